@@ -1,0 +1,45 @@
+"""How the source prox ties frequencies together. Sources have the shape (frequency, node, term)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._regularizers.protocols import norm
+from .._types.pytree import Array
+
+COUPLINGS = ("time", "group", "frequency", "mean")
+# Origin times tried for each frequency, so that a pulse between two of them is still sharp.
+TIME_OVERSAMPLING = 2
+
+
+def frame(coupling: str, count: int) -> np.ndarray:
+    """The matrix (slice, frequency) from spectra to the values that are penalised."""
+    if coupling == "time":
+        slices = TIME_OVERSAMPLING * count
+        return np.exp(2j * np.pi * np.outer(np.arange(slices), np.arange(count)) / slices) / np.sqrt(slices)
+    return np.full((1, count), count**-0.5) if coupling == "mean" else np.eye(count)
+
+
+def magnitudes(source: Array, coupling: str) -> Array:
+    """For each node, the largest value that the prox sees: the source image."""
+    xp = np if isinstance(source, np.ndarray) else jnp
+    values = xp.tensordot(frame(coupling, len(source)).astype(source.dtype), source, 1)
+    power = (values.real**2 + values.imag**2).sum(axis=-1)
+    return xp.sqrt(power.sum(axis=0) if coupling == "group" else power.max(axis=0))
+
+
+def coupled_prox(source: Array, regularizer: Any, step: Array, coupling: str) -> Array:
+    """Transform across frequency, apply the prox, and transform back.
+
+    The prox gets complex values, or the norms of groups: the terms of a tensor, and under "group" all
+    frequencies of a node.
+    """
+    matrix = frame(coupling, len(source)).astype(source.dtype)
+    values = jnp.tensordot(matrix, source, 1)
+    if coupling == "group" or source.shape[-1] > 1:
+        size = norm(values, (0, 2) if coupling == "group" else 2)
+        values = values * (regularizer.prox(size, step) / jnp.where(size > 0, size, 1))
+    else:
+        values = regularizer.prox(values, step)
+    return jnp.tensordot(matrix.conj().T, values, 1)

@@ -1,0 +1,169 @@
+"""Which peaks are events: each must explain more than the noise and the other events can."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .fit import LEAD, LONG, SETTLED, SHORT, Fit, fit_event, reach_taper, scan
+from .survey import Survey
+from .traces import Traces
+
+MAX_SWEEPS = 8
+# An event needs this many receivers' worth of signal, so that a glitch on one channel is not one.
+FEWEST_RECEIVERS = 3.0
+# A new event may be masked by others not yet found, so it gets in on this share of the coherence required.
+PROVISIONAL = 0.5
+# What a model fails to explain of an event also trails and precedes it. These shares of its misfit and of
+# its energy are held against any other event within about a traveltime.
+CODA, LEAKAGE = 0.15, 0.01
+# In a poor model no event is very coherent. There an event needs only this share of the coherence of the
+# best near it, but never less than `POOR_MODEL` times what is otherwise required.
+RIVALRY, POOR_MODEL = 0.65, 0.5
+
+
+class Criteria(NamedTuple):
+    """What an event must reach."""
+
+    snr: float
+    coherence: float
+
+
+def default_snr(survey: Survey, traces: Traces) -> float:
+    """The matched power that noise passes about once in 10,000 windows.
+
+    In noise it is exponentially distributed, so the threshold is the logarithm of the number of places and
+    times tried, and more for each further tensor term. A quarter is added since the noise level is estimated.
+    """
+    trials = survey.green.search.size * traces.live.any(axis=0).sum()
+    return 1.25 * (np.log(max(trials, 1) / 1e-4) + 1.5 * (len(survey.setup.terms) - 1))
+
+
+class Catalogue:
+    """Events and what they leave of the traces, kept in step while events are added, refitted and dropped."""
+
+    def __init__(self, survey: Survey, traces: Traces, fits: tuple[Fit, ...]) -> None:
+        self.survey, self.traces = survey, traces
+        self.fits: list[Fit] = []
+        self.residual = traces.values.copy()
+        for fit in fits:
+            self.add(fit)
+
+    def add(self, fit: Fit) -> None:
+        self.residual[self.traces.places(fit.first)] -= fit.predict(self.traces)
+        self.fits.append(fit)
+
+    def pop(self, index: int) -> Fit:
+        fit = self.fits.pop(index)
+        self.residual[self.traces.places(fit.first)] += fit.predict(self.traces)
+        return fit
+
+    def propose(self, position: np.ndarray, least_snr: float) -> tuple[float, Fit | None]:
+        """The strongest pulse in the residual from a position and its power, unless noise could make it."""
+        found = scan(self.survey, self.traces, self.residual, position)
+        best = int(found.power.argmax())
+        if found.snr[best] <= least_snr:
+            return 0.0, None
+        return float(found.power[best]), Fit(position, float(found.times[best]), found.tensors[best])
+
+    def refit(self, fit: Fit, moves: int, reach: float) -> Fit:
+        return fit_event(self.survey, self.traces, self.residual, fit, moves, reach)
+
+    def unexplained(self, fit: Fit, noise: float) -> float:
+        """Residual energy above the noise around an event's arrivals, over the whole array."""
+        places = self.traces.places(fit.first)
+        focus = reach_taper(np.arange(self.traces.gate) / self.traces.gate - LEAD, LONG) * self.traces.live[places]
+        return max(float(np.sum(focus * (np.abs(self.residual[places]) ** 2 - noise))), 0.0)
+
+    def own_energy(self, fit: Fit) -> float:
+        """The energy of an event that the others near it in time could not take over."""
+        traces = self.traces
+        spectra = fit.response * fit.signature[:, None]
+        energies = (np.abs(spectra) ** 2).sum(axis=0)
+        if energies.sum() ** 2 <= min(FEWEST_RECEIVERS, np.count_nonzero(traces.weights) / 3) * np.sum(energies**2):
+            return 0.0
+        rivals = [other.response for other in self.fits if other is not fit and abs(other.time - fit.time) < 0.75 * LONG * traces.period]
+        if rivals:
+            basis = np.linalg.qr(np.stack(rivals, axis=-1))[0]
+            spectra = spectra - (basis @ (basis.conj().mT @ spectra[..., None]))[..., 0]
+        return float(np.sum(np.abs(spectra) ** 2)) / (traces.interval * traces.period)
+
+    def nearness(self, fit: Fit) -> np.ndarray:
+        """For each event, one if its waves share the array with this one's, falling to zero if not."""
+        lags = np.array([other.time - fit.time for other in self.fits]) / self.survey.setup.traveltime
+        return reach_taper(lags, 2.5)
+
+    def coherence(self, index: int) -> float:
+        """The share of the signal around an event that it alone explains."""
+        fit, noise = self.fits[index], self.traces.noise(self.residual)
+        misfits = np.array([self.unexplained(other, noise) for other in self.fits])
+        energies = np.array([other.energy(self.traces) for other in self.fits])
+        coda = np.delete((CODA * misfits + LEAKAGE * energies) * self.nearness(fit), index).max(initial=0)
+        own = self.own_energy(fit)
+        return own / (own + misfits[index] + coda) if own else 0.0
+
+    def measure(self, index: int) -> Fit:
+        """Store and return an event with its snr and coherence."""
+        coherence, fit = self.coherence(index), self.fits[index]
+        residual = self.residual.copy()
+        residual[self.traces.places(fit.first)] += fit.predict(self.traces)
+        found = scan(self.survey, self.traces, residual, fit.position)
+        snr = float(found.snr[np.abs(found.times - fit.time) <= 2 * self.traces.interval].max(initial=0))
+        self.fits[index] = fit._replace(snr=snr, coherence=coherence)
+        return self.fits[index]
+
+    def settle(self, reach: float = LONG, moves: int = 2) -> None:
+        """Refit each event against the others in turn, until none moves: the joint least-squares fit."""
+        for _ in range(MAX_SWEEPS):
+            furthest, before = 0.0, np.linalg.norm(self.residual)
+            for _ in range(len(self.fits)):
+                old = self.pop(0)
+                self.add(self.refit(old, moves, reach))
+                furthest = max(furthest, float(np.linalg.norm(self.fits[-1].position - old.position)))
+            if furthest < 5 * SETTLED * self.survey.setup.wavelength and np.linalg.norm(self.residual) > 0.99 * before:
+                break
+
+    def margin(self, fit: Fit, criteria: Criteria) -> float:
+        """How far a measured event exceeds what is required of it. Under one, it fails."""
+        best = np.max([other.coherence for other in self.fits] * self.nearness(fit))
+        required = np.clip(RIVALRY * best, POOR_MODEL * criteria.coherence, criteria.coherence)
+        return min(fit.snr / criteria.snr, float(fit.coherence / required))
+
+    def prune(self, criteria: Criteria) -> None:
+        """Drop the events that fail, the worst first, since the rest may pass without them."""
+        while self.fits:
+            self.settle(SHORT)
+            self.settle(LONG)
+            fits = [self.measure(index) for index in range(len(self.fits))]
+            margins = np.array([self.margin(fit, criteria) for fit in fits])
+            if margins.min() >= 1:
+                return
+            dropped: list[Fit] = []
+            for index in np.argsort(margins)[: np.count_nonzero(margins < 1)]:
+                # Two halves of one event both fail, so only one of those near in time goes in a round.
+                near = SHORT * self.traces.period
+                if all(abs(fits[index].time - other.time) > near for other in dropped):
+                    dropped.append(self.pop([fit is fits[index] for fit in self.fits].index(True)))
+
+    def admit(self, peaks: np.ndarray, criteria: Criteria) -> None:
+        """Try each peak, the best matched first, and keep the events that hold up once all are fitted."""
+        known, least = len(self.fits), PROVISIONAL * criteria.snr
+        queue = [(self.propose(peak, least)[0], peak) for peak in peaks]
+        while queue:
+            queue.sort(key=lambda entry: entry[0])
+            peak = queue.pop()[1]
+            power, guess = self.propose(peak, least)
+            if guess is None:
+                continue
+            if queue and power < 0.9 * queue[-1][0]:
+                queue.append((power, peak))
+                continue
+            self.add(self.refit(guess, 3, SHORT))
+        # Events that overlap mask one another, so none is judged until all have been taken out.
+        for index in range(len(self.fits) - 1, known - 1, -1):
+            self.fits[index] = self.fits[index]._replace(coherence=self.coherence(index))
+        for index in range(len(self.fits) - 1, known - 1, -1):
+            fit = self.fits[index]._replace(snr=criteria.snr, coherence=self.coherence(index))
+            if self.margin(fit, criteria) < PROVISIONAL:
+                self.pop(index)
+        if len(self.fits) > known:
+            self.prune(criteria)

@@ -1,0 +1,105 @@
+"""A model and an array, prepared once for any number of recordings."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from .._types.grid import Grid
+from .._types.model import VelocityModel
+from .gridded import GriddedGreen
+from .layered import LayeredGreen
+from .setup import Progress, Setup, silent
+from .tabulate import Layout, tabulate
+
+# Random data vectors for each frequency, from which illumination is estimated.
+PROBES = 5
+# Radiation that the array sees this much more weakly than a node's strongest is not boosted further.
+TERM_FLOOR = 1e-3
+
+
+class Green(Protocol):
+    """G, from a source's spectrum to the receivers'. Positions are measured from the model's first node."""
+
+    search: Grid
+    table: np.ndarray
+
+    @property
+    def layout(self) -> Layout:
+        """The solves that fill the table."""
+
+    def backproject(self, index: int, data: np.ndarray) -> np.ndarray:
+        """G^H data at one frequency, as (search node, term)."""
+
+    def columns(self, index: int, nodes: np.ndarray) -> np.ndarray:
+        """G at one frequency and some search nodes, as (node, term, receiver)."""
+
+    def responses(self, positions: np.ndarray) -> np.ndarray:
+        """G between nodes, for positions close to one another, as (position, frequency, receiver, term)."""
+
+
+def empty_green(setup: Setup, search: Grid | None = None) -> Green:
+    """The kind of table that suits a set-up, not yet filled."""
+    return (LayeredGreen if setup.layered else GriddedGreen)(setup, search)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """Green functions for one model, array and band. Make it with `prepare`, and pass it to `locate`."""
+
+    setup: Setup
+    green: Green
+    # The root-mean-square column of G at each frequency, and for each search node the (term, term) matrix
+    # that makes its columns orthonormal. Without that, peaks gather next to the receivers.
+    gains: np.ndarray
+    compensation: np.ndarray
+    residual: float
+
+    @property
+    def model(self) -> VelocityModel:
+        return self.setup.model
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return self.setup.frequencies
+
+    def with_model(self, model: VelocityModel, progress: Progress = silent) -> "Survey":
+        """The survey prepared again for an updated velocity, on the same meshes."""
+        return build_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search)
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write one file, which `load_survey` opens."""
+        from .._files.survey import save_survey
+
+        save_survey(self, Path(path), overwrite)
+
+    def __repr__(self) -> str:
+        setup = self.setup
+        return (
+            f"Survey({len(setup.receivers)} {setup.component} receivers, {len(self.frequencies)} frequencies in "
+            f"{setup.band[0]:g}-{setup.band[1]:g} Hz, {self.green.search.shape} search nodes, {setup.source} sources)"
+        )
+
+
+def inverse_root(gram: np.ndarray) -> np.ndarray:
+    """The floored inverse square root of a batch of real symmetric matrices."""
+    values, vectors = np.linalg.eigh(gram)
+    floor = np.maximum(TERM_FLOOR * values[..., -1:], 1e-12 * values.max())
+    return (vectors / np.sqrt(np.maximum(values, floor))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def build_survey(setup: Setup, progress: Progress = silent, search: Grid | None = None) -> Survey:
+    """Solve for the Green functions, and measure how well they illuminate each node."""
+    green = empty_green(setup, search)
+    green.table, residual = tabulate(setup, green.layout, progress)
+    random = np.random.default_rng(0)
+    gains, gram = [], np.zeros((green.search.size, len(setup.terms), len(setup.terms)), np.float32)
+    for index in range(len(setup.frequencies)):
+        phases = np.exp(2j * np.pi * random.random((PROBES, len(setup.receivers))))
+        images = np.stack([green.backproject(index, probe) for probe in phases], axis=-1)
+        gains.append(np.sqrt(np.mean(np.abs(images) ** 2, dtype=float)))
+        parts = (images / float(gains[-1])).view(images.real.dtype)
+        gram += np.einsum("nap,nbp->nab", parts, parts)
+    return Survey(setup, green, np.array(gains), inverse_root(gram / (PROBES * len(gains))), residual)

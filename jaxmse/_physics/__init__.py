@@ -1,0 +1,1 @@
+"""The Helmholtz operator, its mesh and absorbing layers, point sources and receivers."""

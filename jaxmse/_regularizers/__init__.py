@@ -1,0 +1,1 @@
+"""Penalties on the source and on the model, one a file."""

@@ -1,0 +1,95 @@
+"""Preconditioned conjugate gradients, with implicit derivatives and an honest status."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._types.pytree import Array
+from .protocols import Solution
+
+Linear = Callable[[Array], Array]
+
+
+def safe_divide(top: Array, bottom: Array) -> Array:
+    """top / bottom, and zero where bottom is."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def unit_scale(values: Array) -> Array:
+    """The largest magnitude, or one for zeros. Dividing by it keeps squares inside single precision."""
+    largest = jnp.abs(values).max()
+    return jnp.where(largest > 0, largest, 1)
+
+
+def default_tolerance(values: Array) -> float:
+    """A relative residual that the precision of `values` can reach: 2e-4 in single, 1e-11 in double."""
+    return 2e-4 if jnp.finfo(values.dtype).bits == 32 else 1e-11
+
+
+def implicit_solve(
+    matvec: Linear, rhs: Array, solve: Callable[[Array], Any], transposed: Callable[[Array], Any], tolerance: Any
+) -> Solution:
+    """Differentiate a solve through its equation, so that no iterate is stored.
+
+    `solve` and `transposed` return the solution, its relative residual and the iteration count.
+    """
+
+    def with_status(method: Callable[[Array], Any]) -> Callable[[Any, Array], Any]:
+        def run(_: Any, vector: Array) -> Any:
+            scale = unit_scale(vector)
+            value, residual, iterations = method(vector / scale)
+            return value * scale, (residual, iterations.astype(residual.dtype))
+
+        return run
+
+    value, status = jax.lax.custom_linear_solve(
+        matvec, rhs, with_status(solve), with_status(transposed), has_aux=True
+    )
+    residual, iterations = jax.lax.stop_gradient(status)
+    return Solution(value, residual, iterations.astype(int), residual <= tolerance)
+
+
+def conjugate_gradient(
+    matvec: Linear,
+    rhs: Array,
+    *,
+    preconditioner: Linear | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = 200,
+) -> Solution:
+    """Solve a Hermitian positive definite system. The residual reported is recomputed from the solution.
+
+    >>> solution = conjugate_gradient(lambda x: jnp.array([2.0, 4.0]) * x, jnp.ones(2))
+    >>> solution.value.round(3).tolist(), bool(solution.converged)
+    ([0.5, 0.25], True)
+    """
+    tolerance = default_tolerance(rhs) if tolerance is None else tolerance
+    precondition = preconditioner or (lambda residual: residual)
+
+    def solve(target: Array) -> Any:
+        size = jnp.linalg.norm(target)
+
+        def unfinished(carry: Any) -> Array:
+            # The recurrence drifts from the true residual, so it aims below the tolerance.
+            return (jnp.linalg.norm(carry[1]) > tolerance / 2 * size) & (carry[4] < max_iterations)
+
+        def iterate(carry: Any) -> Any:
+            value, residual, direction, previous, count = carry
+            improved = precondition(residual)
+            product = jnp.vdot(residual, improved).real
+            direction = improved + safe_divide(product, previous) * direction
+            image = matvec(direction)
+            length = safe_divide(product, jnp.vdot(direction, image).real)
+            return value + length * direction, residual - length * image, direction, product, count + 1
+
+        zero = jnp.zeros_like(target)
+        value, *_, count = jax.lax.while_loop(unfinished, iterate, (zero, target, zero, 0 * size, 0))
+        return value, safe_divide(jnp.linalg.norm(target - matvec(value)), size), count
+
+    def transposed(target: Array) -> Any:
+        value, *status = solve(jnp.conj(target))
+        return jnp.conj(value), *status
+
+    return implicit_solve(matvec, rhs, solve, transposed, tolerance)

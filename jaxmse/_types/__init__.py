@@ -1,0 +1,1 @@
+"""Data types: grid, velocity model, recording and events."""

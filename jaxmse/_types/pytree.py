@@ -1,0 +1,59 @@
+"""Immutable dataclasses that JAX can trace."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+# A NumPy array, a JAX array or a tracer: most of the package takes any of them.
+Array = Any
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure: it is not traced, and changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass and register it with JAX.
+
+    JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips `__post_init__`: a class
+    validates what a user gives it, once.
+    """
+    built: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fixed = [field.name for field in dataclasses.fields(built) if field.metadata.get("static")]
+    traced = [field.name for field in dataclasses.fields(built) if field.name not in fixed]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], leaves: Any) -> Any:
+        node = object.__new__(built)
+        node.__dict__.update(zip(fixed + traced, (*structure, *leaves)))
+        return node
+
+    jax.tree_util.register_pytree_node(built, flatten, unflatten)
+    return built
+
+
+def assign(node: Any, **values: Any) -> None:
+    """Store normalised values in a frozen dataclass, from its `__post_init__`."""
+    node.__dict__.update(values)
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf is a tracer, whose numbers cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def real_type() -> Any:
+    """float32, or float64 where the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def complex_type() -> Any:
+    """complex64, or complex128 where the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(complex)

@@ -1,0 +1,1 @@
+"""From traces to a result: settings, windows, `locate` and `simulate`."""

@@ -1,0 +1,175 @@
+"""`prepare`: checks a model and an array against each other, fills in defaults and builds a survey."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inversion.setup import Setup
+from .._inversion.survey import Survey, build_survey
+from .._physics.helmholtz import FEWEST_POINTS_PER_WAVELENGTH
+from .._physics.rays import longest_traveltime
+from .._solvers.devices import Devices
+from .._solvers.protocols import HelmholtzSolver
+from .._types.errors import InputError, one_of, positive
+from .._types.model import VelocityModel, VelocityProfile
+from .._types.pytree import Array
+from .._types.recording import COMPONENTS
+from .progress import progress_bars
+
+SOURCES = ("monopole", "tensor")
+# At the slowest velocity and the top of a band, by number of dimensions of the mesh.
+POINTS_PER_WAVELENGTH = {2: 5.0, 3: 4.5}
+# Intervals across the band. One over an interval then spans twenty pulse widths, room for a signature.
+FREQUENCY_INTERVALS = 20
+MOST_PROFILE_ROWS = 20_000
+
+Velocity = VelocityModel | VelocityProfile | float
+
+
+def checked_range(pair: Any, name: str, unit: str) -> tuple[float, float]:
+    """Two finite numbers in rising order."""
+    values = np.asarray(pair, dtype=float)
+    if values.shape != (2,) or not np.isfinite(values).all() or values[0] >= values[1]:
+        raise InputError(f"{name} is {pair}; give its lower and then its upper end, in {unit}.")
+    return float(values[0]), float(values[1])
+
+
+def checked_band(band: Any, dt: float | None = None) -> tuple[float, float]:
+    """A band above zero and, where `dt` is known, below Nyquist."""
+    low, high = checked_range(band, "band", "Hz")
+    positive(low, "the band's lower end")
+    if dt is not None and high >= 0.5 / dt:
+        raise InputError(
+            f"the band reaches {high:g} Hz, at or above the Nyquist frequency of {0.5 / dt:g} Hz; lower it, or "
+            f"check that dt = {dt:g} is in seconds."
+        )
+    return low, high
+
+
+def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str) -> None:
+    """Raise unless every receiver is in the model and can record."""
+    one_of(component, COMPONENTS, "component")
+    if receivers.ndim != 2:
+        raise InputError(f"receivers have shape {receivers.shape}; give rows of (x, z) or (x, y, z).")
+    model.require_inside(receivers, "receiver")
+    on_surface = model.local(receivers)[:, -1] < 1e-3
+    if model.free_surface and component == "pressure" and on_surface.any():
+        raise InputError(
+            f"{on_surface.sum()} receivers lie on the free surface, where pressure is zero. Give their depth, "
+            "use --component vertical for geophones, or make the top absorb (--top absorbing)."
+        )
+
+
+def spread_profile(
+    profile: VelocityProfile, receivers: np.ndarray, top_frequency: float, depth: tuple[float, float] | None
+) -> VelocityModel:
+    """A layered model under an array. Without `depth`, it is as deep as the array is wide."""
+    low, high = receivers.min(axis=0), receivers.max(axis=0)
+    aperture = float((high - low).max())
+    wavelength = profile.velocity.max() / top_frequency
+    bottom = max(high[-1], depth[1] if depth else max(aperture, high[-1] + aperture / 2)) + wavelength
+    top = 0.0 if profile.free_surface else min(low[-1], 0.0)
+    # A well has no width of its own, so its events are sought as far out as it is long.
+    margin = np.maximum(aperture / 20, aperture - (high - low)[:-1] if np.ptp(receivers[:, -1]) >= aperture else 0)
+    margin = np.maximum(margin, wavelength)
+    spacing = float(profile.velocity.min() / top_frequency / 10)
+    first, counts = low[:-1] - margin, np.ceil(((high - low)[:-1] + 2 * margin) / spacing).astype(int) + 1
+    rows = math.ceil((bottom - top) / spacing) + 1
+    if max(rows, *counts) > MOST_PROFILE_ROWS:
+        raise InputError(
+            f"the problem is too large: an array {aperture:g} m wide and {bottom:g} m of depth span thousands of "
+            f"wavelengths at {top_frequency:g} Hz. Check the units, lower the band or narrow --depth."
+        )
+    fine = top + spacing * (np.arange(rows)[:, None] + np.linspace(-0.45, 0.45, 10))
+    velocity = 1 / np.mean(1 / profile.at(fine), axis=1)
+    return VelocityModel(
+        np.broadcast_to(velocity.reshape(-1, *[1] * len(counts)), (rows, *counts[::-1])),
+        spacing,
+        origin=(*first, top),
+        free_surface=profile.free_surface,
+    )
+
+
+def make_setup(
+    model: Velocity,
+    receivers: Array,
+    *,
+    band: tuple[float, float],
+    depth: tuple[float, float] | None = None,
+    component: str = "pressure",
+    source: str = "monopole",
+    frequency_count: int | None = None,
+    points_per_wavelength: float | None = None,
+    layered: bool | None = None,
+    solver: HelmholtzSolver | None = None,
+    memory_gb: float | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Setup:
+    """The checked settings of `prepare`, with defaults filled in."""
+    low, high = checked_band(band)
+    depth = None if depth is None else checked_range(depth, "depth", "m")
+    receivers = np.array(receivers, dtype=float)
+    if not isinstance(model, VelocityModel):
+        profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
+        model = spread_profile(profile, receivers, high, depth)
+    check_receivers(model, receivers, component)
+    if len(np.unique(receivers, axis=0)) <= model.ndim:
+        raise InputError(f"a {model.ndim}-D location needs receivers at {model.ndim + 1} or more places.")
+
+    top, bottom = model.origin[-1], model.origin[-1] + float(model.grid.extent[-1])
+    searched = (top, bottom) if depth is None else (max(depth[0], top), min(depth[1], bottom))
+    if searched[0] >= searched[1]:
+        raise InputError(f"depth {depth} m misses the model, which spans {top:g} to {bottom:g} m; change either.")
+    can_be_layered = model.ndim == 3 and model.is_layered
+    if layered and not can_be_layered:
+        raise InputError("layered=True needs a 3-D model whose velocity depends on depth alone.")
+    layered = can_be_layered if layered is None else layered
+    if points_per_wavelength is None:
+        points_per_wavelength = POINTS_PER_WAVELENGTH[2 if layered else model.ndim]
+    if not FEWEST_POINTS_PER_WAVELENGTH <= points_per_wavelength < math.inf:
+        raise InputError(
+            f"the band is too high for a grid of {points_per_wavelength:g} points a wavelength; give "
+            f"{FEWEST_POINTS_PER_WAVELENGTH:g} or more."
+        )
+    if frequency_count is None:
+        # A response's tail grows with its path, so a large model needs a longer period.
+        period = longest_traveltime(model, model.local(receivers)) / 6
+        frequency_count = max(FREQUENCY_INTERVALS, math.ceil((high - low) * period)) + 1
+    if frequency_count < 8:
+        raise InputError(f"frequency_count is {frequency_count}; a signature needs 8 or more.")
+    return Setup(
+        model,
+        receivers,
+        np.linspace(low, high, frequency_count),
+        searched,
+        component,
+        one_of(source, SOURCES, "source"),
+        float(points_per_wavelength),
+        layered,
+        solver,
+        None if memory_gb is None else positive(memory_gb, "memory_gb"),
+        Devices(devices),
+    )
+
+
+def prepare(
+    model: Velocity, receivers: Array, *, band: tuple[float, float], progress: bool = False, **options: Any
+) -> Survey:
+    """Solve the Green functions of a model and an array once, for `locate` to use on many recordings.
+
+    `model` is a `VelocityModel`, a `VelocityProfile` or one velocity. `band` is in Hz. The options:
+
+    depth: the least and greatest depth at which events are sought. The whole model by default.
+    component: "pressure" (the default) or "vertical".
+    source: "monopole" (the default) or "tensor".
+    frequency_count: frequencies across the band: 21, or more in a very large model.
+    points_per_wavelength: of the solver's mesh, at the slowest velocity: 5, and 4.5 in full 3-D.
+    layered: whether to use axisymmetric solves. By default they serve any layered 3-D model.
+    solver: a `HelmholtzSolver`. By default it is chosen for each mesh.
+    memory_gb: a memory budget. Green functions that do not fit in it are kept on disk.
+    devices: the JAX devices over which frequencies are sharded. All of them by default.
+    """
+    with progress_bars(progress) as report:
+        return build_survey(make_setup(model, receivers, band=band, **options), report)
