@@ -1,1 +1,127 @@
+"""Microseismic event location by ADMM wavefield reconstruction inversion, in JAX.
 
+Start with `read_recording`, `read_model` and `locate`, or with `example`. docs/api.md lists the rest.
+"""
+
+from importlib.metadata import version as _version
+
+from ._files.recording import read_recording
+from ._files.result import load_result
+from ._files.survey import load_survey
+from ._files.velocity import read_model
+from ._inversion.assimilation import assimilate, gram_preconditioner
+from ._inversion.focus import focus_source
+from ._inversion.loop import (
+    find_events,
+    image_source,
+    imaging,
+    init,
+    pick_events,
+    step,
+    update_model,
+    update_multipliers,
+    update_wavefields,
+)
+from ._inversion.model_update import model_terms
+from ._inversion.peaks import find_peaks
+from ._inversion.problem import AS_PRINTED, Problem, Settings, State
+from ._inversion.refinement import projected_misfit, refine
+from ._inversion.survey import Survey
+from ._physics.helmholtz import helmholtz
+from ._plots.curves import plot_convergence, plot_radiation, plot_signatures
+from ._plots.fields import plot_events, plot_gather, plot_image, plot_model, plot_wavefield
+from ._regularizers.berhu import Berhu
+from ._regularizers.bounds_only import BoundsOnly
+from ._regularizers.elastic_net import ElasticNet
+from ._regularizers.generalized_variation import TotalGeneralizedVariation
+from ._regularizers.l1 import L1
+from ._regularizers.minimax_concave import MinimaxConcave
+from ._regularizers.smooth import Smooth
+from ._regularizers.tikhonov import Tikhonov
+from ._regularizers.total_variation import TotalVariation
+from ._solvers.born import BornSeries
+from ._solvers.cg import conjugate_gradient
+from ._solvers.dissection import NestedDissection
+from ._solvers.tridiagonal import BlockTridiagonal
+from ._solvers.wave import solve_helmholtz
+from ._types.errors import ConvergenceWarning, InputError
+from ._types.events import Events
+from ._types.model import VelocityModel, VelocityProfile
+from ._types.recording import Recording
+from ._workflow.checks import check_adjoint, check_gradient, check_model_terms, check_prox
+from ._workflow.locating import locate, make_result
+from ._workflow.preparing import prepare
+from ._workflow.result import Result
+from ._workflow.simulating import ricker, simulate
+from ._workflow.synthetic import example, faulted_model, smooth_model
+
+__version__ = _version("jaxmse")
+__all__ = [
+    "AS_PRINTED",
+    "L1",
+    "Berhu",
+    "BlockTridiagonal",
+    "BornSeries",
+    "BoundsOnly",
+    "ConvergenceWarning",
+    "ElasticNet",
+    "Events",
+    "InputError",
+    "MinimaxConcave",
+    "NestedDissection",
+    "Problem",
+    "Recording",
+    "Result",
+    "Settings",
+    "Smooth",
+    "State",
+    "Survey",
+    "Tikhonov",
+    "TotalGeneralizedVariation",
+    "TotalVariation",
+    "VelocityModel",
+    "VelocityProfile",
+    "assimilate",
+    "check_adjoint",
+    "check_gradient",
+    "check_model_terms",
+    "check_prox",
+    "conjugate_gradient",
+    "example",
+    "faulted_model",
+    "find_events",
+    "find_peaks",
+    "focus_source",
+    "gram_preconditioner",
+    "helmholtz",
+    "image_source",
+    "imaging",
+    "init",
+    "load_result",
+    "load_survey",
+    "locate",
+    "make_result",
+    "model_terms",
+    "pick_events",
+    "plot_convergence",
+    "plot_events",
+    "plot_gather",
+    "plot_image",
+    "plot_model",
+    "plot_radiation",
+    "plot_signatures",
+    "plot_wavefield",
+    "prepare",
+    "projected_misfit",
+    "read_model",
+    "read_recording",
+    "refine",
+    "ricker",
+    "simulate",
+    "smooth_model",
+    "solve_helmholtz",
+    "step",
+    "update_model",
+    "update_multipliers",
+    "update_wavefields",
+]

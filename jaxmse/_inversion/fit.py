@@ -40,11 +40,16 @@ class Fit(NamedTuple):
 
     def energy(self, traces: Traces) -> float:
         """The sum of squares of `predict`."""
-        return float(np.sum(np.abs(self.response * self.signature[:, None]) ** 2)) / (traces.interval * traces.period)
+        return float(np.sum(np.abs(self.response * self.signature[:, None]) ** 2)) / (
+            traces.interval * traces.period
+        )
 
     def predict(self, traces: Traces) -> np.ndarray:
         """The event's traces in its gate."""
-        return traces.to_gate(self.response * self.signature[:, None], self.first) * traces.live[traces.places(self.first)]
+        return (
+            traces.to_gate(self.response * self.signature[:, None], self.first)
+            * traces.live[traces.places(self.first)]
+        )
 
 
 class Linearisation(NamedTuple):
@@ -103,13 +108,23 @@ def scan(survey: Survey, traces: Traces, residual: np.ndarray, position: np.ndar
     return Scan(lags * traces.interval, power, power / noise.mean(), vectors[..., -1] @ basis)
 
 
-def linearise(survey: Survey, data: np.ndarray, weights: np.ndarray, position: np.ndarray, tensor: np.ndarray, window: np.ndarray) -> Linearisation:
+def linearise(
+    survey: Survey,
+    data: np.ndarray,
+    weights: np.ndarray,
+    position: np.ndarray,
+    tensor: np.ndarray,
+    window: np.ndarray,
+) -> Linearisation:
     """The best signature for gated spectra, and the sensitivity of position and tensor to what is left.
 
     `window` is the `confinement` of the signature.
     """
     probe = PROBE * survey.setup.wavelength
-    nearby = survey.green.responses(position + probe * np.eye(len(position) + 1, len(position), -1)) * weights[:, None]
+    nearby = (
+        survey.green.responses(position + probe * np.eye(len(position) + 1, len(position), -1))
+        * weights[:, None]
+    )
     response = nearby[0] @ tensor
     energy = np.maximum((np.abs(response) ** 2).sum(axis=1), 1e-300)
     # The window acts on the signature as the receivers hear it, so that weak frequencies cannot leak noise.
@@ -121,7 +136,9 @@ def linearise(survey: Survey, data: np.ndarray, weights: np.ndarray, position: n
 
     # The tensor turns only at right angles to itself: its length belongs to the signature.
     turns = np.linalg.svd(tensor[None])[2][1:]
-    slopes = np.concatenate([(nearby[1:] - nearby[0]) @ tensor / PROBE, np.moveaxis(nearby[0] @ turns.T, -1, 0)])
+    slopes = np.concatenate(
+        [(nearby[1:] - nearby[0]) @ tensor / PROBE, np.moveaxis(nearby[0] @ turns.T, -1, 0)]
+    )
     slopes -= response * ((response.conj() * slopes).sum(axis=-1) / energy)[..., None]
     slopes *= signature[:, None]
     weighted = slopes.conj() / variance[:, None]
@@ -130,7 +147,9 @@ def linearise(survey: Survey, data: np.ndarray, weights: np.ndarray, position: n
     to_parameters = np.zeros((len(position) + len(tensor), len(normal)))
     to_parameters[: len(position), : len(position)] = survey.setup.wavelength * np.eye(len(position))
     to_parameters[len(position) :, len(position) :] = turns.T
-    return Linearisation(response, signature, misfit, variance, np.tensordot(to_parameters @ inverse, weighted, 1))
+    return Linearisation(
+        response, signature, misfit, variance, np.tensordot(to_parameters @ inverse, weighted, 1)
+    )
 
 
 def envelope_peak(traces: Traces, spectrum: np.ndarray, near: float, reach: float) -> float:
@@ -171,7 +190,10 @@ def fit_event(
             moved, turned = np.clip(position + length * move, *setup.bounds), tensor + length * turn
             turned /= np.linalg.norm(turned)
             trial = linearise(survey, data, weights, moved, turned, window)
-            if np.sum((np.abs(trial.misfit) ** 2 - np.abs(linear.misfit) ** 2) / linear.variance[:, None]) < 0:
+            if (
+                np.sum((np.abs(trial.misfit) ** 2 - np.abs(linear.misfit) ** 2) / linear.variance[:, None])
+                < 0
+            ):
                 break
             length /= 3
         else:

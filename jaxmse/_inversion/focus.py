@@ -40,6 +40,7 @@ class SourceImage:
     Both are (frequency, node, term). `values` and `unshrunk_values` are their images, one number a node.
     """
 
+    nodes: Array
     points: Array
     source: Array
     unshrunk: Array
@@ -56,8 +57,14 @@ def damped_inverse(gram: Array, penalty_ratio: Array) -> Array:
 
 @partial(jax.jit, static_argnames=("coupling", "iterations", "momentum"))
 def _focus(
-    imaging: Imaging, regularizer: Any, threshold: Array, penalty_ratio: Array, coupling: str, iterations: int, momentum: bool
-) -> SourceImage:
+    imaging: Imaging,
+    regularizer: Any,
+    threshold: Array,
+    penalty_ratio: Array,
+    coupling: str,
+    iterations: int,
+    momentum: bool,
+) -> tuple[Array, ...]:
     shape = imaging.columns.shape[:3]
     columns = imaging.columns.reshape(shape[0], -1, imaging.columns.shape[-1])
     inverse = damped_inverse(columns.mT @ columns.conj(), penalty_ratio)
@@ -72,7 +79,9 @@ def _focus(
 
     def iterate(carry: Any, count: Array) -> Any:
         previous, ahead, _ = carry
-        unshrunk = jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
+        unshrunk = (
+            jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
+        )
         source = coupled_prox(unshrunk, regularizer, threshold, coupling).astype(columns.dtype)
         push = count / (count + 3) if momentum else 0
         return (source, source + push * (source - previous), unshrunk), None
@@ -80,7 +89,7 @@ def _focus(
     zero = jnp.zeros_like(source_free)
     (source, _, unshrunk), _ = jax.lax.scan(iterate, (zero,) * 3, np.arange(iterations, dtype=np.float32))
     source, unshrunk = scale * source, scale * unshrunk
-    return SourceImage(imaging.points, source, unshrunk, magnitudes(source, coupling), magnitudes(unshrunk, coupling))
+    return source, unshrunk, magnitudes(source, coupling), magnitudes(unshrunk, coupling)
 
 
 def focus_source(
@@ -89,8 +98,8 @@ def focus_source(
     *,
     coupling: str = "time",
     threshold: Array = 0.3,
-    penalty_ratio: Array = 0.5,
-    iterations: int = 20,
+    penalty_ratio: Array = 0.2,
+    iterations: int = 15,
     momentum: bool = True,
 ) -> SourceImage:
     """Alternate data assimilation and the source prox, starting from the source-free wavefield.
@@ -100,4 +109,8 @@ def focus_source(
     regularizer's parameters.
     """
     prox = as_regularizer(Berhu() if regularizer is None else regularizer)
-    return _focus(imaging, prox, threshold, penalty_ratio, one_of(coupling, COUPLINGS, "coupling"), iterations, momentum)
+    image = _focus(
+        imaging, prox, threshold, penalty_ratio, one_of(coupling, COUPLINGS, "coupling"), iterations, momentum
+    )
+    # Positions stay out of single precision, which cannot hold UTM coordinates.
+    return SourceImage(imaging.nodes, imaging.points, *image)

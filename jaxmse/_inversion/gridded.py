@@ -30,7 +30,9 @@ class GriddedGreen:
         margin = min(self.reach, 7) - 1
         before = np.ceil(first / spacing).astype(int) + margin
         after = np.ceil((setup.model.grid.extent - first) / spacing).astype(int) + margin
-        self.lattice = Grid(tuple((before + after + 1)[::-1].tolist()), spacing, tuple(first - before * spacing))
+        self.lattice = Grid(
+            tuple((before + after + 1)[::-1].tolist()), spacing, tuple(first - before * spacing)
+        )
         self.corner = before[::-1]
 
     @property
@@ -111,4 +113,6 @@ class GriddedGreen:
     @property
     def _inside(self) -> tuple[slice, ...]:
         extent = self.setup.model.grid.extent[::-1]
-        return tuple(slice(*np.searchsorted(self.lattice.axis(axis), [0, size])) for axis, size in enumerate(extent))
+        return tuple(
+            slice(*np.searchsorted(self.lattice.axis(axis), [0, size])) for axis, size in enumerate(extent)
+        )

@@ -31,8 +31,12 @@ class LayeredGreen:
         self.setup = setup
         self.search = search or setup.search_lattice(POINTS_PER_WAVELENGTH)
         model, receivers, spacing = setup.model, setup.local_receivers, self.search.spacing
-        self.depths = self.search.origin[-1] + spacing / 2 * np.arange(-MARGIN, 2 * self.search.shape[0] + MARGIN)
-        farthest = np.linalg.norm(np.abs(receivers[:, None, :2] - setup.bounds[:, :2]).max(axis=1), axis=1).max()
+        self.depths = self.search.origin[-1] + spacing / 2 * np.arange(
+            -MARGIN, 2 * self.search.shape[0] + MARGIN
+        )
+        farthest = np.linalg.norm(
+            np.abs(receivers[:, None, :2] - setup.bounds[:, :2]).max(axis=1), axis=1
+        ).max()
         step = spacing / RADIAL_REFINEMENT
         self.radii = step * (np.arange(int(farthest / step) + 2 * MARGIN) + 0.5)
         tolerance = DEPTH_TOLERANCE * model.velocity_range[0] / setup.band[1]
@@ -83,10 +87,16 @@ class LayeredGreen:
         across = {order: sparse.csr_array(_differentiation(self.radii, order)) for order in (0, 1, 2)}
         parts = []
         for in_depth, in_radius in self._parts:
-            down = axis_weights(self.depths, self.search.axis(0), order=in_depth).astype(self.table.real.dtype)
+            down = axis_weights(self.depths, self.search.axis(0), order=in_depth).astype(
+                self.table.real.dtype
+            )
             values = np.tensordot(down, self.table, (1, 1)).transpose(2, 1, 3, 0)
             values = (across[in_radius] @ values.reshape(len(values), -1)).reshape(values.shape)
-            parts.append((values.transpose(1, 2, 0, 3) * self.setup.term_scale[:, None, None, None]).astype(self.table.dtype))
+            parts.append(
+                (values.transpose(1, 2, 0, 3) * self.setup.term_scale[:, None, None, None]).astype(
+                    self.table.dtype
+                )
+            )
         return np.stack(parts, axis=3)
 
     def _nearest(self, surface_nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +124,9 @@ class LayeredGreen:
     def columns(self, index: int, nodes: np.ndarray) -> np.ndarray:
         depth, surface = np.divmod(nodes, self.search.size // self.search.shape[0])
         radius, pattern = self._nearest(surface)
-        return np.einsum("nrtp,nrp->ntr", pattern, self._derivatives[index][self.level, radius, :, depth[:, None]])
+        return np.einsum(
+            "nrtp,nrp->ntr", pattern, self._derivatives[index][self.level, radius, :, depth[:, None]]
+        )
 
     def responses(self, positions: np.ndarray) -> np.ndarray:
         radius, pattern = self._pattern(positions[:, None, :2] - self.setup.local_receivers[:, :2])

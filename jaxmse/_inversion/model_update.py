@@ -16,11 +16,10 @@ from .._types.pytree import Array, real_type
 from .selection import Catalogue
 from .wavefields import Multipliers, Wavefields
 
-import os
 # The curvature added everywhere, as a share of its mean: it holds unlit parts of the model still.
-DAMPING = float(os.environ.get('DA',0.5))
+DAMPING = 2.0
 # A regularizer of weight one removes detail that is smaller than about this many shortest wavelengths.
-DETAIL = float(os.environ.get('DE',0.1))
+DETAIL = 0.4
 # The largest root-mean-square relative change of squared slowness in one step, where waves pass.
 LARGEST_STEP = 0.06
 
@@ -43,14 +42,20 @@ def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[A
 
 
 @jax.jit
-def _band_terms(stencils: Stencil, squared_slowness: Array, wavefields: Array, sources: Array, penalties: Array) -> Any:
-    hessian, linear = jax.vmap(lambda stencil, *fields: model_terms(Helmholtz(stencil, squared_slowness), *fields))(
-        stencils, wavefields, sources
+def _band_terms(
+    stencils: Stencil, squared_slowness: Array, wavefields: Array, sources: Array, penalties: Array
+) -> Any:
+    hessian, linear = jax.vmap(
+        lambda stencil, *fields: model_terms(Helmholtz(stencil, squared_slowness), *fields)
+    )(stencils, wavefields, sources)
+    return jnp.tensordot(penalties, hessian, 1), jnp.tensordot(
+        penalties, hessian * squared_slowness - linear, 1
     )
-    return jnp.tensordot(penalties, hessian, 1), jnp.tensordot(penalties, hessian * squared_slowness - linear, 1)
 
 
-def quadratic(fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel) -> tuple[np.ndarray, np.ndarray]:
+def quadratic(
+    fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel
+) -> tuple[np.ndarray, np.ndarray]:
     """The diagonal of H_k and the gradient H_k m - g_k, on the model's grid.
 
     Each frequency's lambda is the largest eigenvalue of its G G^H, so that it counts as its data do.
@@ -68,7 +73,9 @@ def quadratic(fields: Wavefields, multipliers: Multipliers | None, model: Veloci
     return hessian, gradient
 
 
-def reduced_curvature(catalogue: Catalogue, fields: Wavefields, change: np.ndarray, penalty_ratio: float) -> float:
+def reduced_curvature(
+    catalogue: Catalogue, fields: Wavefields, change: np.ndarray, penalty_ratio: float
+) -> float:
     """The objective's curvature along a change of squared slowness, if wavefields and signatures follow it.
 
     H_k holds the wavefields still, and so overstates this many times.
@@ -119,7 +126,9 @@ def model_step(
 
     def solve(origin: np.ndarray, relaxation: float) -> np.ndarray:
         target = (origin + relaxation * descent).astype(real_type())
-        found = minimise_regularized(curvature.astype(real_type()), target, regularizer, relaxation * strength, limits)
+        found = minimise_regularized(
+            curvature.astype(real_type()), target, regularizer, relaxation * strength, limits
+        )
         if not found.converged:
             warnings.warn(
                 f"the model step did not converge (relative change {found.residual:.2g}); check the "
@@ -134,6 +143,8 @@ def model_step(
         direction = solve(0 * current, 1.0)
         along = reduced_curvature(catalogue, fields, direction * reference, penalty_ratio)
         if along > 0:
-            relaxation = min(unit * np.sum(curvature * direction**2) / along, LARGEST_STEP / lit_size(direction))
+            relaxation = min(
+                unit * np.sum(curvature * direction**2) / along, LARGEST_STEP / lit_size(direction)
+            )
     velocity = np.clip(start.velocity / np.sqrt(1 + solve(current, relaxation)), *bounds)
     return ModelStep(start.with_velocity(velocity), float(relaxation))

@@ -15,7 +15,7 @@ def find_peaks(image: SourceImage, wavelength: float, *, floor: float = 0.05, li
     A peak has nothing higher within half of `wavelength`, the shortest at the depths searched, nor on a
     neighbouring node. It reaches `floor` times the strongest. At most `limit` are returned.
     """
-    values, points = np.asarray(image.values), np.asarray(image.points, dtype=float)
+    values, points = np.asarray(image.values), image.points
     order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > floor * values.max())]
     peaks = []
     for rank, node in enumerate(order):

@@ -57,6 +57,30 @@ class Catalogue:
         self.residual[self.traces.places(fit.first)] += fit.predict(self.traces)
         return fit
 
+    def misfit(self) -> float:
+        """The share of the traces' energy that the events leave."""
+        return float(np.sum(np.abs(self.residual) ** 2)) / (self.traces.energy or 1)
+
+    def mask(self) -> np.ndarray:
+        """One around the events' arrivals, falling to zero away from them."""
+        traces, mask = self.traces, np.zeros(self.residual.shape)
+        focus = reach_taper(np.arange(traces.gate) / traces.gate - LEAD - 0.05, LONG)
+        for fit in self.fits:
+            mask[traces.places(fit.first)] = np.maximum(mask[traces.places(fit.first)], focus)
+        return mask * traces.live
+
+    def gated_misfit(self) -> tuple[float, float]:
+        """The energy left around the events: the part above the noise, and the noise."""
+        mask = self.mask()
+        noise = self.traces.noise(self.residual) * float(mask.sum())
+        return float(np.sum(mask * np.abs(self.residual) ** 2)) - noise, noise
+
+    def spectra(self) -> np.ndarray:
+        """The data's spectra from the times around the events only. The rest of the record would add noise."""
+        return self.traces.fold(self.mask() * self.residual) + sum(
+            fit.response * fit.signature[:, None] for fit in self.fits
+        )
+
     def propose(self, position: np.ndarray, least_snr: float) -> tuple[float, Fit | None]:
         """The strongest pulse in the residual from a position and its power, unless noise could make it."""
         found = scan(self.survey, self.traces, self.residual, position)
@@ -65,13 +89,16 @@ class Catalogue:
             return 0.0, None
         return float(found.power[best]), Fit(position, float(found.times[best]), found.tensors[best])
 
-    def refit(self, fit: Fit, moves: int, reach: float) -> Fit:
+    def refit(self, fit: Fit, moves: int, reach: float = LONG) -> Fit:
         return fit_event(self.survey, self.traces, self.residual, fit, moves, reach)
 
     def unexplained(self, fit: Fit, noise: float) -> float:
         """Residual energy above the noise around an event's arrivals, over the whole array."""
         places = self.traces.places(fit.first)
-        focus = reach_taper(np.arange(self.traces.gate) / self.traces.gate - LEAD, LONG) * self.traces.live[places]
+        focus = (
+            reach_taper(np.arange(self.traces.gate) / self.traces.gate - LEAD, LONG)
+            * self.traces.live[places]
+        )
         return max(float(np.sum(focus * (np.abs(self.residual[places]) ** 2 - noise))), 0.0)
 
     def own_energy(self, fit: Fit) -> float:
@@ -79,9 +106,15 @@ class Catalogue:
         traces = self.traces
         spectra = fit.response * fit.signature[:, None]
         energies = (np.abs(spectra) ** 2).sum(axis=0)
-        if energies.sum() ** 2 <= min(FEWEST_RECEIVERS, np.count_nonzero(traces.weights) / 3) * np.sum(energies**2):
+        if energies.sum() ** 2 <= min(FEWEST_RECEIVERS, np.count_nonzero(traces.weights) / 3) * np.sum(
+            energies**2
+        ):
             return 0.0
-        rivals = [other.response for other in self.fits if other is not fit and abs(other.time - fit.time) < 0.75 * LONG * traces.period]
+        rivals = [
+            other.response
+            for other in self.fits
+            if other is not fit and abs(other.time - fit.time) < 0.75 * LONG * traces.period
+        ]
         if rivals:
             basis = np.linalg.qr(np.stack(rivals, axis=-1))[0]
             spectra = spectra - (basis @ (basis.conj().mT @ spectra[..., None]))[..., 0]
@@ -119,7 +152,10 @@ class Catalogue:
                 old = self.pop(0)
                 self.add(self.refit(old, moves, reach))
                 furthest = max(furthest, float(np.linalg.norm(self.fits[-1].position - old.position)))
-            if furthest < 5 * SETTLED * self.survey.setup.wavelength and np.linalg.norm(self.residual) > 0.99 * before:
+            if (
+                furthest < 5 * SETTLED * self.survey.setup.wavelength
+                and np.linalg.norm(self.residual) > 0.99 * before
+            ):
                 break
 
     def margin(self, fit: Fit, criteria: Criteria) -> float:
@@ -143,6 +179,16 @@ class Catalogue:
                 near = SHORT * self.traces.period
                 if all(abs(fits[index].time - other.time) > near for other in dropped):
                     dropped.append(self.pop([fit is fits[index] for fit in self.fits].index(True)))
+
+    def accept(self, peaks: np.ndarray) -> None:
+        """Take every peak for an event, where it stands, as the paper does."""
+        for peak in peaks:
+            guess = self.propose(peak, 0.0)[1]
+            if guess is not None:
+                self.add(self.refit(guess, 0, SHORT))
+        self.settle(moves=0)
+        for index in range(len(self.fits)):
+            self.measure(index)
 
     def admit(self, peaks: np.ndarray, criteria: Criteria) -> None:
         """Try each peak, the best matched first, and keep the events that hold up once all are fitted."""

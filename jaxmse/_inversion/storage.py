@@ -31,7 +31,9 @@ def available_bytes() -> float:
     return min(float(psutil.virtual_memory().available), float(text) if text.isdigit() else np.inf)
 
 
-def plan_memory(table: float, factors: float, field: float, sources: int, memory_gb: float | None) -> MemoryPlan:
+def plan_memory(
+    table: float, factors: float, field: float, sources: int, memory_gb: float | None
+) -> MemoryPlan:
     """Fit the work into memory, given the bytes of the table, of one factorisation and of one solve.
 
     The table goes to disk only under an explicit budget, so that a slip in the band or the units fails at

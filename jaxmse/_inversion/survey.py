@@ -7,8 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
+from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
 from .._types.model import VelocityModel
+from .._types.recording import Recording
 from .gridded import GriddedGreen
 from .layered import LayeredGreen
 from .setup import Progress, Setup, silent
@@ -18,6 +20,8 @@ from .tabulate import Layout, tabulate
 PROBES = 5
 # Radiation that the array sees this much more weakly than a node's strongest is not boosted further.
 TERM_FLOOR = 1e-3
+# Receivers within this many metres of a prepared one are that one.
+SAME_PLACE = 0.01
 
 
 class Green(Protocol):
@@ -68,6 +72,40 @@ class Survey:
     def with_model(self, model: VelocityModel, progress: Progress = silent) -> "Survey":
         """The survey prepared again for an updated velocity, on the same meshes."""
         return build_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search)
+
+    def rows(self, recording: Recording) -> np.ndarray:
+        """For each of a recording's receivers, its place among the survey's. Raises if one has none."""
+        setup = self.setup
+        checked_band(setup.band, recording.dt)
+        if recording.component != setup.component or recording.receivers.shape[1] != setup.model.ndim:
+            raise InputError(
+                f"the survey was prepared for {setup.component} receivers in {setup.model.ndim}-D, which these are not; prepare it again."
+            )
+        rows, free = [], np.ones(len(setup.receivers), dtype=bool)
+        for name, receiver in zip(recording.names, recording.receivers):
+            same = free & (np.abs(setup.receivers - receiver).max(axis=1) < SAME_PLACE)
+            if not same.any():
+                raise InputError(
+                    f"receiver {name} at {receiver.round(2).tolist()} m is not among those that were prepared; prepare the survey again."
+                )
+            rows.append(same.argmax())
+            free[rows[-1]] = False
+        return np.array(rows)
+
+    def align(self, recording: Recording) -> Recording:
+        """A recording with the survey's receivers, in their order. Those that it lacks are silent."""
+        rows, count = self.rows(recording), len(self.setup.receivers)
+        if np.array_equal(rows, np.arange(count)):
+            return recording
+        traces, heights, names = (
+            np.zeros((count, recording.traces.shape[1])),
+            np.zeros(count),
+            np.full(count, "absent", dtype=object),
+        )
+        traces[rows], heights[rows], names[rows] = recording.traces, recording.heights, recording.names
+        return dataclasses.replace(
+            recording, traces=traces, receivers=self.setup.receivers, heights=heights, names=tuple(names)
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write one file, which `load_survey` opens."""

@@ -44,12 +44,20 @@ def _factor(stencil: Stencil, squared_slowness: Array, solver: HelmholtzSolver) 
 
 
 def _fields(
-    stencil: Stencil, factors: Any, squared_slowness: Array, points: Points, matrices: Any, solver: HelmholtzSolver
+    stencil: Stencil,
+    factors: Any,
+    squared_slowness: Array,
+    points: Points,
+    matrices: Any,
+    solver: HelmholtzSolver,
 ) -> tuple[Array, Array]:
     operator = Helmholtz(stencil, squared_slowness)
     # B and 1 / S are products over the axes, so they act on the points' weights before these are spread.
     sources = Points(
-        tuple(operator.mass_along(axis, (weights / volume).T).T for axis, (weights, volume) in enumerate(zip(points.weights, stencil.volumes))),
+        tuple(
+            operator.mass_along(axis, (weights / volume).T).T
+            for axis, (weights, volume) in enumerate(zip(points.weights, stencil.volumes))
+        ),
         -points.cell,
     ).deltas()
     fields = solver.solve(factors, sources)
@@ -62,16 +70,19 @@ def _fields(
 
 def plan_table(setup: Setup, layout: Layout) -> tuple[list[Band], MemoryPlan]:
     """The bands and the use of memory, or an error if the problem does not fit."""
-    bands = design_bands(layout.model, setup.frequencies, setup.points_per_wavelength, axisymmetric=layout.axisymmetric)
+    bands = design_bands(
+        layout.model, setup.frequencies, setup.points_per_wavelength, axisymmetric=layout.axisymmetric
+    )
     mesh, entry = bands[0].mesh, np.dtype(complex_type()).itemsize
     nodes, local = float(np.prod(layout.shape, dtype=float)), len(setup.devices.devices) / jax.process_count()
-    return bands, plan_memory(
+    plan = plan_memory(
         entry * nodes * len(layout.sources) * len(setup.frequencies),
         entry * local * factor_entries(mesh, setup.solver or default_solver(mesh)),
         entry * local * (FIELD_COPIES * mesh.size + 2 * nodes),
         len(layout.sources),
         setup.memory_gb,
     )
+    return bands, MemoryPlan(*setup.devices.agree(plan))
 
 
 def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarray, float]:
@@ -79,7 +90,9 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
     bands, memory = plan_table(setup, layout)
     count, devices = len(layout.sources), setup.devices
     table = allocate((len(setup.frequencies), *layout.shape, count), complex_type(), memory.on_disk)
-    batches = np.minimum(np.arange(-(-count // memory.batch) * memory.batch), count - 1).reshape(-1, memory.batch)
+    batches = np.minimum(np.arange(-(-count // memory.batch) * memory.batch), count - 1).reshape(
+        -1, memory.batch
+    )
     tasks = []
     for band in bands:
         shared = (
@@ -117,7 +130,9 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
         progress("Green functions", len(residuals), len(ordered))
     worst = float(np.max(residuals))
     if not np.isfinite(worst):
-        raise FloatingPointError("the Helmholtz solver broke down; smooth the model or choose another solver.")
+        raise FloatingPointError(
+            "the Helmholtz solver broke down; smooth the model or choose another solver."
+        )
     if worst > TOLERANCE:
         warnings.warn(
             f"the Helmholtz solver stopped at a relative residual of {worst:.2g}, so events may be misplaced; "

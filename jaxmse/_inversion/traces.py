@@ -77,7 +77,9 @@ class Traces:
 
     def to_gate(self, spectra: np.ndarray, first: np.ndarray) -> np.ndarray:
         """The inverse of `to_spectra`, for spectra (..., frequency, receiver)."""
-        return (spectra / self.delays(self.times[first])).swapaxes(-1, -2) @ self._fourier.conj() / self.period
+        return (
+            (spectra / self.delays(self.times[first])).swapaxes(-1, -2) @ self._fourier.conj() / self.period
+        )
 
     def fold(self, values: np.ndarray) -> np.ndarray:
         """The paper's d(omega): spectra of whole traces, which fold time onto one period."""
@@ -92,6 +94,10 @@ class Traces:
         """Noise power in one sample, from the quieter part of the time that most receivers record."""
         count = self.live.sum(axis=0)
         return max(float(np.quantile(self.power(values)[count >= count.max() / 2], 0.3)), self.floor)
+
+    @cached_property
+    def energy(self) -> float:
+        return float(np.sum(np.abs(self.values) ** 2))
 
     @cached_property
     def floor(self) -> float:
@@ -123,7 +129,12 @@ def _whitening(traces: Traces, taper: np.ndarray) -> np.ndarray:
     window = np.hanning(traces.gate + 2)[1:-1]
     fourier = traces.delays(traces.interval * np.arange(traces.gate)) * window
     cover = np.array([(traces.live[:, first : first + traces.gate] @ window**2).sum() for first in firsts])
-    power = np.array([(np.abs(fourier @ traces.values[:, first : first + traces.gate].T) ** 2).sum(axis=1) for first in firsts])
+    power = np.array(
+        [
+            (np.abs(fourier @ traces.values[:, first : first + traces.gate].T) ** 2).sum(axis=1)
+            for first in firsts
+        ]
+    )
     recorded = cover > cover.max() / 2
     power = power[recorded] / cover[recorded, None] / np.maximum(taper, 0.4) ** 2
     noise = np.quantile(power, 0.3, axis=0)
@@ -147,7 +158,10 @@ def make_traces(recording: Recording, setup: Setup) -> Traces:
     bins = fft.rfftfreq(length, dt)
     taper = band_taper(bins, setup)
     bins = bins[taper > 0]
-    spectra = fft.rfft(_taper_ends(samples, max(round(period / 10 / dt), 1)), length)[:, taper > 0] * taper[taper > 0]
+    spectra = (
+        fft.rfft(_taper_ends(samples, max(round(period / 10 / dt), 1)), length)[:, taper > 0]
+        * taper[taper > 0]
+    )
     # Ground above the datum delays an arrival. Near the surface, rays are close to vertical.
     statics = recording.heights * float(np.mean(1 / stored(setup.model.velocity[0])))
     spectra *= np.exp(2j * np.pi * np.outer(statics, bins))
@@ -157,7 +171,9 @@ def make_traces(recording: Recording, setup: Setup) -> Traces:
     values[:, inside] = spectra @ synthesis
 
     recorded = np.cumsum(samples != 0, axis=1, dtype=np.int32)
-    ends = np.clip(np.round((times + np.array([[-interval], [interval]])) / dt), 0, samples.shape[1] - 1).astype(int)
+    ends = np.clip(
+        np.round((times + np.array([[-interval], [interval]])) / dt), 0, samples.shape[1] - 1
+    ).astype(int)
     live = (recorded[:, ends[1]] > recorded[:, ends[0]]) & inside
     # Loud channels are turned down to the typical level. Quiet ones are not turned up: they may be nodal.
     levels = np.sqrt((np.abs(values) ** 2).sum(axis=1) / np.maximum(live.sum(axis=1), 1))
@@ -165,7 +181,15 @@ def make_traces(recording: Recording, setup: Setup) -> Traces:
     typical = np.median(levels[working]) if working.any() else 1.0
     weights = working / np.maximum(levels, typical)
 
-    weighted = Traces(values * weights[:, None], live & working[:, None], weights, np.ones(count), setup.frequencies, -margin, gate)
+    weighted = Traces(
+        values * weights[:, None],
+        live & working[:, None],
+        weights,
+        np.ones(count),
+        setup.frequencies,
+        -margin,
+        gate,
+    )
     if not working.any():
         return weighted
     whitening = _whitening(weighted, band_taper(setup.frequencies, setup))

@@ -11,7 +11,7 @@ from .._physics.points import point_weights, receiver_response
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.pytree import Array, complex_type, real_type
 from .assimilation import Preconditioner, assimilate
-from .fit import LEAD, LONG, reach_taper
+from .forward import event_fields
 from .gridded import GriddedGreen
 from .selection import Catalogue
 from .setup import Progress
@@ -54,18 +54,14 @@ class Multipliers(NamedTuple):
     data: np.ndarray
 
 
-def gated_spectra(catalogue: Catalogue) -> np.ndarray:
-    """The data's spectra from the times around the events only. The rest of the record would add noise."""
-    traces = catalogue.traces
-    focus = reach_taper(np.arange(traces.gate) / traces.gate - LEAD - 0.05, LONG)
-    mask = np.zeros(traces.values.shape)
-    for fit in catalogue.fits:
-        mask[traces.places(fit.first)] = np.maximum(mask[traces.places(fit.first)], focus)
-    return traces.fold(mask * catalogue.residual) + sum(fit.response * fit.signature[:, None] for fit in catalogue.fits)
-
-
 def _joint(
-    stencil: Stencil, arrays: dict[str, Array], squared_slowness: Array, receivers: Any, events: Array, preconditioner: Preconditioner, solver: Any
+    stencil: Stencil,
+    arrays: dict[str, Array],
+    squared_slowness: Array,
+    receivers: Any,
+    events: Array,
+    preconditioner: Preconditioner,
+    solver: Any,
 ) -> Any:
     operator = Helmholtz(stencil, squared_slowness)
     found = assimilate(
@@ -82,32 +78,41 @@ def _joint(
         solver=solver,
         tolerance=TOLERANCE,
     )
-    return found, events @ (arrays["signatures"] + found.signatures), arrays["weights"] * receivers.sample(found.wavefield)
+    return (
+        found,
+        events @ (arrays["signatures"] + found.signatures),
+        arrays["weights"] * receivers.sample(found.wavefield),
+    )
 
 
 def joint_update(
-    catalogue: Catalogue, multipliers: Multipliers | None, penalty_ratio: float, preconditioner: Preconditioner, progress: Progress
+    catalogue: Catalogue,
+    multipliers: Multipliers | None,
+    penalty_ratio: float,
+    preconditioner: Preconditioner,
+    progress: Progress,
 ) -> Wavefields:
     """Data-assimilated wavefields for the catalogue's events, with their signatures left free."""
     survey, fits = catalogue.survey, catalogue.fits
     setup, green, devices = survey.setup, survey.green, survey.setup.devices
     if not isinstance(green, GriddedGreen):
-        raise InputError("a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False.")
-    loudest, data = catalogue.traces.weights.max(), gated_spectra(catalogue)
+        raise InputError(
+            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False."
+        )
+    loudest, data = catalogue.traces.weights.max(), catalogue.spectra()
     response = receiver_response(2 * np.pi * setup.frequencies, setup.component)
     channels = catalogue.traces.weights / loudest
     grams = np.array([green.gram(index) * np.outer(channels, channels) for index in range(len(data))])
     largest = np.linalg.eigvalsh(grams)[:, -1]
     padding = -len(fits) % EVENT_BLOCK
-    signatures = np.pad([fit.signature * setup.term_scale * loudest for fit in fits], ((0, padding), (0, 0))).T
+    signatures = np.pad(
+        [fit.signature * setup.term_scale * loudest for fit in fits], ((0, padding), (0, 0))
+    ).T
     positions, tensors = np.array([fit.position for fit in fits]), np.array([fit.tensor for fit in fits])
 
     bands, tasks = design_bands(setup.model, setup.frequencies, setup.points_per_wavelength), []
     for number, (mesh, members) in enumerate(bands):
-        events = -sum(
-            np.asarray(point_weights(mesh, positions, orders=orders).deltas()) * factor * tensors[:, term]
-            for term, (orders, factor) in enumerate(setup.terms)
-        )
+        events = event_fields(mesh, positions, tensors)
         shared = (
             mesh_slowness(setup.model, mesh),
             point_weights(mesh, setup.local_receivers, vertical=setup.component == "vertical"),
@@ -122,7 +127,9 @@ def joint_update(
         arrays = {
             "data": data[chunk] - (0 if multipliers is None else multipliers.data[chunk]),
             "signatures": signatures[chunk],
-            "multiplier": np.zeros((len(chunk), *mesh.shape)) if multipliers is None else multipliers.wave[number][rows],
+            "multiplier": np.zeros((len(chunk), *mesh.shape))
+            if multipliers is None
+            else multipliers.wave[number][rows],
             "weights": np.outer(response[chunk], channels),
             "gram": cell * grams[chunk],
         }
@@ -153,4 +160,6 @@ def joint_update(
         )
         for band in bands
     )
-    return Wavefields(fields, data, np.array([solved[index][2] for index in range(len(data))]), channels, grams, residual)
+    return Wavefields(
+        fields, data, np.array([solved[index][2] for index in range(len(data))]), channels, grams, residual
+    )

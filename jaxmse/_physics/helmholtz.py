@@ -122,7 +122,9 @@ class Helmholtz:
         laplacian = down * (column + stencil.average * across) + (row + stencil.average * down) * across
         mass = (row + stencil.mass * down) * (column + stencil.mass * across)
         potential = jnp.pad(self.omega**2 * self.squared_slowness, 1)
-        neighbours = jnp.stack([potential[i : i + nz, j : j + nx] for i in range(3) for j in range(3)], axis=-1)
+        neighbours = jnp.stack(
+            [potential[i : i + nz, j : j + nx] for i in range(3) for j in range(3)], axis=-1
+        )
         return laplacian / self.mesh.spacing**2 + mass * neighbours.reshape(nz, nx, 3, 3)
 
     def __call__(self, field: Array) -> Array:
@@ -176,7 +178,9 @@ def helmholtz(model: VelocityModel, frequency: float, *, spacing: float | None =
     spacing = model.spacing if spacing is None else positive(spacing, "spacing")
     require_resolved(model, positive(frequency, "frequency"), spacing)
     mesh = design_mesh(model, spacing)
-    stencil = jax.tree.map(lambda rows: jnp.asarray(rows[0]), design_stencils(mesh, [frequency], model.velocity_range))
+    stencil = jax.tree.map(
+        lambda rows: jnp.asarray(rows[0]), design_stencils(mesh, [frequency], model.velocity_range)
+    )
     return Helmholtz(stencil, mesh_slowness(model, mesh))
 
 

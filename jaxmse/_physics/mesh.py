@@ -33,6 +33,7 @@ class Mesh(Grid):
     def mirrors(self) -> tuple[int, ...]:
         """For each array axis, the field's parity about coordinate zero; 0 where it has none."""
         return (-int(self.free_surface), *(int(self.axisymmetric),) * (self.ndim - 1))
+
     def interior(self) -> np.ndarray:
         """One at the nodes outside the absorbing layers, zero in them."""
         inner = [size - sum(layers) for size, layers in zip(self.shape, self.layers)]

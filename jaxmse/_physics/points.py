@@ -107,7 +107,9 @@ def point_weights(
     orders = orders or (int(vertical),) + (0,) * (mesh.ndim - 1)
     positions = positions if is_traced(positions) else np.asarray(positions, dtype=float)
     weights = tuple(
-        axis_weights(mesh.axis(axis), positions[:, -1 - axis], order=orders[axis], mirror=mesh.mirrors[axis]).astype(real_type())
+        axis_weights(
+            mesh.axis(axis), positions[:, -1 - axis], order=orders[axis], mirror=mesh.mirrors[axis]
+        ).astype(real_type())
         for axis in range(mesh.ndim)
     )
     return Points(weights, 2 * np.pi * mesh.spacing**3 if mesh.axisymmetric else mesh.spacing**mesh.ndim)

@@ -10,7 +10,9 @@ SEGMENTS = 24
 SAGS = np.array([-0.06, 0.0, 0.05, 0.1, 0.16, 0.24])
 
 
-def trace_rays(model: VelocityModel, source: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def trace_rays(
+    model: VelocityModel, source: np.ndarray, receivers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The fastest of a few bent paths to each receiver: segment midpoints, and the time spent in each.
 
     Positions are measured from the model's first node.

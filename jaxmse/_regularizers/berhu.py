@@ -24,7 +24,9 @@ class Berhu:
 
     def __call__(self, x: Array) -> Array:
         size = jnp.abs(x)
-        return self.weight * jnp.sum(size + jnp.maximum(size - self.transition, 0) ** 2 / (2 * self.transition))
+        return self.weight * jnp.sum(
+            size + jnp.maximum(size - self.transition, 0) ** 2 / (2 * self.transition)
+        )
 
     def prox(self, x: Array, step: Array) -> Array:
         size, threshold = jnp.abs(x), step * self.weight

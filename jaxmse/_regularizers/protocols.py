@@ -103,6 +103,10 @@ def as_regularizer(penalty: Any) -> Any:
         return penalty
     if type(penalty).__new__ is not object.__new__ or not hasattr(penalty, "__dict__"):
         return _Opaque(_Identity(penalty))
-    numbers = {key: value for key, value in vars(penalty).items() if isinstance(value, float | np.ndarray | jax.Array)}
+    numbers = {
+        key: value
+        for key, value in vars(penalty).items()
+        if isinstance(value, float | np.ndarray | jax.Array)
+    }
     others = tuple((key, _Identity(value)) for key, value in vars(penalty).items() if key not in numbers)
     return _Plain(numbers, type(penalty), others)

@@ -9,7 +9,10 @@ from .protocols import norm, require_weights, shrink
 def differences(field: Array) -> Array:
     """Forward differences along each axis, stacked first, and zero across the far edges."""
     return jnp.stack(
-        [jnp.diff(field, axis=axis, append=jnp.take(field, jnp.array([-1]), axis)) for axis in range(field.ndim)]
+        [
+            jnp.diff(field, axis=axis, append=jnp.take(field, jnp.array([-1]), axis))
+            for axis in range(field.ndim)
+        ]
     )
 
 

@@ -29,12 +29,16 @@ class BornSeries:
         stencil, ndim = operator.stencil, operator.mesh.ndim
         potential = (operator.omega * operator.mesh.spacing) ** 2 * operator.squared_slowness
         lateral = tuple(range(1, ndim))
-        background = potential.mean(lateral, keepdims=True) - 1j * self.loss * potential.std(lateral, keepdims=True)
+        background = potential.mean(lateral, keepdims=True) - 1j * self.loss * potential.std(
+            lateral, keepdims=True
+        )
 
         modes, inverses, laplacian, average, mass = [], [], 0.0, 1.0, 1.0
         for axis in lateral:
             lower, centre, upper = stencil.differences[axis]
-            values, vectors = jnp.linalg.eig(jnp.diag(lower[1:], -1) + jnp.diag(centre) + jnp.diag(upper[:-1], 1))
+            values, vectors = jnp.linalg.eig(
+                jnp.diag(lower[1:], -1) + jnp.diag(centre) + jnp.diag(upper[:-1], 1)
+            )
             modes.append(vectors)
             inverses.append(jnp.linalg.inv(vectors))
             values = values.reshape([-1 if index == axis else 1 for index in range(ndim)])

@@ -29,7 +29,11 @@ def default_tolerance(values: Array) -> float:
 
 
 def implicit_solve(
-    matvec: Linear, rhs: Array, solve: Callable[[Array], Any], transposed: Callable[[Array], Any], tolerance: Any
+    matvec: Linear,
+    rhs: Array,
+    solve: Callable[[Array], Any],
+    transposed: Callable[[Array], Any],
+    tolerance: Any,
 ) -> Solution:
     """Differentiate a solve through its equation, so that no iterate is stored.
 

@@ -31,7 +31,9 @@ def _compiled(function: Callable[..., Any], settings: tuple[Any, ...], devices: 
     if len(devices) == 1:
         return jax.jit(batched)
     mesh = Mesh(np.array(devices), ("frequency",))
-    return jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=(SPLIT, SHARED), out_specs=SPLIT, check_vma=False))
+    return jax.jit(
+        jax.shard_map(batched, mesh=mesh, in_specs=(SPLIT, SHARED), out_specs=SPLIT, check_vma=False)
+    )
 
 
 class Devices:
@@ -46,7 +48,9 @@ class Devices:
         filled = members + members[-1:] * (-len(members) % count)
         return [filled[first : first + count] for first in range(0, len(filled), count)]
 
-    def run(self, function: Callable[..., Any], split: tuple[Any, ...], shared: tuple[Any, ...], *settings: Any) -> Any:
+    def run(
+        self, function: Callable[..., Any], split: tuple[Any, ...], shared: tuple[Any, ...], *settings: Any
+    ) -> Any:
         """`function(*split, *shared, *settings)` for each frequency along the leading axis of `split`."""
         return _compiled(function, settings, self.devices)(self._put(split, SPLIT), self._put(shared, SHARED))
 
@@ -71,6 +75,12 @@ class Devices:
             ),
             tree,
         )
+
+    def agree(self, values: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The first process's values, so that all take the same path."""
+        if all(device.process_index == jax.process_index() for device in self.devices):
+            return values
+        return tuple(np.asarray(multihost_utils.broadcast_one_to_all(np.array(values))).tolist())
 
     def each(self, task: Callable[[Any], Any], items: Sequence[Any], workers: int) -> Iterator[Any]:
         """Results of `task`, in order.

@@ -73,7 +73,9 @@ def plan(shape: tuple[int, ...]) -> tuple[Level, ...]:
         from_children = np.full((len(members), len(front) + 1), -1)
         np.put_along_axis(from_children, to_children, np.arange(members.shape[1])[None], axis=1)
         eliminated = (corners[depth][:, None] + inner - 1) @ np.array([shape[1], 1])
-        levels.append(Level(corners[depth], front, len(inner), from_children[:, :-1], to_children, eliminated))
+        levels.append(
+            Level(corners[depth], front, len(inner), from_children[:, :-1], to_children, eliminated)
+        )
     return tuple(levels)
 
 
@@ -96,7 +98,9 @@ def _leaf_fronts(operator: Helmholtz, level: Level) -> Array:
     (nz, nx), shape = operator.mesh.shape, padded_shape(operator.mesh.shape)
     # Nodes that pad the mesh get the equation u = 0.
     coefficients = jnp.zeros((shape[0] + 2, shape[1] + 2, 3, 3), lossy.squared_slowness.dtype)
-    coefficients = coefficients.at[1:-1, 1:-1, 1, 1].set(1).at[1 : nz + 1, 1 : nx + 1].set(lossy.coefficients())
+    coefficients = (
+        coefficients.at[1:-1, 1:-1, 1, 1].set(1).at[1 : nz + 1, 1 : nx + 1].set(lossy.coefficients())
+    )
     nodes = (level.corners[:, None] + level.front) @ np.array([shape[1] + 2, 1])
     rows = _take(coefficients.reshape(-1, 9), nodes, 0).reshape(len(nodes), -1)
     step = level.front[None] - level.front[:, None]

@@ -49,12 +49,16 @@ class BlockTridiagonal:
 
         def forward(index: Array, carry: Any) -> Any:
             field, previous = carry
-            line = jnp.matmul(inverses[index], field[index] - _band_times(lower[index], previous), precision="highest")
+            line = jnp.matmul(
+                inverses[index], field[index] - _band_times(lower[index], previous), precision="highest"
+            )
             return field.at[index].set(line), line
 
         def backward(count: Array, carry: Any) -> Any:
             (field, following), index = carry, len(lines) - 1 - count
-            line = field[index] - jnp.matmul(inverses[index], _band_times(upper[index], following), precision="highest")
+            line = field[index] - jnp.matmul(
+                inverses[index], _band_times(upper[index], following), precision="highest"
+            )
             return field.at[index].set(line), line
 
         for sweep in forward, backward:

@@ -73,7 +73,11 @@ def solve_factored(
 
 @partial(jax.jit, static_argnames="solver")
 def solve_helmholtz(
-    operator: Helmholtz, source: Array, *, solver: HelmholtzSolver | None = None, tolerance: float | None = None
+    operator: Helmholtz,
+    source: Array,
+    *,
+    solver: HelmholtzSolver | None = None,
+    tolerance: float | None = None,
 ) -> Solution:
     """Solve A u = source. Axes of `source` after the mesh's are further right-hand sides.
 

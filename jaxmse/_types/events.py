@@ -48,13 +48,21 @@ class Events:
             if value is not None:
                 assign(self, **{name: jnp.asarray(value) if is_traced(value) else np.asarray(value, float)})
         if self.positions.ndim != 2 or self.positions.shape[1] not in TERMS:
-            raise InputError(f"positions have shape {self.positions.shape}; give rows of (x, z) or (x, y, z).")
+            raise InputError(
+                f"positions have shape {self.positions.shape}; give rows of (x, z) or (x, y, z)."
+            )
         count, ndim = self.positions.shape
         if self.amplitudes is None:
             assign(self, amplitudes=np.ones(count))
-        for name, shape in ("times", (count,)), ("amplitudes", (count,)), ("tensors", (count, len(TERMS[ndim]))):
+        for name, shape in (
+            ("times", (count,)),
+            ("amplitudes", (count,)),
+            ("tensors", (count, len(TERMS[ndim]))),
+        ):
             value = getattr(self, name)
-            if value is not None and (value.shape != shape or not (is_traced(value) or np.isfinite(value).all())):
+            if value is not None and (
+                value.shape != shape or not (is_traced(value) or np.isfinite(value).all())
+            ):
                 raise InputError(f"{name} (shape {value.shape}) must be finite, with shape {shape}.")
 
     def __len__(self) -> int:

@@ -60,6 +60,8 @@ class VelocityModel:
     origin: tuple[float, ...] = static(default=())
     free_surface: bool = static(default=True)
     velocity_range: tuple[float, float] = static(init=False, repr=False)
+    # The model as it was built, before any `with_velocity`.
+    original: "VelocityModel" = static(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if is_traced(self.velocity):
@@ -82,6 +84,7 @@ class VelocityModel:
             origin=origin,
             free_surface=bool(self.free_surface),
             velocity_range=(float(stored(velocity).min()), float(stored(velocity).max())),
+            original=self,
         )
 
     @property
@@ -156,7 +159,9 @@ class VelocityProfile:
         if (np.diff(depth) <= 0).all() and depth[0] > depth[-1]:
             depth, velocity = depth[::-1], velocity[::-1]
         if (np.diff(depth) < 0).any():
-            raise InputError(f"depth turns back after {depth[np.argmax(np.diff(depth) < 0)]:g} m; sort the rows.")
+            raise InputError(
+                f"depth turns back after {depth[np.argmax(np.diff(depth) < 0)]:g} m; sort the rows."
+            )
         if depth[-1] <= 0 and depth[0] < 0:
             raise InputError("every depth is zero or negative, like elevation; give depth, positive down.")
         assign(self, depth=depth, velocity=velocity)

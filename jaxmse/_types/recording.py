@@ -96,13 +96,19 @@ class Recording:
                 "numbers as (receiver, sample)."
             )
         if receivers.ndim != 2 or receivers.shape[1] not in (2, 3) or not np.isfinite(receivers).all():
-            raise InputError(f"receivers (shape {receivers.shape}) must be finite rows of (x, z) or (x, y, z).")
+            raise InputError(
+                f"receivers (shape {receivers.shape}) must be finite rows of (x, z) or (x, y, z)."
+            )
         if len(receivers) != len(traces):
             remedy = "transpose the traces" if traces.shape[1] == len(receivers) else "give one for each"
             raise InputError(f"there are {len(traces)} traces but {len(receivers)} receivers; {remedy}.")
         names = tuple(map(str, self.names)) or tuple(str(row + 1) for row in range(len(receivers)))
         heights = np.zeros(len(receivers)) if self.heights is None else np.asarray(self.heights, dtype=float)
-        if len(names) != len(receivers) or heights.shape != (len(receivers),) or not np.isfinite(heights).all():
+        if (
+            len(names) != len(receivers)
+            or heights.shape != (len(receivers),)
+            or not np.isfinite(heights).all()
+        ):
             raise InputError("give one name and one finite height for each receiver.")
         if isinstance(traces, np.ndarray):
             require_finite(traces, names)

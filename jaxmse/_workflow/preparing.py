@@ -12,7 +12,7 @@ from .._physics.helmholtz import FEWEST_POINTS_PER_WAVELENGTH
 from .._physics.rays import longest_traveltime
 from .._solvers.devices import Devices
 from .._solvers.protocols import HelmholtzSolver
-from .._types.errors import InputError, one_of, positive
+from .._types.errors import InputError, checked_band, checked_range, one_of, positive
 from .._types.model import VelocityModel, VelocityProfile
 from .._types.pytree import Array
 from .._types.recording import COMPONENTS
@@ -26,26 +26,6 @@ FREQUENCY_INTERVALS = 20
 MOST_PROFILE_ROWS = 20_000
 
 Velocity = VelocityModel | VelocityProfile | float
-
-
-def checked_range(pair: Any, name: str, unit: str) -> tuple[float, float]:
-    """Two finite numbers in rising order."""
-    values = np.asarray(pair, dtype=float)
-    if values.shape != (2,) or not np.isfinite(values).all() or values[0] >= values[1]:
-        raise InputError(f"{name} is {pair}; give its lower and then its upper end, in {unit}.")
-    return float(values[0]), float(values[1])
-
-
-def checked_band(band: Any, dt: float | None = None) -> tuple[float, float]:
-    """A band above zero and, where `dt` is known, below Nyquist."""
-    low, high = checked_range(band, "band", "Hz")
-    positive(low, "the band's lower end")
-    if dt is not None and high >= 0.5 / dt:
-        raise InputError(
-            f"the band reaches {high:g} Hz, at or above the Nyquist frequency of {0.5 / dt:g} Hz; lower it, or "
-            f"check that dt = {dt:g} is in seconds."
-        )
-    return low, high
 
 
 def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str) -> None:
@@ -72,7 +52,9 @@ def spread_profile(
     bottom = max(high[-1], depth[1] if depth else max(aperture, high[-1] + aperture / 2)) + wavelength
     top = 0.0 if profile.free_surface else min(low[-1], 0.0)
     # A well has no width of its own, so its events are sought as far out as it is long.
-    margin = np.maximum(aperture / 20, aperture - (high - low)[:-1] if np.ptp(receivers[:, -1]) >= aperture else 0)
+    margin = np.maximum(
+        aperture / 20, aperture - (high - low)[:-1] if np.ptp(receivers[:, -1]) >= aperture else 0
+    )
     margin = np.maximum(margin, wavelength)
     spacing = float(profile.velocity.min() / top_frequency / 10)
     first, counts = low[:-1] - margin, np.ceil(((high - low)[:-1] + 2 * margin) / spacing).astype(int) + 1
@@ -121,7 +103,9 @@ def make_setup(
     top, bottom = model.origin[-1], model.origin[-1] + float(model.grid.extent[-1])
     searched = (top, bottom) if depth is None else (max(depth[0], top), min(depth[1], bottom))
     if searched[0] >= searched[1]:
-        raise InputError(f"depth {depth} m misses the model, which spans {top:g} to {bottom:g} m; change either.")
+        raise InputError(
+            f"depth {depth} m misses the model, which spans {top:g} to {bottom:g} m; change either."
+        )
     can_be_layered = model.ndim == 3 and model.is_layered
     if layered and not can_be_layered:
         raise InputError("layered=True needs a 3-D model whose velocity depends on depth alone.")

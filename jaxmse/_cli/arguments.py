@@ -1,0 +1,151 @@
+"""The command line's grammar."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .._inversion.coupling import COUPLINGS
+from .._types.recording import COMPONENTS
+from .._workflow.preparing import SOURCES
+
+# Flags that pass straight to `prepare` and to `Settings`, under these names.
+SURVEY_OPTIONS = ("depth", "source", "frequency_count", "points_per_wavelength", "layered", "memory_gb")
+SETTINGS = (
+    "update_velocity",
+    "velocity_bounds",
+    "max_iterations",
+    "inner_iterations",
+    "coupling",
+    "threshold",
+    "penalty_ratio",
+    "wave_penalty_ratio",
+    "min_snr",
+    "min_coherence",
+    "max_searches",
+    "velocity_uncertainty",
+    "correlation_length",
+)
+
+
+def _pair(*names: str) -> dict[str, Any]:
+    return {"type": float, "nargs": len(names), "metavar": names}
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "recordings",
+        nargs="+",
+        type=Path,
+        metavar="RECORDING",
+        help=".npz, .npy, SEG-Y, SU, miniSEED, SAC, SEG-2...",
+    )
+    parser.add_argument(
+        "--velocity",
+        metavar="MODEL",
+        help=".npz, .npy, SEG-Y, raw floats, a depth table, or one number in m/s",
+    )
+    parser.add_argument("--band", **_pair("LO", "HI"), help="in Hz (default: chosen from the data)")
+    parser.add_argument("--depth", **_pair("MIN", "MAX"), help="where events are sought, in m")
+    parser.add_argument("--source", choices=SOURCES, help="default: monopole")
+    parser.add_argument("--overwrite", action="store_true", help="replace what --out holds")
+
+    group = parser.add_argument_group("recording")
+    group.add_argument("--stations", type=Path, metavar="FILE", help="CSV or StationXML")
+    group.add_argument("--component", choices=COMPONENTS, help="default: pressure")
+    group.add_argument("--dt", type=float, help="sampling interval of an .npy recording, in s")
+    group.add_argument(
+        "--dimensions", type=int, choices=(2, 3), help="default: the model's, or 2 for a line of stations"
+    )
+    group.add_argument("--crs", help="projected system of x and y, such as EPSG:32611")
+    group.add_argument(
+        "--profile", **_pair("X0", "Y0", "X1", "Y1"), help="start of a 2-D profile, and a point along it"
+    )
+
+    group = parser.add_argument_group("velocity")
+    group.add_argument(
+        "--spacing", type=float, nargs="+", metavar="M", help="between nodes: one value, or x [y] z"
+    )
+    group.add_argument("--shape", type=int, nargs="+", metavar="N", help="of raw floats: nz [ny] nx")
+    group.add_argument("--order", choices=("C", "F"), help="of raw floats: F if depth varies fastest")
+    group.add_argument("--origin", type=float, nargs="+", metavar="M", help="the first node: x [y] z")
+    group.add_argument("--top", choices=("free", "absorbing"), help="default: free")
+
+    group = parser.add_argument_group("computation")
+    group.add_argument("--frequency-count", type=int, metavar="N", help="default: 21")
+    group.add_argument(
+        "--points-per-wavelength", type=float, metavar="N", help="default: 5, and 4.5 in full 3-D"
+    )
+    group.add_argument(
+        "--layered",
+        action=argparse.BooleanOptionalAction,
+        help="axisymmetric solves (default: for a 1-D model in 3-D)",
+    )
+    group.add_argument(
+        "--memory",
+        dest="memory_gb",
+        type=float,
+        metavar="GB",
+        help="a budget; what does not fit goes to disk",
+    )
+    group.add_argument(
+        "--cpu-devices", type=int, metavar="N", help="shard frequencies over this many CPU devices"
+    )
+    group.add_argument(
+        "--distributed",
+        nargs=3,
+        metavar=("HOST:PORT", "COUNT", "RANK"),
+        help="shard over COUNT processes; rank 0 writes",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser for every command."""
+    parser = argparse.ArgumentParser(
+        prog="jaxmse", description="Locate microseismic events from waveforms, with no picks."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxmse {version('jaxmse')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.add_argument("--quiet", action="store_true", help="draw no progress bar")
+        return sub
+
+    demo = command("demo", "simulate three events in a faulted model, and locate them")
+    demo.add_argument("--out", type=Path, metavar="DIR", help="save the result here")
+    demo.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+    prepare = command(
+        "prepare", "solve the Green functions of a model and a recording's array once, for reuse"
+    )
+    prepare.add_argument("--out", type=Path, required=True, metavar="FILE")
+    _add_inputs(prepare)
+
+    locate = command("locate", "find the events in a recording")
+    locate.add_argument("--out", type=Path, required=True, metavar="DIR")
+    _add_inputs(locate)
+    locate.add_argument("--update-velocity", action="store_true", help="correct the velocity model too")
+    locate.add_argument(
+        "--prepared", type=Path, metavar="FILE", help="from jaxmse prepare; checked against any --velocity"
+    )
+    locate.add_argument(
+        "--each", action="store_true", help="treat each file as its own recording, written to DIR/NAME"
+    )
+    group = locate.add_argument_group("inversion (see docs/settings.md)")
+    group.add_argument("--velocity-bounds", **_pair("MIN", "MAX"), help="in m/s")
+    group.add_argument("--coupling", choices=COUPLINGS, help="how the source prox ties frequencies together")
+    for flag, kind, text in (
+        ("--max-iterations", int, "outer iterations"),
+        ("--inner-iterations", int, "iterations of the inner loop"),
+        ("--max-searches", int, "searches of the residual in each outer iteration"),
+        ("--threshold", float, "of the source prox, as a share of the first image's peak"),
+        ("--penalty-ratio", float, "lambda / mu of the inner loop, relative to the largest eigenvalue"),
+        ("--wave-penalty-ratio", float, "the same for the velocity update"),
+        ("--min-snr", float, "matched power over noise that an event needs"),
+        ("--min-coherence", float, "share of the signal around it that an event must explain"),
+        ("--velocity-uncertainty", float, "relative error of the velocity, for the ellipses (default: 0.02)"),
+        ("--correlation-length", float, "of that error, in m"),
+    ):
+        group.add_argument(flag, type=kind, metavar="N", help=text)
+    return parser

@@ -1,0 +1,214 @@
+"""The `jaxmse` command."""
+
+import argparse
+import contextlib
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._files.recording import read_recording
+from .._files.result import require_free
+from .._files.survey import load_survey, require_new
+from .._files.velocity import read_model
+from .._inversion.problem import Settings
+from .._inversion.survey import Survey
+from .._types.errors import InputError, checked_band, positive
+from .._types.model import VelocityModel
+from .._types.recording import Recording
+from .._workflow.band import choose_band
+from .._workflow.locating import locate, require_signal
+from .._workflow.preparing import prepare
+from .._workflow.result import Result
+from .._workflow.synthetic import example
+from .arguments import SETTINGS, SURVEY_OPTIONS, build_parser
+
+CHECKPOINTS = ".jaxmse-windows"
+
+
+def _given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def _start_devices(args: argparse.Namespace) -> None:
+    if args.cpu_devices is not None:
+        jax.config.update("jax_num_cpu_devices", int(positive(args.cpu_devices, "--cpu-devices")))
+    if args.distributed is not None:
+        address, count, rank = args.distributed
+        if not (count.isdigit() and rank.isdigit() and int(rank) < int(count) and ":" in address):
+            raise InputError(
+                "--distributed takes HOST:PORT, the number of processes, and this one's rank from 0."
+            )
+        jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
+
+
+def _read_model(args: argparse.Namespace) -> Any:
+    top = None if args.top is None else args.top == "free"
+    return read_model(
+        args.velocity,
+        spacing=args.spacing,
+        shape=args.shape,
+        order=args.order,
+        origin=args.origin,
+        free_surface=top,
+    )
+
+
+def _read_recording(args: argparse.Namespace, paths: list[Path], model: Any) -> Recording:
+    if isinstance(model, Survey):
+        args.component, model = args.component or model.setup.component, model.model
+    dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
+    recording = read_recording(
+        paths, dimensions=dimensions, **_given(args, ("stations", "component", "dt", "crs", "profile"))
+    )
+    for note in recording.notes:
+        print(f"note: {note}", file=sys.stderr)
+    return recording
+
+
+@contextlib.contextmanager
+def _naming(args: argparse.Namespace, paths: list[Path]) -> Any:
+    """Name the inputs in an error that comes from how they fit together."""
+    try:
+        yield
+    except InputError as error:
+        others = [
+            str(name) for name in (args.stations, args.velocity, getattr(args, "prepared", None)) if name
+        ]
+        raise InputError(
+            f"{paths[0]}{' and others' * (len(paths) > 1)} with {' and '.join(others)}: {error}"
+        ) from None
+
+
+def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Survey:
+    require_signal(recording)
+    if args.band is None:
+        args.band = choose_band(recording)
+        print(
+            f"note: Chose the band {args.band[0]:g}-{args.band[1]:g} Hz from the data; --band sets another.",
+            file=sys.stderr,
+        )
+    options = ({"layered": False} if getattr(args, "update_velocity", False) else {}) | _given(
+        args, SURVEY_OPTIONS
+    )
+    return prepare(
+        model,
+        recording.receivers,
+        band=checked_band(args.band, recording.dt),
+        component=recording.component,
+        progress=not args.quiet,
+        **options,
+    )
+
+
+def _prepare(args: argparse.Namespace) -> None:
+    if args.velocity is None:
+        raise InputError("give a velocity model with --velocity.")
+    require_new(args.out, args.overwrite)
+    model = _read_model(args)
+    recording = _read_recording(args, args.recordings, model)
+    with _naming(args, args.recordings):
+        survey = _survey(args, recording, model)
+    if jax.process_index() == 0:
+        survey.save(args.out, overwrite=args.overwrite)
+        print(f"{survey}\nWrote {args.out}")
+
+
+def _finish(result: Result, known_notes: int, folder: Path | None, overwrite: bool) -> None:
+    for note in result.notes[known_notes:]:
+        print(f"note: {note}", file=sys.stderr)
+    # The table comes first, so that a full disk does not cost the answer.
+    print(result)
+    if folder is not None:
+        result.save(folder, overwrite=overwrite)
+        print(f"Wrote {folder}")
+
+
+def _locate(args: argparse.Namespace) -> None:
+    jobs = (
+        {args.out / path.stem: [path] for path in args.recordings}
+        if args.each
+        else {args.out: args.recordings}
+    )
+    if args.each and len(jobs) < len(args.recordings):
+        raise InputError(
+            "two recordings have the same name, so --each would write them to one folder; rename one."
+        )
+    if args.velocity is None and args.prepared is None:
+        raise InputError("give a velocity model with --velocity, or a prepared one with --prepared.")
+    for folder in jobs:
+        require_free(folder, args.overwrite)
+    settings = _given(args, SETTINGS)
+    Settings(**settings)
+    model = None if args.velocity is None else _read_model(args)
+    if args.prepared is not None:
+        model = load_survey(
+            args.prepared, model=model, **_given(args, ("band", "component", *SURVEY_OPTIONS))
+        )
+    writes = jax.process_index() == 0
+    for folder, paths in jobs.items():
+        recording = _read_recording(args, paths, model)
+        with _naming(args, paths):
+            if args.each and not isinstance(model, Survey):
+                model = _survey(args, recording, model)
+            options = {} if isinstance(model, Survey) else _given(args, ("band", *SURVEY_OPTIONS))
+            # Processes that resumed differently would wait on one another for ever.
+            checkpoint = folder / CHECKPOINTS if jax.process_count() == 1 else None
+            result = locate(
+                recording, model, checkpoint=checkpoint, progress=not args.quiet, **options, **settings
+            )
+        if writes:
+            _finish(result, len(recording.notes), folder, args.overwrite)
+            for path in (folder / CHECKPOINTS).glob("*window-*"):
+                path.unlink()
+            with contextlib.suppress(OSError):
+                (folder / CHECKPOINTS).rmdir()
+
+
+def _demo(args: argparse.Namespace) -> None:
+    if args.out is not None:
+        require_free(args.out, args.overwrite)
+    print("Simulating three events in a faulted model, with noise 10 dB below them...", file=sys.stderr)
+    case = example()
+    result = locate(case.recording, case.model, band=case.band, progress=not args.quiet)
+    _finish(result, 0, args.out, args.overwrite)
+    print(f"\n{'true x, z (m), t (s)':>24}{'found x, z (m), t (s)':>26}{'error':>10}")
+    for true in case.events if len(result.events) else ():
+        errors = np.linalg.norm(result.events.positions - true.positions, axis=1)
+        cells = [
+            f"{event.positions[0]:10.1f}{event.positions[1]:7.1f}{event.times:7.3f}"
+            for event in (true, result.events[errors.argmin()])
+        ]
+        print(f"{cells[0]}  {cells[1]}{errors.min():8.1f} m")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0 on success, 2 for bad input and 1 for any other failure."""
+    args = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            if args.command != "demo":
+                _start_devices(args)
+            {"demo": _demo, "prepare": _prepare, "locate": _locate}[args.command](args)
+    except InputError as error:
+        print(f"jaxmse: error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        where = error.filename or args.out
+        print(
+            f"jaxmse: error: {where}: {error.strerror or error}. Free space or check permissions, then run the same command; finished windows are kept.",
+            file=sys.stderr,
+        )
+        return 1
+    except (FloatingPointError, MemoryError) as error:
+        print(f"jaxmse: error: {str(error) or 'out of memory; set a budget with --memory.'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jaxmse: interrupted; the same command resumes a long record.", file=sys.stderr)
+        return 130
+    return 0

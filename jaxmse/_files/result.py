@@ -1,0 +1,158 @@
+"""A result's folder: writing it whole or not at all, and opening it again."""
+
+import contextlib
+import json
+import os
+import platform
+import shutil
+import zipfile
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from .._inversion.problem import Record
+from .._types.errors import InputError
+from .._types.grid import Grid
+from .._types.recording import Frame
+from .._workflow.result import Result
+from .access import Archive, checked_header, reading
+from .checkpoint import read_events
+from .table import write_csv, write_quakeml
+from .velocity import model_arrays, read_model
+
+KIND, FORMAT_VERSION = "jaxmse result", 1
+# In the order in which they are moved into place: events.csv last, as the sign of a whole result.
+FILES = (
+    "signatures.npz",
+    "velocity.npz",
+    "result.npz",
+    "summary.png",
+    "events.xml",
+    "run.json",
+    "events.csv",
+)
+# Files are written in the first folder. It takes the second name while they are moved out.
+STAGING, MOVING = ".jaxmse-writing", ".jaxmse-moving"
+
+
+def require_free(folder: Path, overwrite: bool) -> None:
+    """Raise unless a result can be written here without replacing anything unasked."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest} is not a folder that can be written; choose another.")
+    earlier = [name for name in FILES if (folder / name).exists()]
+    if earlier and not overwrite and not (folder / MOVING).exists():
+        raise InputError(
+            f"{folder} holds an earlier result ({earlier[-1]}); choose another folder, or give --overwrite (overwrite=True)."
+        )
+
+
+def _write_signatures(result: Result, path: Path) -> None:
+    # Row by row: a long record's signatures are mostly zeros, too many to hold in memory.
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, values in ("time_s", result.times), ("format_version", np.array(FORMAT_VERSION)):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, values)
+        with archive.open("signatures.npy", "w", force_zip64=True) as file:
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": "<f8", "fortran_order": False, "shape": (len(result.events), result.samples)}
+            )
+            for index in range(len(result.events)):
+                file.write(result.signature(index).astype("<f8").tobytes())
+
+
+def _write(result: Result, folder: Path) -> None:
+    from .._plots.summary import save_summary
+
+    write_csv(result, folder / "events.csv")
+    _write_signatures(result, folder / "signatures.npz")
+    np.savez(folder / "velocity.npz", **model_arrays(result.model))
+    arrays = {name: values for name, values in vars(result.events).items() if values is not None}
+    np.savez_compressed(
+        folder / "result.npz",
+        pulses=result.pulses,
+        image=result.image,
+        receivers=result.receivers,
+        format_version=FORMAT_VERSION,
+        **arrays,
+    )
+    if result.start is not None and result.frame is not None and result.frame.crs is not None:
+        write_quakeml(result, folder / "events.xml")
+    run = {
+        "format": KIND,
+        "format_version": FORMAT_VERSION,
+        "versions": {
+            "python": platform.python_version(),
+            **{name: version(name) for name in ("jaxmse", "jax", "numpy")},
+        },
+        "status": result.status,
+        "notes": result.notes,
+        "settings": result.settings,
+        "history": [record._asdict() for record in result.history],
+        "dt": result.dt,
+        "samples": result.samples,
+        "start": result.start and result.start.isoformat(),
+        "frame": result.frame and vars(result.frame),
+        "image_grid": vars(result.image_grid),
+    }
+    (folder / "run.json").write_text(json.dumps(run, indent=1), encoding="utf-8")
+    save_summary(result, folder / "summary.png")
+
+
+def save_result(result: Result, folder: Path, overwrite: bool) -> None:
+    """Write every file aside, then move them in. Other files in the folder are left alone."""
+    require_free(folder, overwrite)
+    existed, staging, moving = folder.exists(), folder / STAGING, folder / MOVING
+    shutil.rmtree(staging, ignore_errors=True)
+    try:
+        staging.mkdir(parents=True)
+        _write(result, staging)
+        for path in staging.iterdir():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+    except BaseException:
+        shutil.rmtree(staging, ignore_errors=True)
+        if not existed:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+        raise
+    shutil.rmtree(moving, ignore_errors=True)
+    staging.rename(moving)
+    (folder / FILES[-1]).unlink(missing_ok=True)
+    for name in FILES:
+        if (moving / name).exists():
+            (moving / name).replace(folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)
+    moving.rmdir()
+
+
+def _tuples(fields: dict[str, object]) -> dict:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open the folder that `Result.save` or `jaxmse locate` wrote."""
+    folder = Path(folder)
+    if (folder / MOVING).exists():
+        raise InputError(f"{folder} was cut off while it was written; run the same command again.")
+    with reading(folder / "run.json"):
+        run = checked_header(
+            json.loads((folder / "run.json").read_text(encoding="utf-8-sig")), KIND, FORMAT_VERSION
+        )
+        fields = {
+            "image_grid": Grid(**_tuples(run["image_grid"])),
+            "history": tuple(Record(**record) for record in run["history"]),
+            "notes": tuple(run["notes"]),
+            "start": run["start"] and datetime.fromisoformat(run["start"]),
+            "frame": run["frame"] and Frame(**_tuples(run["frame"])),
+            **{name: run[name] for name in ("status", "settings", "dt", "samples")},
+        }
+    with reading(folder / "result.npz"), Archive(folder / "result.npz") as archive:
+        fields |= {
+            "events": read_events(archive),
+            **{name: archive[name] for name in ("pulses", "image", "receivers")},
+        }
+    return Result(model=read_model(folder / "velocity.npz"), **fields)

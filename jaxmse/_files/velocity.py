@@ -1,0 +1,173 @@
+"""`read_model`: velocity from a grid, a table or one number."""
+
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from .._types.errors import InputError, one_of, positive
+from .._types.model import FASTEST, SLOWEST, VelocityModel, VelocityProfile, checked_velocity, stored
+from .access import MOST_ARRAY_BYTES, Archive, read_npy, reading, require_version
+from .segy import SUFFIXES, read_segy_grid
+from .spreadsheet import FOOT, LENGTHS, Vocabulary, decode, read_table
+from .stations import KILOMETRE_LIKE
+
+FORMAT_VERSION = 1
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+SPEEDS = {"": 1.0} | {
+    length + per: factor
+    for length, factor in (("m", 1.0), ("km", 1e3), ("ft", FOOT))
+    for per in ("s", "ps", "pers", "sec", "s1")
+}
+VOCABULARY: Vocabulary = {
+    "depth": (("depth", "z", "tvd"), LENGTHS),
+    "top": (("top", "layertop", "topdepth", "depthtop"), LENGTHS),
+    "velocity": (("vp", "velocity", "vel", "v", "pvelocity", "pwavevelocity"), SPEEDS),
+}
+
+
+def _from_table(text: str) -> VelocityProfile:
+    first = next((line for line in text.splitlines() if line.strip() and not line.startswith("#")), "")
+    if re.fullmatch(r"\s*[\d.]+(\s*[,;]\s*|\s+)[\d.]+\s*", first):
+        text = re.sub(r"\s*[\d.]+(\s*[,;]\s*|\s+).*", r"depth\1velocity\n", first) + text
+    table = read_table(
+        text, VOCABULARY, lambda found: "velocity" in found and len(found) > 1, "depth_m and vp_m_s"
+    )
+    name = "depth" if "depth" in table else "top"
+    depth, velocity = table.numbers(name), table.numbers("velocity")
+    if not table.unit(name) and 0 < depth.max() < KILOMETRE_LIKE:
+        raise InputError(
+            f"{name} has no unit and reaches only {depth.max():g}; name the column {name}_m or {name}_km."
+        )
+    profile = VelocityProfile(depth, velocity)
+    return (
+        profile
+        if name == "depth"
+        else VelocityProfile(np.repeat(profile.depth, 2)[1:], np.repeat(profile.velocity, 2)[:-1])
+    )
+
+
+def _roughness(values: np.ndarray) -> float:
+    return sum(float(np.abs(np.diff(values, axis=axis)).mean()) for axis in range(values.ndim))
+
+
+def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.ndarray:
+    if shape is None:
+        raise InputError(
+            "it is taken for raw binary, which needs --shape NZ [NY] NX and --spacing. A table needs the suffix "
+            ".csv, .tsv or .txt."
+        )
+    size, count = path.stat().st_size, math.prod(shape)
+    if size > MOST_ARRAY_BYTES or min(shape) < 2 or size not in (4 * count, 8 * count):
+        raise InputError(
+            f"its {size} bytes are not {count} floats of 4 or 8 bytes within the limit of {MOST_ARRAY_BYTES / 1e9:g} GB; check --shape."
+        )
+    little = np.fromfile(path, f"<f{size // count}")
+    # Swapped bytes give absurd numbers, so at most one byte order is velocity.
+    with np.errstate(invalid="ignore"):
+        values = max(
+            (little, little.byteswap()),
+            key=lambda values: np.count_nonzero((values > SLOWEST / 1e3) & (values < FASTEST)),
+        )
+    checked_velocity(values)
+    across, down = values.reshape(shape), values.reshape(shape, order="F")
+    if order is None and _roughness(down) < 0.8 * _roughness(across):
+        raise InputError(
+            "it is smoother read with depth varying fastest; give --order F for that, or --order C for x fastest."
+        )
+    return down if one_of(order or "C", ("C", "F"), "order") == "F" else across
+
+
+def _even_spacing(velocity: np.ndarray, spacing: Any) -> tuple[np.ndarray, float]:
+    """Interpolate slowness onto the finest of the spacings, which are given as x, (y,) z."""
+    steps = np.array([positive(step, "spacing") for step in np.ravel(spacing)])[::-1]
+    if len(steps) not in (1, velocity.ndim):
+        raise InputError(
+            f"spacing has {len(steps)} values for a {velocity.ndim}-D model; give one, or one for each of x, (y,) z."
+        )
+    if np.ptp(steps) == 0:
+        return velocity, float(steps[0])
+    axes = [np.arange(0, size - 1 + 1e-9, steps.min() / step) for size, step in zip(velocity.shape, steps)]
+    if 8 * (1 + velocity.ndim) * math.prod(map(len, axes)) > MOST_ARRAY_BYTES:
+        raise InputError(
+            f"on its finest spacing it would pass the limit of {MOST_ARRAY_BYTES / 1e9:g} GB; resample it."
+        )
+    return 1 / map_coordinates(
+        1 / checked_velocity(velocity), np.meshgrid(*axes, indexing="ij"), order=1, mode="nearest"
+    ), float(steps.min())
+
+
+def read_model(
+    source: str | os.PathLike[str] | float,
+    *,
+    spacing: float | Sequence[float] | None = None,
+    shape: Sequence[int] | None = None,
+    order: str | None = None,
+    origin: Sequence[float] | None = None,
+    free_surface: bool | None = None,
+) -> Any:
+    """Read velocity in m/s. A grid gives a `VelocityModel`; a table or one number gives a `VelocityProfile`.
+
+    Grids are .npz (`velocity` and `spacing`), or .npy, SEG-Y or raw floats with `spacing` stated: one
+    value, or one for each of x, (y,) z. Raw floats also need `shape`, (nz, nx) or (nz, ny, nx), and `order`
+    "F" if depth varies fastest. `origin` is the first node's position.
+
+    >>> read_model(2500.0).velocity.tolist()
+    [2500.0]
+    """
+    top = {} if free_surface is None else {"free_surface": free_surface}
+    if not isinstance(source, str | os.PathLike) or (
+        re.fullmatch(r"[-+]?[\d.]+(e\d+)?", str(source)) and not Path(source).exists()
+    ):
+        return VelocityProfile(0.0, positive(source, "velocity"), **top)
+    path = Path(source)
+    with reading(path):
+        suffix, options = path.suffix.lower(), dict[str, Any]()
+        if suffix in TABLE_SUFFIXES:
+            return dataclasses.replace(_from_table(decode(path)), **top)
+        if suffix == ".npz":
+            with Archive(path) as archive:
+                require_version(
+                    archive["format_version"] if "format_version" in archive else 1, FORMAT_VERSION
+                )
+                velocity, spacing = (
+                    archive["velocity"],
+                    archive["spacing"].tolist() if spacing is None else spacing,
+                )
+                if "shape" in archive:
+                    velocity = np.broadcast_to(velocity, archive["shape"].tolist())
+                options = {name: archive[name] for name in ("origin", "free_surface") if name in archive}
+        elif suffix == ".npy":
+            velocity = read_npy(path)
+        else:
+            velocity = read_segy_grid(path) if suffix in SUFFIXES else _from_raw(path, shape, order)
+        if spacing is None:
+            raise InputError(
+                "this format does not say how far apart its nodes are; give --spacing (spacing=) in metres."
+            )
+        return VelocityModel(
+            *_even_spacing(velocity, spacing),
+            **options | top | ({} if origin is None else {"origin": origin}),
+        )
+
+
+def model_arrays(model: VelocityModel) -> dict[str, Any]:
+    """The members of a model's .npz. A layered model that was spread from a profile stores one column."""
+    arrays = {
+        "velocity": stored(model.velocity),
+        "spacing": model.spacing,
+        "origin": model.origin,
+        "free_surface": model.free_surface,
+        "format_version": FORMAT_VERSION,
+    }
+    return (
+        arrays
+        if stored(model.velocity).shape == model.velocity.shape
+        else arrays | {"shape": model.velocity.shape}
+    )

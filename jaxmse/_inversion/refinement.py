@@ -1,0 +1,134 @@
+"""Refining positions, and optionally the velocity, with any optax optimiser."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._physics.mesh import to_mesh
+from .._types.errors import InputError
+from .._types.pytree import Array, complex_type, real_type
+from .forward import array_response
+from .problem import Problem, State
+from .selection import Catalogue
+from .uncertainty import default_correlation_length
+
+
+class Refinement(NamedTuple):
+    """The state at the lowest loss, and the loss before each step and after the last."""
+
+    state: State
+    losses: np.ndarray
+
+
+def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
+    """The function `misfit(positions, velocity=None)`, for JAX to differentiate.
+
+    It is the share of the energy around the state's events that is left once each frequency's signatures
+    have been fitted by least squares. Positions are measured from the model's first node.
+    """
+    if not state.fits:
+        raise InputError("the state has no events to refine; call find_events first.")
+    setup, spectra = state.survey.setup, problem.catalogue(state).spectra()
+    data = (spectra / np.linalg.norm(spectra)).astype(complex_type())[..., None]
+    weights = (problem.traces.weights / problem.traces.weights.max()).astype(real_type())[:, None]
+    coefficients = np.array([fit.tensor for fit in state.fits], real_type())
+
+    def misfit(positions: Array, velocity: Array = None) -> Array:
+        model = setup.model if velocity is None else setup.model.with_velocity(velocity)
+        columns, _ = array_response(
+            model,
+            setup.local_receivers,
+            positions,
+            coefficients,
+            setup.frequencies,
+            setup.component,
+            setup.points_per_wavelength,
+            setup.solver,
+        )
+        columns = columns * weights / jax.lax.stop_gradient(jnp.abs(columns).max(axis=1, keepdims=True))
+        gram = columns.conj().mT @ columns
+        # Events at one place have the same column. A trace of ridge lets them share it.
+        ridge = 100 * jnp.finfo(gram.dtype).eps * jnp.eye(len(coefficients)) * len(weights)
+        left = data - columns @ jnp.linalg.solve(gram + ridge, columns.conj().mT @ data)
+        return jnp.sum(left.real**2 + left.imag**2)
+
+    return misfit
+
+
+def _smoothing(size: int, spacing: float, length: float) -> np.ndarray:
+    """Along one axis, the square root of the Gaussian covariance: from white noise on knots to nodes."""
+    knots = np.arange(-length, (size - 1) * spacing + 1.5 * length, length / 2)
+    matrix = np.exp(-(((spacing * np.arange(size)[:, None] - knots) / length) ** 2))
+    return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).astype(real_type())
+
+
+def refine(
+    problem: Problem, state: State, optimizer: Any = None, *, steps: int = 15, update_velocity: bool = False
+) -> Refinement:
+    """Lower `projected_misfit` with an optax optimiser, L-BFGS by default.
+
+    The optimiser sees moves in shortest wavelengths. With `update_velocity` it also sees a smooth change of
+    velocity, in units of the problem's `velocity_uncertainty` and `correlation_length`. That Gaussian prior
+    is weighed against the noise, so noisy data move the model little. Every step solves every frequency.
+    """
+    import optax  # Takes a second to import, and nothing else needs it.
+
+    misfit, settings, model = projected_misfit(problem, state), problem.settings, state.model
+    catalogue, setup = problem.catalogue(state), state.survey.setup
+    start = np.array([fit.position for fit in state.fits], real_type())
+    length = settings.correlation_length or default_correlation_length(state.survey)
+    smoothing = tuple(_smoothing(size, model.spacing, length) for size in model.velocity.shape)
+    parameters = {"moves": jnp.zeros_like(start)}
+    if update_velocity:
+        parameters["change"] = jnp.zeros([matrix.shape[1] for matrix in smoothing])
+    spectra = catalogue.spectra()
+    left = spectra - sum(fit.response * fit.signature[:, None] for fit in state.fits)
+    variance = float(np.mean(np.abs(left) ** 2) / np.sum(np.abs(spectra) ** 2))
+
+    def unpack(values: Any) -> tuple[Array, Array]:
+        positions = jnp.clip(start + setup.wavelength * values["moves"], *setup.bounds)
+        if not update_velocity:
+            return positions, None
+        change = settings.velocity_uncertainty * to_mesh(values["change"], smoothing)
+        return positions, jnp.clip(model.velocity * jnp.exp(change), *problem.bounds)
+
+    def loss(values: Any) -> Array:
+        return misfit(*unpack(values)) + (
+            variance * jnp.sum(values["change"] ** 2) / 2 if update_velocity else 0
+        )
+
+    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
+
+    @jax.jit
+    def advance(values: Any, memory: Any) -> Any:
+        value, gradient = jax.value_and_grad(loss)(values)
+        updates, memory = optimizer.update(
+            gradient, memory, values, value=value, grad=gradient, value_fn=loss
+        )
+        return optax.apply_updates(values, updates), memory, value
+
+    memory = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), optimizer.init(parameters))
+    best, losses = parameters, [np.inf]
+    for _ in range(steps + 1):
+        following, memory, value = advance(parameters, memory)
+        if not np.isfinite(value):
+            raise FloatingPointError("the optimiser diverged; lower its learning rate.")
+        best = parameters if value < min(losses) else best
+        parameters, losses = following, [*losses, float(value)]
+
+    positions, velocity = unpack(best)
+    survey = (
+        state.survey.with_model(model.with_velocity(np.asarray(velocity)))
+        if update_velocity
+        else state.survey
+    )
+    catalogue = Catalogue(survey, problem.traces, state.fits)
+    for position in np.asarray(positions, dtype=float):
+        catalogue.add(catalogue.refit(catalogue.pop(0)._replace(position=position), 0))
+    catalogue.settle(moves=0)
+    fits = tuple(map(catalogue.measure, range(len(start))))
+    return Refinement(replace(state, survey=survey, fits=fits), np.array(losses[1:]))

@@ -1,0 +1,222 @@
+"""Pictures of things on a grid. In 3-D, `view` picks the map ("xy") or a section ("xz", "yz")."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._files.table import ELLIPSE_90
+from .._inversion.focus import SourceImage
+from .._physics.helmholtz import Helmholtz
+from .._types.errors import one_of
+from .._types.events import Events
+from .._types.grid import Grid
+from .._types.model import VelocityModel, stored
+from .._types.pytree import Array
+from .._types.recording import Recording
+from .._workflow.result import Result
+
+VIEWS = ("xz", "yz", "xy")
+# Perceptually uniform, and light in the middle, for fields of either sign.
+DIVERGING = "coolwarm"
+
+
+def axes(ax: Any, **options: Any) -> Any:
+    """The given axes, or new ones. Matplotlib is imported only now, as it is slow to load."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained", **{"figsize": (7, 3.8), **options})[1]
+
+
+def _shown(view: str, ndim: int) -> list[int]:
+    """The two coordinates of a point that a view shows."""
+    names = "xyz" if ndim == 3 else "xz"
+    return [names.index(name) for name in one_of(view, VIEWS if ndim == 3 else VIEWS[:1], "view")]
+
+
+def _label(ax: Any, view: str) -> None:
+    ax.set(xlabel=f"{view[0]} (m)", ylabel="depth (m)" if view[1] == "z" else "y (m)")
+    ax.yaxis.set_inverted(view[1] == "z")
+    ax.ticklabel_format(useOffset=False, style="plain")
+
+
+def _draw(
+    ax: Any, values: Array, grid: Grid, view: str, through: Any, label: str | None, **style: Any
+) -> Any:
+    """Draw a slice through a point or the middle, or with `through="max"` the largest value along the view."""
+    shown, values = _shown(view, grid.ndim), np.asarray(values)
+    if grid.ndim == 3:
+        hidden = 3 - sum(shown)
+        if isinstance(through, str):
+            values = values.max(axis=2 - hidden)
+        else:
+            nodes = grid.axis(2 - hidden)
+            index = len(nodes) // 2 if through is None else np.abs(nodes - through[hidden]).argmin()
+            values = np.moveaxis(values, 2 - hidden, 0)[index]
+    low = np.array(grid.origin) - grid.spacing / 2
+    high = low + grid.extent + grid.spacing
+    image = ax.imshow(
+        values, origin="lower", extent=[end[index] for index in shown for end in (low, high)], **style
+    )
+    if label:
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
+    _label(ax, view)
+    return ax
+
+
+def plot_model(
+    model: VelocityModel,
+    *,
+    ax: Any = None,
+    view: str = "xz",
+    through: Sequence[float] | None = None,
+    cmap: str = "viridis",
+) -> Any:
+    """Velocity. In 3-D the slice passes `through` a point, or through the middle."""
+    values = stored(model.velocity)
+    return _draw(
+        axes(ax),
+        model.velocity,
+        model.grid,
+        view,
+        through,
+        "velocity (m/s)",
+        cmap=cmap,
+        vmin=values.min(),
+        vmax=values.max(),
+    )
+
+
+def plot_wavefield(
+    wavefield: Array,
+    operator: Helmholtz,
+    *,
+    ax: Any = None,
+    view: str = "xz",
+    through: Sequence[float] | None = None,
+    limit: float | None = None,
+) -> Any:
+    """The real part of a field on an operator's mesh, without its absorbing layers, clipped at `limit`."""
+    mesh = operator.mesh
+    values = np.real(wavefield)[
+        tuple(slice(before, size - after) for size, (before, after) in zip(mesh.shape, mesh.layers))
+    ]
+    origin = np.add(mesh.origin, [mesh.spacing * before for before, _ in mesh.layers[::-1]])
+    limit = limit or float(np.quantile(np.abs(values), 0.995))
+    return _draw(
+        axes(ax),
+        values,
+        Grid(values.shape, mesh.spacing, tuple(origin)),
+        view,
+        through,
+        "pressure (data units)",
+        cmap=DIVERGING,
+        vmin=-limit,
+        vmax=limit,
+    )
+
+
+def plot_gather(recording: Recording, *, ax: Any = None, limit: float | None = None) -> Any:
+    """Traces side by side, with time running down, clipped at `limit`."""
+    ax = axes(ax)
+    traces = np.asarray(recording.traces[:, :: -(-recording.traces.shape[1] // 20_000)])
+    limit = limit or float(np.quantile(np.abs(traces), 0.998))
+    image = ax.imshow(
+        traces.T,
+        aspect="auto",
+        cmap=DIVERGING,
+        vmin=-limit,
+        vmax=limit,
+        extent=(0.5, len(traces) + 0.5, recording.duration, 0),
+    )
+    ax.figure.colorbar(image, ax=ax, label=f"{recording.component} (data units)")
+    ax.set(xlabel="receiver", ylabel="time (s)")
+    return ax
+
+
+def plot_events(events: Events, *, ax: Any = None, view: str = "xz", **style: Any) -> Any:
+    """Events as crosses, with 90% ellipses where they have covariances. `style` goes to `Axes.plot`."""
+    from matplotlib.patches import Ellipse
+
+    ax, shown = axes(ax), _shown(view, events.positions.shape[1])
+    (line,) = ax.plot(
+        *events.positions[:, shown].T,
+        **{"linestyle": "none", "marker": "+", "markersize": 5, "color": "cyan", **style},
+    )
+    for event in events if events.covariances is not None else ():
+        variances, directions = np.linalg.eigh(event.covariances[np.ix_(shown, shown)])
+        height, width = 2 * np.sqrt(ELLIPSE_90 * np.maximum(variances, 0))
+        angle = np.degrees(np.arctan2(directions[1, 1], directions[0, 1]))
+        ax.add_artist(
+            Ellipse(
+                event.positions[shown],
+                width,
+                height,
+                angle=angle,
+                fill=False,
+                color=line.get_color(),
+                linewidth=0.8,
+            )
+        )
+    _label(ax, view)
+    return ax
+
+
+def _scatter(image: SourceImage, unshrunk: bool) -> tuple[np.ndarray, Grid]:
+    points, low = image.points, image.points.min(axis=0)
+    spacing = float(min(np.diff(np.unique(column)).min(initial=np.inf) for column in points.T))
+    index = np.round((points - low) / spacing).astype(int).T[::-1]
+    values = np.zeros(index.max(axis=1) + 1)
+    values[tuple(index)] = image.unshrunk_values if unshrunk else image.values
+    return values / (values.max() or 1), Grid(values.shape, spacing, tuple(low))
+
+
+def plot_image(
+    source: Result | SourceImage, *, ax: Any = None, view: str = "xz", unshrunk: bool = False
+) -> Any:
+    """A source image. A result's is drawn over its velocity, with its receivers and events.
+
+    For an inner loop's image, `unshrunk` shows it before the last prox. In 3-D the brightest value along the
+    line of sight is drawn.
+    """
+    ax = axes(ax)
+    if isinstance(source, SourceImage):
+        return _draw(
+            ax,
+            *_scatter(source, unshrunk),
+            view,
+            "max",
+            "source image (peak 1)",
+            cmap="magma",
+            vmin=0,
+            vmax=1,
+        )
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    events = source.events
+    plot_model(
+        source.model,
+        ax=ax,
+        view=view,
+        through=events.positions[events.snr.argmax()] if len(events) else None,
+        cmap="gray",
+    )
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    colours = colormaps["plasma"](np.linspace(0, 1, 256))
+    colours[:, 3] = np.clip(np.linspace(-0.1, 6, 256), 0, 1)
+    _draw(
+        ax, source.image, source.image_grid, view, "max", None, cmap=ListedColormap(colours), vmin=0, vmax=1
+    )
+    ax.plot(
+        *source.receivers[:, _shown(view, source.model.ndim)].T,
+        "v",
+        color="tab:green",
+        markersize=3,
+        clip_on=False,
+    )
+    plot_events(events, ax=ax, view=view)
+    ax.set(**limits)
+    return ax
