@@ -4,6 +4,7 @@ import importlib
 import json
 import math
 import os
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -141,7 +142,16 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 def write_archive(
     path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
-    """Atomically write arrays with a JSON header that names their format."""
+    """Atomically write an uncompressed .npz, with a JSON header that names its format."""
     text = json.dumps({"format": kind, "format_version": version, **header})
-    with atomic(path) as file:
-        np.savez(file, header=text, **{name: values for name, values in arrays.items() if values is not None})
+    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, values in {"header": text, **arrays}.items():
+            if values is None:
+                continue
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            # An extra field of padding aligns the array, so that it can be mapped. The fixed part of the
+            # entry takes 30 bytes, the ZIP64 field 20 and the padding's own header 4.
+            padding = -(file.tell() + 54 + len(entry.filename)) % 64
+            entry.extra = struct.pack("<HH", 0xD935, padding) + bytes(padding)
+            with archive.open(entry, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)

@@ -18,7 +18,7 @@ PROVISIONAL = 0.5
 CODA, LEAKAGE = 0.15, 0.01
 # In a poor model no event is very coherent. There an event needs only this share of the coherence of the
 # best near it, but never less than `POOR_MODEL` times what is otherwise required.
-RIVALRY, POOR_MODEL = 0.65, 0.5
+RIVALRY, POOR_MODEL = 0.85, 0.4
 
 
 class Criteria(NamedTuple):

@@ -104,6 +104,7 @@ def assemble(
             **describe(vars(settings)),
             "correlation_length": length,
             "windows": len(windows),
+            "devices": len(survey.setup.devices.devices),
             "solver_residual": survey.residual,
         },
         receivers=recording.receivers,

@@ -1,0 +1,29 @@
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from analytic import BAND, RECEIVERS, uniform_model
+
+import jaxmse
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def survey():
+    return jaxmse.prepare(uniform_model(), RECEIVERS, band=BAND)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("the reference recordings are not beside this checkout")
+    return folder

@@ -1,0 +1,225 @@
+"""Each step of Algorithm 1 against dense linear algebra or autodiff."""
+
+import dataclasses
+
+import analytic
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from analytic import dense, random_field, relative
+
+import jaxmse
+from jaxmse._inversion.focus import Imaging
+from jaxmse._inversion.multipliers import ascend
+from jaxmse._inversion.wavefields import BandFields, Multipliers, Wavefields
+from jaxmse._physics.bands import Band
+
+RECEIVERS = np.stack([np.linspace(1, 39, 7), np.full(7, 6.0)], axis=1)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_source_free_wavefield_solves_the_stacked_system(double):
+    with jax.enable_x64(double):
+        operator, data = analytic.tiny_operator(), random_field(7)
+        points, shape = operator.points(RECEIVERS), operator.mesh.shape
+        found = jaxmse.assimilate(operator, points, data, penalty=300.0)
+        system = np.vstack([300**0.5 * dense(jax.jit(operator), shape), dense(points.sample, shape)]).astype(
+            complex
+        )
+    expected = np.linalg.lstsq(system, np.r_[np.zeros(len(system) - 7), data])[0]
+    assert found.converged and found.iterations <= 3
+    assert relative(found.wavefield.ravel(), expected) < (1e-8 if double else 1e-3)
+
+
+def no_preconditioner(gram, penalty):
+    return lambda residual: residual
+
+
+def test_joint_update_with_multipliers_solves_the_stacked_system(float64):
+    operator = analytic.tiny_operator()
+    points, shape = operator.points(RECEIVERS), operator.mesh.shape
+    events = operator.points([[12.0, 22.0], [31.0, 17.0]]).deltas()
+    data, v, w, lam, mu = random_field(7), random_field(shape, 1), random_field(7, 2), 500.0, 2.0
+    found = jaxmse.assimilate(
+        operator,
+        points,
+        data - w / mu,
+        source=-v / lam,
+        events=events,
+        penalty=lam / mu,
+        preconditioner=no_preconditioner,
+    )
+    system = np.block(
+        [
+            [lam**0.5 * dense(jax.jit(operator), shape), -(lam**0.5) * events.reshape(-1, 2)],
+            [mu**0.5 * dense(points.sample, shape), np.zeros((7, 2))],
+        ]
+    )
+    expected = np.linalg.lstsq(system, np.r_[-v.ravel() / lam**0.5, mu**0.5 * data - w / mu**0.5])[0]
+    assert found.converged
+    assert relative(found.wavefield.ravel(), expected[:-2]) < 1e-8
+    assert relative(found.signatures, expected[-2:]) < 1e-8
+
+
+def test_assimilation_is_differentiable_and_batches(float64):
+    operator, data = analytic.tiny_operator(), random_field((2, 7))
+
+    def loss(values):
+        changed = operator.with_squared_slowness(operator.squared_slowness * values["model"])
+        source = changed.points(values["position"]).deltas()[..., 0] * values["signature"]
+        wavefields = jax.vmap(
+            lambda row: (
+                jaxmse.assimilate(
+                    changed,
+                    changed.points(RECEIVERS),
+                    row,
+                    source=source,
+                    penalty=300.0,
+                    gram=300 * jnp.eye(7),
+                ).wavefield
+            )
+        )(data)
+        return jnp.sum(jnp.abs(wavefields) ** 2)
+
+    both = jax.jit(jax.value_and_grad(loss))
+    start = {
+        "model": jnp.ones(operator.mesh.shape),
+        "position": jnp.array([[20.0, 20.0]]),
+        "signature": jnp.array(2 + 1j),
+    }
+    assert jaxmse.check_gradient(lambda values: both(values)[0], start, gradient=both(start)[1])
+
+
+@pytest.mark.parametrize("coupling", ["time", "group", "frequency", "mean"])
+def test_inner_loop_is_the_alternation_of_wavefield_and_prox(float64, coupling):
+    operators, sampling, data = (
+        random_field((4, 9, 9)) + 6 * np.eye(9),
+        random_field((3, 9), 1),
+        random_field((4, 3), 2),
+    )
+    green = sampling @ np.linalg.inv(operators)
+    problem = Imaging(green.mT[:, :, None], data, np.arange(9), np.zeros((9, 2)))
+    found = jaxmse.focus_source(
+        problem, jaxmse.L1(), coupling=coupling, penalty_ratio=0.1, iterations=3, momentum=False
+    )
+
+    analysis = {"time": np.fft.ifft(np.eye(4), 8, axis=0, norm="ortho"), "mean": np.full((1, 4), 0.5)}.get(
+        coupling, np.eye(4)
+    )
+    source, threshold = np.zeros((4, 9), complex), None
+    for _ in range(3):
+        for index, (a, g) in enumerate(zip(operators, green)):
+            root = 0.1**0.5 * np.linalg.norm(g, 2)
+            source[index] = (
+                a
+                @ np.linalg.lstsq(np.vstack([root * a, sampling]), np.r_[root * source[index], data[index]])[
+                    0
+                ]
+            )
+        values = analysis @ source
+        sizes = np.linalg.norm(values, axis=0) if coupling == "group" else np.abs(values)
+        threshold = threshold or 0.3 * sizes.max()
+        source = analysis.conj().T @ (values * np.maximum(1 - threshold / sizes, 0))
+    assert relative(found.source[..., 0], source) < 1e-9
+
+
+def test_inner_loop_is_differentiable_in_a_regularizer_parameter(float64):
+    problem = Imaging(random_field((4, 9, 1, 3)), random_field((4, 3), 2), np.arange(9), np.zeros((9, 2)))
+    loss = jax.jit(
+        lambda weight: jnp.sum(jaxmse.focus_source(problem, jaxmse.Berhu(weight, 0.2)).values ** 2)
+    )
+    assert jaxmse.check_gradient(loss, jnp.array(1.0), step=1e-4)
+
+
+def test_changing_the_weight_of_a_plain_object_does_not_recompile():
+    traced = []
+
+    class Soft:
+        def __init__(self, weight):
+            self.weight = weight
+
+        def prox(self, x, step):
+            traced.append(1)
+            return jaxmse.L1().prox(x, step * self.weight)
+
+    problem = Imaging(
+        jnp.asarray(random_field((4, 9, 1, 3))),
+        jnp.asarray(random_field((4, 3))),
+        np.arange(9),
+        np.zeros((9, 2)),
+    )
+    weak = jaxmse.focus_source(problem, Soft(0.5))
+    count = len(traced)
+    for weight in 2.0, 2:
+        strong = jaxmse.focus_source(problem, Soft(weight))
+        assert len(traced) == count
+        assert strong.values.sum() < 0.9 * weak.values.sum()
+
+
+def test_model_terms_agree_with_autodiff_and_wrong_ones_do_not(float64):
+    operator = analytic.tiny_operator()
+    wavefield, source = random_field(operator.mesh.shape), random_field(operator.mesh.shape, 1) / 100
+    assert jaxmse.check_model_terms(operator, wavefield, source).error < 1e-10
+
+    def without_conjugate(operator, wavefield, source):
+        return ((operator.omega**2 * wavefield) ** 2).real, jaxmse.model_terms(operator, wavefield, source)[1]
+
+    def wrong_sign(operator, wavefield, source):
+        return jaxmse.model_terms(operator, wavefield, -source)
+
+    assert not jaxmse.check_model_terms(operator, wavefield, source, terms=without_conjugate)
+    assert not jaxmse.check_model_terms(operator, wavefield, source, terms=wrong_sign)
+
+
+def test_multipliers_ascend_by_the_constraints_violations(float64):
+    model = jaxmse.VelocityModel(np.random.default_rng(0).uniform(1800, 2600, (4, 5)), 10.0)
+    operator = jaxmse.helmholtz(model, 30.0)
+    (u, b, v), (d, recorded, w) = random_field((3, 1, *operator.mesh.shape)), random_field((3, 1, 7))
+    band = BandFields(Band(operator.mesh, [0]), jax.tree.map(lambda leaf: leaf[None], operator.stencil), u, b)
+    found = ascend(Multipliers((v,), w), Wavefields((band,), d, recorded, None, None, 0.0), model, 1.0)
+    assert (
+        relative(
+            found.wave[0].ravel(), v.ravel() + dense(jax.jit(operator), u.shape[1:]) @ u.ravel() - b.ravel()
+        )
+        < 1e-12
+    )
+    assert relative(found.data, w + recorded - d) < 1e-12
+
+
+def test_taylor_test_tells_a_wrong_gradient(float64):
+    def loss(z):
+        return jnp.sum(jnp.abs(z) ** 4)
+
+    z = jnp.asarray(random_field(5))
+    right, conjugated = (jaxmse.check_gradient(loss, z, gradient=g) for g in (None, jax.grad(loss)(z).conj()))
+    assert right and right.slope == pytest.approx(2, abs=0.02)
+    assert not conjugated and conjugated.slope == pytest.approx(1, abs=0.05)
+    assert not jaxmse.check_gradient(loss, z, gradient=1.01 * jax.grad(loss)(z))
+    assert right.plot().get_xscale() == "log"
+
+
+def test_own_loop_gives_what_locate_gives(survey):
+    recording = analytic.recording(noise=0.02)
+    problem = jaxmse.Problem(survey, recording)
+    start = jaxmse.init(problem)
+    state = jaxmse.step(problem, start)
+    assert state.done and not start.fits
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        state.status = "running"
+    rebuilt = jax.tree.map(lambda leaf: leaf, state)
+    assert np.array_equal(
+        jaxmse.make_result(problem, rebuilt).events.positions,
+        jaxmse.locate(recording, survey).events.positions,
+    )
+
+
+def test_optax_pulls_displaced_events_back(survey):
+    problem = jaxmse.Problem(survey, analytic.recording())
+    state = jaxmse.step(problem, jaxmse.init(problem))
+    displaced = dataclasses.replace(
+        state, fits=tuple(fit._replace(position=fit.position + np.array([6, -9])) for fit in state.fits)
+    )
+    refined, losses = jaxmse.refine(problem, displaced, steps=6)
+    assert losses.min() < 0.1 * losses[0]
+    assert jaxmse.make_result(problem, refined).events.positions == pytest.approx(analytic.POSITIONS, abs=1.5)

@@ -1,0 +1,51 @@
+"""Recordings from another code, and a real earthquake. They skip where the reference folder is absent."""
+
+import numpy as np
+import obspy
+import pytest
+from fieldfiles import write_segy, write_stations, write_untidy_miniseed
+
+import jaxmse
+
+pytestmark = pytest.mark.slow
+
+
+def test_four_events_from_clean_and_from_field_files(reference, tmp_path):
+    clean = jaxmse.read_recording(reference / "cases" / "four.npz")
+    truth = np.loadtxt(reference / "cases" / "four.truth.csv", delimiter=",", skiprows=1)
+    truth = truth[np.argsort(truth[:, 3])]
+    survey = jaxmse.prepare(
+        jaxmse.read_model(reference / "cases" / "smooth15.velocity.npz"), clean.receivers, band=(5, 45)
+    )
+    segy = jaxmse.read_recording(write_segy(tmp_path / "a.sgy", clean.traces, clean.dt, clean.receivers))
+    stations = write_stations(tmp_path / "s.csv", clean.receivers)
+    miniseed = jaxmse.read_recording(
+        write_untidy_miniseed(tmp_path / "a.mseed", clean.traces, clean.dt, 2.65), stations=stations
+    )
+    for recording, metres in (clean, 4), (segy, 5), (miniseed, 5):
+        events = jaxmse.locate(recording, survey).events
+        assert len(events) == 4 and np.linalg.norm(events.positions - truth[:, :2], axis=1).max() < metres
+        assert events.times == pytest.approx(truth[:, 3], abs=3e-3)
+
+
+def test_real_earthquake(reference):
+    folder = reference / "toc2me"
+    recording = jaxmse.read_recording(
+        folder / "20161104.mseed", stations=folder / "stations.csv", component="vertical"
+    )
+    result = jaxmse.locate(
+        recording,
+        jaxmse.read_model(folder / "velocity.csv"),
+        band=(6, 20),
+        depth=(2000, 4500),
+        source="tensor",
+    )
+    event = {name: column[result.events.amplitudes.argmax()] for name, column in result.table().items()}
+    assert (
+        len(result.events) <= 2 and 3000 < event["z_m"] < 3800 and result.settings["solver_residual"] < 0.02
+    )
+    assert (
+        obspy.geodetics.gps2dist_azimuth(event["latitude"], event["longitude"], 54.347328, -117.239845)[0]
+        < 200
+    )
+    assert abs(obspy.UTCDateTime(event["time_utc"]) - obspy.UTCDateTime("2016-11-04T06:48:24.68")) < 0.2

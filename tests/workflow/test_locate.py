@@ -1,0 +1,218 @@
+import dataclasses
+
+import analytic
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from analytic import AMPLITUDES, BAND, POSITIONS, RECEIVERS, TIMES, distances
+
+import jaxmse
+
+
+def test_finds_count_place_time_and_signature(survey):
+    result = jaxmse.locate(analytic.recording(noise=0.02), survey)
+    assert distances(result).max() < 2
+    assert result.events.times == pytest.approx(TIMES, abs=1.5e-3)
+    assert result.events.amplitudes == pytest.approx(AMPLITUDES, rel=0.15)
+    assert (
+        analytic.relative(
+            result.signatures, AMPLITUDES[:, None] * analytic.ricker(result.times - TIMES[:, None])
+        )
+        < 0.2
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_scaling_the_traces_changes_only_amplitudes(survey, scale):
+    recording = analytic.recording(noise=0.02)
+    plain, scaled = (
+        jaxmse.locate(dataclasses.replace(recording, traces=recording.traces * s), survey) for s in (1, scale)
+    )
+    assert distances(scaled, plain.events.positions).max() < 1e-3
+    assert scaled.events.amplitudes / scale == pytest.approx(plain.events.amplitudes, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_alone_holds_no_event(survey, seed):
+    recording = analytic.recording([], [], [], noise=1, seed=seed)
+    red = dataclasses.replace(recording, traces=recording.traces.cumsum(axis=1))
+    assert len(jaxmse.locate(red if seed % 2 else recording, survey).events) == 0
+
+
+def test_glitch_loud_and_dead_channels_are_not_events(survey):
+    recording = analytic.recording(noise=0.02)
+    size = np.abs(recording.traces).max()
+    recording.traces[5, 330] += 30 * size
+    recording.traces[9] += 5 * size * np.random.default_rng(1).standard_normal(450)
+    recording.traces[14] = 3.0
+    result = jaxmse.locate(recording, survey)
+    assert distances(result).max() < 2.5
+    assert "15 were dead" in result.notes[0] and "10" in result.notes[1]
+
+
+def test_repeats_at_one_place_are_separate_events(survey):
+    # One period apart, so that the survey's frequencies alone cannot tell them apart.
+    result = jaxmse.locate(
+        analytic.recording(POSITIONS[[0, 0]], [0.3, 0.3 + 2 / 3], [1, 0.8], noise=0.01), survey
+    )
+    assert distances(result, POSITIONS[[0, 0]]).max() < 2
+
+
+def test_prepared_survey_serves_a_shuffled_subset_of_its_receivers(survey):
+    receivers = RECEIVERS[np.random.default_rng(0).permutation(24)[:19]]
+    assert distances(jaxmse.locate(analytic.recording(receivers=receivers), survey)).max() < 2
+    with pytest.raises(jaxmse.InputError, match="not among those that were prepared"):
+        jaxmse.locate(analytic.recording(receivers=receivers + 1), survey)
+
+
+def test_utm_coordinates_lose_nothing(survey):
+    origin, recording = np.array([6_021_345.678, 0.0]), analytic.recording()
+    shifted = jaxmse.locate(
+        dataclasses.replace(recording, receivers=RECEIVERS + origin),
+        analytic.uniform_model(origin=origin),
+        band=BAND,
+    )
+    assert distances(shifted, jaxmse.locate(recording, survey).events.positions + origin).max() < 1e-3
+
+
+def test_geophones_on_hilly_ground_with_a_band_from_the_data():
+    heights = 15 * np.sin(np.arange(24))
+    ground = np.stack([RECEIVERS[:, 0], np.zeros(24)], axis=1)
+    rows = [
+        analytic.recording(
+            POSITIONS[:1], TIMES[:1] + height / 2000, [1], receivers=ground[[row]], vertical=True
+        ).traces[0]
+        for row, height in enumerate(heights)
+    ]
+    result = jaxmse.locate(
+        jaxmse.Recording(np.array(rows), analytic.DT, ground, component="vertical", heights=heights),
+        2000.0,
+        depth=(50, 300),
+    )
+    assert distances(result, POSITIONS[:1]).max() < 2
+    assert result.events.amplitudes[0] > 0 and "Chose the band" in result.notes[0]
+
+
+def test_receivers_in_wells():
+    wells = np.array([[x, z] for x in (40.0, 560.0) for z in np.linspace(30, 300, 12)])
+    assert (
+        distances(
+            jaxmse.locate(analytic.recording(receivers=wells), analytic.uniform_model(), band=BAND)
+        ).max()
+        < 2
+    )
+
+
+def test_tensor_source_recovers_slip():
+    recording = analytic.recording(tensor=np.array([[0.5, 0.5], [0.5, -0.5]]), noise=0.01)
+    result = jaxmse.locate(recording, analytic.uniform_model(), band=BAND, source="tensor")
+    assert distances(result).max() < 3
+    assert result.events.tensors == pytest.approx(np.array([[0.5, -0.5, 0.5], [-0.5, 0.5, -0.5]]), abs=0.05)
+    assert result.events.amplitudes == pytest.approx(np.abs(AMPLITUDES), rel=0.2)
+    assert len(result.plot().axes) == 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"source_regularizer": jaxmse.MinimaxConcave(), "coupling": "group"},
+        {"source_regularizer": lambda x: jnp.sum(jnp.sqrt(1e-2 + (x * x.conj()).real))},
+        {"peak_finder": lambda image, wavelength: image.points[[image.values.argmax()]]},
+    ],
+)
+def test_parts_can_be_swapped(survey, options):
+    assert distances(jaxmse.locate(analytic.recording(noise=0.02), survey, **options)).max() < 2
+
+
+def test_mean_source_as_printed_needs_the_origin_time_removed(survey):
+    errors = []
+    for time in 2 / 3, 0.74:
+        result = jaxmse.locate(
+            analytic.recording(POSITIONS[:1], [time], [1]), survey, **jaxmse.AS_PRINTED | {"compensate": True}
+        )
+        errors.append(np.linalg.norm(result.image_grid.points(result.image.argmax()) - POSITIONS[0]))
+    assert errors[0] < 20 and errors[1] > 80
+
+
+def test_velocity_update_removes_part_of_a_false_anomaly():
+    z, x = np.mgrid[0:330:10, 0:610:10]
+    start = jaxmse.VelocityModel(2000 + 250 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 45**2), 10.0)
+    states = []
+    result = jaxmse.locate(
+        analytic.recording(),
+        start,
+        band=BAND,
+        update_velocity=True,
+        max_iterations=4,
+        velocity_bounds=(1980, 2300),
+        callback=states.append,
+    )
+    assert np.linalg.norm(result.model.velocity - 2000) < 0.9 * np.linalg.norm(start.velocity - 2000)
+    assert result.history[-1].misfit < 0.5 * result.history[1].misfit
+    assert result.model.velocity.min() >= 1980 and len(result.events) == 2
+    assert [state.iteration for state in states] == [1, 2, 3, 4] and result.status == "reached max_iterations"
+
+
+def test_right_model_is_not_updated_to_fit_noise(survey):
+    result = jaxmse.locate(analytic.recording(noise=0.15), survey, update_velocity=True)
+    assert result.status == "reached the noise level" and (result.model.velocity == 2000).all()
+
+
+def test_ellipse_grows_with_noise_and_with_velocity_uncertainty(survey):
+    def size(noise, error):
+        return np.sqrt(
+            jaxmse.locate(
+                analytic.recording(noise=noise), survey, velocity_uncertainty=error
+            ).events.covariances[0, 1, 1]
+        )
+
+    assert size(0.1, 0) / size(0.05, 0) == pytest.approx(2, rel=0.2)
+    assert size(0.002, 0.04) / size(0.002, 0.02) == pytest.approx(2, rel=0.02)
+
+
+def test_memory_budget_spills_to_disk_and_changes_nothing(survey):
+    tight = jaxmse.prepare(analytic.uniform_model(), RECEIVERS, band=BAND, memory_gb=1.104)
+    assert isinstance(tight.green.table, np.memmap)
+    assert analytic.relative(tight.green.table, survey.green.table) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"traces": np.zeros((24, 450))}, {}, "traces are empty"),
+        ({"receivers": RECEIVERS * [2, 1]}, {}, "outside the model"),
+        ({"receivers": RECEIVERS * [1, 0]}, {}, "free surface"),
+        ({}, {"band": (5, 130)}, "Nyquist"),
+        ({}, {"band": (30, 5)}, "lower and then its upper"),
+        ({}, {"depth": (500, 900)}, "misses the model"),
+        ({}, {"points_per_wavelength": 2}, "too high for a grid"),
+        ({}, {"points_per_wavelength": 3000}, "too large"),
+        ({}, {"coupling": "space"}, "choose one of"),
+        ({}, {"source_regularizer": 3}, "no regularizer"),
+    ],
+)
+def test_bad_input_is_named(change, options, message):
+    with pytest.raises(jaxmse.InputError, match=message):
+        jaxmse.locate(
+            dataclasses.replace(analytic.recording(), **change),
+            analytic.uniform_model(),
+            **{"band": BAND, **options},
+        )
+
+
+def test_misspelt_option_is_not_ignored(survey):
+    with pytest.raises(jaxmse.InputError, match="treshold"):
+        jaxmse.locate(analytic.recording(), survey, treshold=0.1)
+    with pytest.raises(TypeError, match="treshold"):
+        jaxmse.locate(analytic.recording(), 2000.0, treshold=0.1)
+
+
+def test_unconverged_green_functions_warn():
+    with pytest.warns(jaxmse.ConvergenceWarning):
+        jaxmse.prepare(analytic.uniform_model(), RECEIVERS, band=BAND, solver=HalfSolver())
+
+
+@dataclasses.dataclass(frozen=True)
+class HalfSolver(jaxmse.BlockTridiagonal):
+    def solve(self, factors, sources):
+        return super().solve(factors, sources) / 2

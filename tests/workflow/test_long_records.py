@@ -1,0 +1,47 @@
+import analytic
+import numpy as np
+import pytest
+
+import jaxmse
+from jaxmse._types.recording import DiskTraces
+from jaxmse._workflow.windows import plan_windows
+
+
+@pytest.fixture(scope="module")
+def long(survey):
+    windows = plan_windows(analytic.recording([], [], [], duration=10), survey.setup)
+    times = np.sort([0.8, 4.3, 9.0, windows[0].end, windows[1].end - 0.01])
+    positions = np.random.default_rng(0).uniform([150, 130], [450, 270], (5, 2))
+    return analytic.recording(positions, times, np.ones(5), duration=10, noise=0.05), positions, times
+
+
+def test_events_on_window_edges_are_reported_once(survey, long):
+    recording, positions, times = long
+    on_disk = DiskTraces(recording.traces.shape)
+    on_disk[:] = recording.traces
+    result = jaxmse.locate(jaxmse.Recording(on_disk, recording.dt, recording.receivers), survey)
+    assert result.settings["windows"] > 2
+    assert analytic.distances(result, positions).max() < 4
+    assert result.events.times == pytest.approx(times, abs=3e-3)
+
+
+def test_interrupted_run_resumes_to_the_same_catalogue(survey, long, tmp_path):
+    whole, calls = jaxmse.locate(long[0], survey), []
+
+    def die_in_the_third(state):
+        calls.append(state)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jaxmse.locate(long[0], survey, checkpoint=tmp_path, callback=die_in_the_third)
+    damaged = next(tmp_path.iterdir())
+    damaged.write_bytes(damaged.read_bytes()[:200])
+    calls.clear()
+    resumed = jaxmse.locate(long[0], survey, checkpoint=tmp_path, callback=calls.append)
+    assert len(calls) == whole.settings["windows"] - 1
+    assert resumed.table() == whole.table() and np.array_equal(resumed.pulses, whole.pulses)
+
+    calls.clear()
+    jaxmse.locate(long[0], survey, checkpoint=tmp_path, callback=calls.append, min_snr=40.0)
+    assert len(calls) == whole.settings["windows"]
