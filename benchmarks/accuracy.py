@@ -47,7 +47,8 @@ def main() -> None:
     args = arguments.parse_args()
     cases = args.reference / "cases"
     print(
-        "| case | model | option | found | m | ms | correlation | gain | model error | limits | holds | s | GB |"
+        "| case | model | option | found | m | ms | correlation | gain | model error | limits | holds | s "
+        "| GB |"
     )
     print("|---" * 13 + "|")
     for case, model, option, limits in (ROWS[row] for row in args.rows):

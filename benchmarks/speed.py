@@ -157,13 +157,15 @@ def main() -> None:
         print(f"| {name} | {value:.1f} | {value / warm:.1f} |")
     print(f"\ncompilation: {first - warm:.1f} s")
     print(
-        f"whole process, cold: {cold:.1f} s, {next(iter(seconds.values())) / cold:.1f} times faster than one iteration of A"
+        f"whole process, cold: {cold:.1f} s, {next(iter(seconds.values())) / cold:.1f} times faster than "
+        "one iteration of A"
     )
     print(
         f"further recording, same process: {further:.1f} s, {first / further:.1f} times faster than the first"
     )
     print(
-        f"further recording, new process with --prepared: {reused:.1f} s, {cold / reused:.1f} times faster than the first"
+        f"further recording, new process with --prepared: {reused:.1f} s, {cold / reused:.1f} times faster "
+        "than the first"
     )
     count, rate = len(recording.receivers), product_rate()
     bands = design_bands(model, np.linspace(*BAND, FREQUENCIES), 5.0)
@@ -172,7 +174,8 @@ def main() -> None:
         for mesh, members in bands
     )
     print(
-        f"solver: {work / solves / 1e9:.0f} GFlop/s, {work / solves / rate:.0%} of the {rate / 1e9:.0f} of a large product"
+        f"solver: {work / solves / 1e9:.0f} GFlop/s, {work / solves / rate:.0%} of the {rate / 1e9:.0f} of "
+        "a large product"
     )
 
 

@@ -144,7 +144,7 @@ def _locate(args: argparse.Namespace) -> None:
         require_free(folder, args.overwrite)
     settings = _given(args, SETTINGS)
     Settings(**settings)
-    model = None if args.velocity is None else _read_model(args)
+    model: Any = None if args.velocity is None else _read_model(args)
     if args.prepared is not None:
         model = load_survey(
             args.prepared, model=model, **_given(args, ("band", "component", *SURVEY_OPTIONS))
@@ -201,7 +201,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         where = error.filename or args.out
         print(
-            f"jaxmse: error: {where}: {error.strerror or error}. Free space or check permissions, then run the same command; finished windows are kept.",
+            f"jaxmse: error: {where}: {error.strerror or error}. Free space or check permissions, then run "
+            "the same command; finished windows are kept.",
             file=sys.stderr,
         )
         return 1

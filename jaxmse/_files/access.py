@@ -63,7 +63,8 @@ def array_header(
     size = math.prod(shape) * dtype.itemsize
     if size > limit:
         raise InputError(
-            f"{name} claims the shape {shape}, {size / 1e9:.3g} GB, and the limit is {limit / 1e9:g} GB; split or crop it."
+            f"{name} claims the shape {shape}, {size / 1e9:.3g} GB, and the limit is {limit / 1e9:g} GB; "
+            "split or crop it."
         )
     if size > stored:
         raise InputError(
@@ -102,6 +103,9 @@ class Archive(zipfile.ZipFile):
         with self.member(name) as (file, *_):
             file.seek(0)
             return np.lib.format.read_array(file, allow_pickle=False)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
 
     def header(self, kind: str, newest: int) -> dict[str, Any]:
         """The JSON header of one of jaxmse's own files."""

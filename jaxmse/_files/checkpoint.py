@@ -63,6 +63,6 @@ class Checkpoint:
                     history,
                     header["status"],
                 )
-                return outcome, archive["velocity"] if "velocity" in archive else None
+                return outcome, archive.get("velocity")
         except InputError:
             return None

@@ -73,7 +73,7 @@ def place_stations(
     profile: Sequence[float] | None,
     notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray, Frame | None]:
-    """Receivers in model coordinates, the height of the ground at each, and the frame that ties them to the map."""
+    """Receivers in model coordinates, the ground's height at each, and their tie to the map."""
     places, crs = _project(stations, crs)
     datum = 0.0 if stations.elevations is None else float(stations.elevations.mean())
     heights = 0 * stations.depths if stations.elevations is None else stations.elevations - datum
@@ -98,10 +98,12 @@ def place_stations(
             Frame(crs, datum) if crs or datum else None,
         )
     if stray > CROOKED:
-        message = f"The line is crooked: station {stations.names[across.argmax()]} lies {across.max():.0f} m off the profile"
+        worst = stations.names[across.argmax()]
+        message = f"The line is crooked: station {worst} lies {across.max():.0f} m off the profile"
         if stray > TOO_CROOKED:
             raise InputError(
-                f"{message}, too far for 2-D. Give a 3-D model or a 1-D profile, or leave the stray stations out."
+                f"{message}, too far for 2-D. Give a 3-D model or a 1-D profile, or leave the stray "
+                "stations out."
             )
         notes.append(f"{message}. That may be too crooked for 2-D; --dimensions 3 allows for it.")
     receivers = np.column_stack([np.round(along, 6), stations.depths])
@@ -109,6 +111,7 @@ def place_stations(
         return receivers, heights, Frame(crs, datum, (0.0, 0.0), (1.0, 0.0)) if crs or datum else None
     azimuth = np.degrees(np.arctan2(*direction)) % 360
     notes.append(
-        f"Projected the stations onto a profile at azimuth {azimuth:.1f} degrees, with x = 0 at ({anchor[0]:.1f}, {anchor[1]:.1f}) m; --profile sets another."
+        f"Projected the stations onto a profile at azimuth {azimuth:.1f} degrees, with x = 0 at "
+        f"({anchor[0]:.1f}, {anchor[1]:.1f}) m; --profile sets another."
     )
     return receivers, heights, Frame(crs, datum, tuple(anchor.tolist()), tuple(direction.tolist()))

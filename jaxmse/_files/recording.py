@@ -42,8 +42,8 @@ def _read_npz(path: Path) -> Recording:
             archive["traces"] if traces is None else traces,
             archive["dt"].squeeze(),  # type: ignore[arg-type]
             archive["receivers"],
-            component=str(archive["component"]) if "component" in archive else "pressure",
-            names=tuple(archive["names"]) if "names" in archive else (),
+            component=str(archive.get("component", "pressure")),
+            names=tuple(archive.get("names", ())),
         )
 
 
@@ -129,12 +129,14 @@ def _table_stations(segments: list[Segment], path: Path, log: Log) -> tuple[Stat
         matched = [row for row in rows.values() if row is not None]
         if not matched:
             raise InputError(
-                f"no station has the name of a trace: the traces are {', '.join(names[:3])}... and the stations {', '.join(stations.names[:3])}... Make them agree."
+                f"no station has the name of a trace: the traces are {', '.join(names[:3])}... and the "
+                f"stations {', '.join(stations.names[:3])}... Make them agree."
             )
         if len(set(matched)) < len(matched):
             shared = max(matched, key=matched.count)
             raise InputError(
-                f"the traces {', '.join(name for name in names if rows[name] == shared)} all match station {stations.names[shared]}; list each by its full name."
+                f"the traces {', '.join(name for name in names if rows[name] == shared)} all match station "
+                f"{stations.names[shared]}; list each by its full name."
             )
     groups: list[list[Segment]] = [[] for _ in stations.names]
     for segment in segments:
@@ -213,7 +215,8 @@ def read_recording(
         first = groups[rows[0]][0]
         if component is None and first.kind == "vertical":
             notes.append(
-                "The channels are marked vertical but are modelled as pressure; for geophones give --component vertical."
+                "The channels are marked vertical but are modelled as pressure; for geophones give "
+                "--component vertical."
             )
         if not first.dated and start:
             notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")

@@ -45,7 +45,8 @@ def require_free(folder: Path, overwrite: bool) -> None:
     earlier = [name for name in FILES if (folder / name).exists()]
     if earlier and not overwrite and not (folder / MOVING).exists():
         raise InputError(
-            f"{folder} holds an earlier result ({earlier[-1]}); choose another folder, or give --overwrite (overwrite=True)."
+            f"{folder} holds an earlier result ({earlier[-1]}); choose another folder, or give --overwrite "
+            "(overwrite=True)."
         )
 
 

@@ -57,7 +57,8 @@ def allocate_traces(shape: tuple[int, int]) -> Any:
     size = 4 * shape[0] * shape[1]
     if size > MOST_RECORDING_BYTES:
         raise InputError(
-            f"the recording would be {size / 1e9:.3g} GB, and the limit is {MOST_RECORDING_BYTES / 1e9:g} GB; split it."
+            f"the recording would be {size / 1e9:.3g} GB, and the limit is {MOST_RECORDING_BYTES / 1e9:g} "
+            "GB; split it."
         )
     return np.zeros(shape, np.float32) if size <= MOST_MEMORY_BYTES else DiskTraces(shape)
 
@@ -107,7 +108,7 @@ def _merge(segments: list[Segment], zero: int, dt: float, length: int, log: Log)
     """One station's trace, with NaN where nothing was recorded."""
     trace, name = np.full(length, np.nan), segments[0].name
     for segment in sorted(segments, key=lambda segment: (segment.start, -segment.samples)):
-        values = np.ma.filled(np.ma.masked_invalid(np.ma.asarray(segment.load(), dtype=float)), np.nan)
+        values: Any = np.ma.filled(np.ma.masked_invalid(np.ma.asarray(segment.load(), dtype=float)), np.nan)
         if np.isnan(values).any():
             log.add("Treated missing or NaN samples as gaps in", name)
         for begin, end in _runs(np.isfinite(values)):
@@ -128,8 +129,9 @@ def _merge(segments: list[Segment], zero: int, dt: float, length: int, log: Log)
                 same = np.allclose(target[taken], piece[taken], rtol=1e-5, atol=0)
                 if not same and not segment.dated:
                     raise InputError(
-                        f"receiver {name} has several different traces and no dates to order them by. Give one record at a "
-                        "time, use --each for separate recordings, or mark the components in the trace headers."
+                        f"receiver {name} has several different traces and no dates to order them by. Give "
+                        "one record at a time, use --each for separate recordings, or mark the components "
+                        "in the trace headers."
                     )
                 log.add(
                     "Dropped duplicate samples of"
@@ -167,7 +169,7 @@ def _mend(trace: np.ndarray, name: str, dt: float, log: Log) -> np.ndarray:
 
 
 def onto_one_clock(groups: list[list[Segment]], gains: np.ndarray, log: Log) -> tuple[Any, float, int]:
-    """A trace for each group of segments, the sampling interval, and the first sample's time in nanoseconds."""
+    """A trace for each group of segments, the sampling interval, and the start in nanoseconds."""
     segments = [segment for group in groups for segment in group]
     if len({segment.dated for segment in segments}) > 1:
         raise InputError(
@@ -182,8 +184,8 @@ def onto_one_clock(groups: list[list[Segment]], gains: np.ndarray, log: Log) -> 
     span = (last.start - first.start) * 1e-9 + last.samples * last.dt
     if span > MOST_SPARSE * max(sum(segment.samples * segment.dt for segment in group) for group in groups):
         raise InputError(
-            f"the traces span {span:.3g} s, from {first.name} to {last.name}, and are mostly gap. Correct a wrong "
-            "clock, or use --each for separate recordings."
+            f"the traces span {span:.3g} s, from {first.name} to {last.name}, and are mostly gap. Correct a "
+            "wrong clock, or use --each for separate recordings."
         )
     traces = allocate_traces((len(groups), math.ceil(span / dt - 0.01)))
     for row, (group, gain) in enumerate(zip(groups, gains)):

@@ -61,7 +61,8 @@ def open_segy(path: Path) -> Any:
         )
     except (OSError, RuntimeError, IndexError) as error:
         raise InputError(
-            f"its size disagrees with its headers ({error}); it is cut short, or its traces differ in length. Export it again."
+            f"its size disagrees with its headers ({error}); it is cut short, or its traces differ in "
+            "length. Export it again."
         ) from error
 
 
@@ -125,7 +126,8 @@ def read_segy(path: Path, log: Log) -> list[Segment]:
         intervals = np.where(column(117) == 0, common, column(117) % 65536)
         if not intervals.all() or (common and (intervals != common).any()):
             raise InputError(
-                "the sample interval is missing, or differs between bytes 3217-3218 and 117-118; correct the headers."
+                "the sample interval is missing, or differs between bytes 3217-3218 and 117-118; correct "
+                "the headers."
             )
         codes, samples = column(29), len(file.samples)
         used = ~np.isin(codes, AUXILIARY)

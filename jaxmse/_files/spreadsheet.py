@@ -24,7 +24,7 @@ Vocabulary = dict[str, tuple[tuple[str, ...], dict[str, float]]]
 
 
 def decode(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page. Digits are the same in all pages."""
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, all of which share digits."""
     if path.stat().st_size > MOST_TABLE_BYTES:
         raise InputError(
             f"it is larger than the {MOST_TABLE_BYTES / 1e6:g} MB that a table may be; check the path."
@@ -124,8 +124,8 @@ class Table:
                 plain = plain.replace(mark, ".")
             elif re.search(r"\d[.,]\d", cell):
                 raise InputError(
-                    f"line {line}: in {quantity} {cell!r}, the mark could be decimal or for thousands. Use one "
-                    "decimal mark throughout, and no thousands separator."
+                    f"line {line}: in {quantity} {cell!r}, the mark could be decimal or for thousands. Use "
+                    "one decimal mark throughout, and no thousands separator."
                 )
             if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", plain):
                 raise InputError(
@@ -151,14 +151,16 @@ def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]],
             for index, quantity, unit in found:
                 if quantity in columns:
                     raise InputError(
-                        f"line {line}: {header[columns[quantity][0]]!r} and {header[index]!r} both give {quantity}; keep one."
+                        f"line {line}: {header[columns[quantity][0]]!r} and {header[index]!r} both give "
+                        f"{quantity}; keep one."
                     )
                 columns[quantity] = index, unit
             body = [row for row in rows[position + 1 :] if row[1] != header and not row[1][0].startswith("#")]
             for number, cells in body:
                 if any(cells[len(header) :]):
                     raise InputError(
-                        f"line {number} has more cells than the header; quote any decimal commas, or part the cells with semicolons."
+                        f"line {number} has more cells than the header; quote any decimal commas, or part "
+                        "the cells with semicolons."
                     )
             if not body:
                 raise InputError("there are no rows under the header; export the table again.")

@@ -1,7 +1,7 @@
 """Station positions, from a table or StationXML."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,14 +64,16 @@ def _from_table(text: str) -> Stations:
     depths = table.numbers(below[0]) if below else np.zeros(len(table.rows))
     if depths.min() < 0:
         raise InputError(
-            f"line {table.rows[depths.argmin()][0]}: {below[0]} is {depths.min():g}, like an elevation; give depth, positive down, or name the column elevation_m."
+            f"line {table.rows[depths.argmin()][0]}: {below[0]} is {depths.min():g}, like an elevation; "
+            "give depth, positive down, or name the column elevation_m."
         )
     geographic = "x" not in table
     columns = ("longitude", "latitude") if geographic else ("x", "y")
     places = np.stack([table.numbers(name) if name in table else 0 * depths for name in columns], axis=1)
     if not geographic and not table.unit("x") and 0 < np.ptp(places, axis=0).max() < KILOMETRE_LIKE:
         raise InputError(
-            "x has no unit and the array is only a few wide; name the columns x_m or x_km, or latitude and longitude."
+            "x has no unit and the array is only a few wide; name the columns x_m or x_km, or latitude and "
+            "longitude."
         )
     names = [name.lstrip("'") for name in table.text("station")]
     if "" in names:
@@ -127,7 +129,8 @@ def read_stations(path: Path, time: float | None = None) -> Stations:
         stations = _from_xml(path, time) if text.lstrip().startswith("<") else _from_table(text)
         if stations.geographic and (np.abs(stations.places) > [360, 90]).any():
             raise InputError(
-                "a latitude is beyond 90 degrees or a longitude beyond 360; check that the columns are not swapped."
+                "a latitude is beyond 90 degrees or a longitude beyond 360; check that the columns are not "
+                "swapped."
             )
         seen: dict[str, int] = {}
         rows = np.column_stack(
@@ -141,10 +144,8 @@ def read_stations(path: Path, time: float | None = None) -> Stations:
             if (rows[seen.setdefault(name.casefold(), index)] != rows[index]).any():
                 raise InputError(f"station {name} is listed twice, at different positions; keep one.")
         kept = list(seen.values())
-        return Stations(
-            [stations.names[index] for index in kept],
-            *(part[kept] if isinstance(part, np.ndarray) else part for part in stations[1:]),
-        )  # type: ignore[arg-type]
+        columns: list[Any] = [part[kept] if isinstance(part, np.ndarray) else part for part in stations[1:]]
+        return Stations([stations.names[index] for index in kept], *columns)
 
 
 def match_names(wanted: list[str], stations: Stations) -> list[int | None]:
@@ -170,7 +171,8 @@ def match_names(wanted: list[str], stations: Stations) -> list[int | None]:
                 break
         if len(found) > 1:
             raise InputError(
-                f"trace {name} matches the stations {', '.join(stations.names[index] for index in found)}; make their names distinct."
+                f"trace {name} matches the stations {', '.join(stations.names[index] for index in found)}; "
+                "make their names distinct."
             )
         matches.append(found[0] if found else None)
     return matches

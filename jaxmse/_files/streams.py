@@ -22,7 +22,8 @@ def detect_format(path: Path) -> str:
         if name != "PICKLE" and load(entry.dist.name, f"obspy.plugin.waveform.{name}", "isFormat")(str(path)):
             return name
     raise InputError(
-        "its format is unknown; give .npz, .npy, SEG-Y, SU, or a format that ObsPy reads, uncompressed and not pickled."
+        "its format is unknown; give .npz, .npy, SEG-Y, SU, or a format that ObsPy reads, uncompressed and "
+        "not pickled."
     )
 
 

@@ -60,13 +60,14 @@ def _roughness(values: np.ndarray) -> float:
 def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.ndarray:
     if shape is None:
         raise InputError(
-            "it is taken for raw binary, which needs --shape NZ [NY] NX and --spacing. A table needs the suffix "
-            ".csv, .tsv or .txt."
+            "it is taken for raw binary, which needs --shape NZ [NY] NX and --spacing. A table needs the "
+            "suffix .csv, .tsv or .txt."
         )
     size, count = path.stat().st_size, math.prod(shape)
     if size > MOST_ARRAY_BYTES or min(shape) < 2 or size not in (4 * count, 8 * count):
         raise InputError(
-            f"its {size} bytes are not {count} floats of 4 or 8 bytes within the limit of {MOST_ARRAY_BYTES / 1e9:g} GB; check --shape."
+            f"its {size} bytes are not {count} floats of 4 or 8 bytes within the limit of "
+            f"{MOST_ARRAY_BYTES / 1e9:g} GB; check --shape."
         )
     little = np.fromfile(path, f"<f{size // count}")
     # Swapped bytes give absurd numbers, so at most one byte order is velocity.
@@ -79,7 +80,8 @@ def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.
     across, down = values.reshape(shape), values.reshape(shape, order="F")
     if order is None and _roughness(down) < 0.8 * _roughness(across):
         raise InputError(
-            "it is smoother read with depth varying fastest; give --order F for that, or --order C for x fastest."
+            "it is smoother read with depth varying fastest; give --order F for that, or --order C for x "
+            "fastest."
         )
     return down if one_of(order or "C", ("C", "F"), "order") == "F" else across
 
@@ -89,7 +91,8 @@ def _even_spacing(velocity: np.ndarray, spacing: Any) -> tuple[np.ndarray, float
     steps = np.array([positive(step, "spacing") for step in np.ravel(spacing)])[::-1]
     if len(steps) not in (1, velocity.ndim):
         raise InputError(
-            f"spacing has {len(steps)} values for a {velocity.ndim}-D model; give one, or one for each of x, (y,) z."
+            f"spacing has {len(steps)} values for a {velocity.ndim}-D model; give one, or one for each of "
+            "x, (y,) z."
         )
     if np.ptp(steps) == 0:
         return velocity, float(steps[0])
@@ -121,7 +124,7 @@ def read_model(
     >>> read_model(2500.0).velocity.tolist()
     [2500.0]
     """
-    top = {} if free_surface is None else {"free_surface": free_surface}
+    top: dict[str, Any] = {} if free_surface is None else {"free_surface": free_surface}
     if not isinstance(source, str | os.PathLike) or (
         re.fullmatch(r"[-+]?[\d.]+(e\d+)?", str(source)) and not Path(source).exists()
     ):
@@ -133,9 +136,7 @@ def read_model(
             return dataclasses.replace(_from_table(decode(path)), **top)
         if suffix == ".npz":
             with Archive(path) as archive:
-                require_version(
-                    archive["format_version"] if "format_version" in archive else 1, FORMAT_VERSION
-                )
+                require_version(archive.get("format_version", 1), FORMAT_VERSION)
                 velocity, spacing = (
                     archive["velocity"],
                     archive["spacing"].tolist() if spacing is None else spacing,
@@ -151,10 +152,9 @@ def read_model(
             raise InputError(
                 "this format does not say how far apart its nodes are; give --spacing (spacing=) in metres."
             )
-        return VelocityModel(
-            *_even_spacing(velocity, spacing),
-            **options | top | ({} if origin is None else {"origin": origin}),
-        )
+        if origin is not None:
+            options["origin"] = origin
+        return VelocityModel(*_even_spacing(velocity, spacing), **options | top)
 
 
 def model_arrays(model: VelocityModel) -> dict[str, Any]:

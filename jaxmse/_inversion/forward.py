@@ -49,7 +49,7 @@ def array_response(
     points_per_wavelength: float,
     solver: HelmholtzSolver | None,
 ) -> tuple[Array, Array]:
-    """G Phi as (frequency, receiver, event), and the worst residual. Points count from the model's first node."""
+    """G Phi as (frequency, receiver, event), and the worst residual. Points count from the first node."""
     parts, order = [], []
     for mesh, members in design_bands(model, frequencies, points_per_wavelength):
         parts.append(

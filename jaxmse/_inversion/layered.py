@@ -10,6 +10,7 @@ from .._physics.points import SINC_NODES, axis_weights, term_factors
 from .._types.events import TERMS
 from .._types.grid import Grid
 from .._types.model import VelocityModel
+from .._types.pytree import Array
 from .setup import Setup
 from .tabulate import Layout
 
@@ -64,14 +65,14 @@ class LayeredGreen:
         return [(0, 2), (0, 1), (1, 1), (2, 0)] if self.setup.source == "tensor" else [(0, 0)]
 
     def _pattern(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For horizontal offsets from receivers: the radius, and each term as a sum of parts (..., term, part)."""
+        """For offsets from receivers: the radius, and each term as a sum of parts (..., term, part)."""
         # On the axis G_r / r tends to G_rr. A small radius stands in for that limit.
         radius = np.maximum(np.linalg.norm(offsets, axis=-1), self.radii[0] / 4)
         if self.setup.source != "tensor":
             return radius, np.ones((*radius.shape, 1, 1), np.float32)
         unit = dict(zip("xy", np.moveaxis(offsets, -1, 0) / radius))
         pattern = np.zeros((*radius.shape, 6, 4), np.float32)
-        for term, (first, second) in enumerate(TERMS[3]):
+        for term, (first, second) in enumerate(map(tuple, TERMS[3])):
             if first == "z":
                 pattern[..., term, 3] = 1
             elif second == "z":
@@ -145,6 +146,6 @@ class LayeredGreen:
         return np.einsum("prtk,kpfr->pfrt", pattern, np.array(parts)) * self.setup.term_scale[:, None, None]
 
 
-def _differentiation(radii: np.ndarray, order: int) -> np.ndarray:
+def _differentiation(radii: np.ndarray, order: int) -> Array:
     """The matrix of a derivative along the radius, for a field that is even about the axis."""
     return np.round(axis_weights(radii, radii, order=order, mirror=1), 12)

@@ -27,7 +27,7 @@ from .wavefields import Multipliers, Wavefields
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """The choices of the inversion. `Problem` and `locate` take each as a keyword; docs/settings.md explains them."""
+    """The choices of the inversion, which `Problem` and `locate` take as keywords. See docs/settings.md."""
 
     source_regularizer: Penalty = field(default_factory=Berhu)
     coupling: str = "time"
@@ -83,7 +83,8 @@ class Settings:
         low, high = self.velocity_bounds or (slowest / 1.2, fastest * 1.2)
         if not 0 < low <= slowest <= fastest <= high:
             raise InputError(
-                f"velocity bounds {low:g}-{high:g} m/s must hold the model's {slowest:g}-{fastest:g}; widen them."
+                f"velocity bounds {low:g}-{high:g} m/s must hold the model's {slowest:g}-{fastest:g}; widen "
+                "them."
             )
         return low, high
 

@@ -76,7 +76,7 @@ class Catalogue:
         return float(np.sum(mask * np.abs(self.residual) ** 2)) - noise, noise
 
     def spectra(self) -> np.ndarray:
-        """The data's spectra from the times around the events only. The rest of the record would add noise."""
+        """The data's spectra from the times around the events. The rest of the record would add noise."""
         return self.traces.fold(self.mask() * self.residual) + sum(
             fit.response * fit.signature[:, None] for fit in self.fits
         )

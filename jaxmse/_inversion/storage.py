@@ -49,9 +49,9 @@ def plan_memory(
     least = OVERHEAD + 0.1 * table + factors + field
     raise InputError(
         f"the problem is too large: it needs about {(least + 0.9 * table) / GB:.1f} GB of memory and "
-        f"{budget / GB:.1f} GB may be used. The band may be too high for a grid of this size: lower it or crop "
-        f"the model, or set a budget (--memory, memory_gb=) of {least / GB + 0.1:.1f} GB or more, which keeps "
-        f"{table / GB:.1f} GB of Green functions on disk."
+        f"{budget / GB:.1f} GB may be used. The band may be too high for a grid of this size: lower it or "
+        f"crop the model, or set a budget (--memory, memory_gb=) of {least / GB + 0.1:.1f} GB or more, "
+        f"which keeps {table / GB:.1f} GB of Green functions on disk."
     )
 
 

@@ -79,14 +79,16 @@ class Survey:
         checked_band(setup.band, recording.dt)
         if recording.component != setup.component or recording.receivers.shape[1] != setup.model.ndim:
             raise InputError(
-                f"the survey was prepared for {setup.component} receivers in {setup.model.ndim}-D, which these are not; prepare it again."
+                f"the survey was prepared for {setup.component} receivers in {setup.model.ndim}-D, which "
+                "these are not; prepare it again."
             )
         rows, free = [], np.ones(len(setup.receivers), dtype=bool)
         for name, receiver in zip(recording.names, recording.receivers):
             same = free & (np.abs(setup.receivers - receiver).max(axis=1) < SAME_PLACE)
             if not same.any():
                 raise InputError(
-                    f"receiver {name} at {receiver.round(2).tolist()} m is not among those that were prepared; prepare the survey again."
+                    f"receiver {name} at {receiver.round(2).tolist()} m is not among those that were "
+                    "prepared; prepare the survey again."
                 )
             rows.append(same.argmax())
             free[rows[-1]] = False
@@ -116,8 +118,9 @@ class Survey:
     def __repr__(self) -> str:
         setup = self.setup
         return (
-            f"Survey({len(setup.receivers)} {setup.component} receivers, {len(self.frequencies)} frequencies in "
-            f"{setup.band[0]:g}-{setup.band[1]:g} Hz, {self.green.search.shape} search nodes, {setup.source} sources)"
+            f"Survey({len(setup.receivers)} {setup.component} receivers, {len(self.frequencies)} "
+            f"frequencies in {setup.band[0]:g}-{setup.band[1]:g} Hz, {self.green.search.shape} search "
+            f"nodes, {setup.source} sources)"
         )
 
 

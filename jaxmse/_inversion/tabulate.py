@@ -135,8 +135,8 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
         )
     if worst > TOLERANCE:
         warnings.warn(
-            f"the Helmholtz solver stopped at a relative residual of {worst:.2g}, so events may be misplaced; "
-            "smooth the model, lower the band or allow the solver more iterations.",
+            f"the Helmholtz solver stopped at a relative residual of {worst:.2g}, so events may be "
+            "misplaced; smooth the model, lower the band or allow the solver more iterations.",
             ConvergenceWarning,
             stacklevel=2,
         )

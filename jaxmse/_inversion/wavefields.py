@@ -97,7 +97,8 @@ def joint_update(
     setup, green, devices = survey.setup, survey.green, survey.setup.devices
     if not isinstance(green, GriddedGreen):
         raise InputError(
-            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False."
+            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with "
+            "layered=False."
         )
     loudest, data = catalogue.traces.weights.max(), catalogue.spectra()
     response = receiver_response(2 * np.pi * setup.frequencies, setup.component)
@@ -138,7 +139,8 @@ def joint_update(
         stencils = design_stencils(mesh, setup.frequencies[chunk], setup.model.velocity_range)
         return devices.fetch(devices.run(_joint, (stencils, arrays), shared, preconditioner, setup.solver))
 
-    solved, residual, converged = {}, 0.0, True
+    solved: dict[int, Any] = {}
+    residual, converged = 0.0, True
     workers = plan_table(setup, green.layout)[1].workers
     for (_, chunk, _), (found, sources, recorded) in zip(tasks, devices.each(solve, tasks, workers)):
         solved.update(zip(chunk, zip(found.wavefield, sources, recorded)))
@@ -146,8 +148,8 @@ def joint_update(
         progress("Wavefields", len(solved), len(data))
     if not converged:
         warnings.warn(
-            f"the wavefield solve did not converge (relative residual {residual:.2g}); raise wave_penalty_ratio "
-            "or use a stronger preconditioner.",
+            f"the wavefield solve did not converge (relative residual {residual:.2g}); raise "
+            "wave_penalty_ratio or use a stronger preconditioner.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,7 @@ class Stencil:
     mesh: Mesh = static()
 
 
-def design_stencils(mesh: Mesh, frequencies: Sequence[float], velocity_range: tuple[float, float]) -> Stencil:
+def design_stencils(mesh: Mesh, frequencies: Array, velocity_range: tuple[float, float]) -> Stencil:
     """Stencils for some frequencies, stacked along a leading axis."""
     slowest, fastest = velocity_range
     stencils = []
@@ -163,8 +162,8 @@ def require_resolved(model: VelocityModel, frequency: float, spacing: float) -> 
     if wavelength / spacing < FEWEST_POINTS_PER_WAVELENGTH - 1e-6:
         raise InputError(
             f"{frequency:g} Hz is too high for a {spacing:g} m grid: {wavelength / spacing:.1f} points a "
-            f"wavelength, where {FEWEST_POINTS_PER_WAVELENGTH:g} are needed. Lower the band, or use a spacing "
-            f"of at most {wavelength / FEWEST_POINTS_PER_WAVELENGTH:.3g} m."
+            f"wavelength, where {FEWEST_POINTS_PER_WAVELENGTH:g} are needed. Lower the band, or use a "
+            f"spacing of at most {wavelength / FEWEST_POINTS_PER_WAVELENGTH:.3g} m."
         )
 
 

@@ -87,7 +87,8 @@ def plot_radiation(tensor: Array, *, ax: Any = None) -> Any:
             "z": -np.cos(takeoff),
         }
     pattern = sum(
-        value * unit[a] * unit[b] * (1 + (a != b)) for value, (a, b) in zip(np.ravel(tensor), TERMS[ndim])
+        value * unit[a] * unit[b] * (1 + (a != b))
+        for value, (a, b) in zip(np.ravel(tensor), map(tuple, TERMS[ndim]))
     )
     pattern = pattern / np.abs(pattern).max()
     if ndim == 3:

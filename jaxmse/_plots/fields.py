@@ -45,7 +45,7 @@ def _label(ax: Any, view: str) -> None:
 def _draw(
     ax: Any, values: Array, grid: Grid, view: str, through: Any, label: str | None, **style: Any
 ) -> Any:
-    """Draw a slice through a point or the middle, or with `through="max"` the largest value along the view."""
+    """Draw a slice through a point or the middle, or with `through="max"` the largest values."""
     shown, values = _shown(view, grid.ndim), np.asarray(values)
     if grid.ndim == 3:
         hidden = 3 - sum(shown)

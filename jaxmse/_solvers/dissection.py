@@ -5,6 +5,7 @@ complement on their rims, and merges neighbours. All boxes of a level have one s
 batched inverse and a few batched products. Work grows as N^1.5 and memory as N log N.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -51,7 +52,7 @@ def plan(shape: tuple[int, ...]) -> tuple[Level, ...]:
     sizes = [leaf]
     while (sizes[-1] < whole).any():
         sizes.append(np.minimum(2 * sizes[-1], whole))
-    offsets = [np.argwhere(np.ones(big // small)) * small for small, big in zip(sizes, sizes[1:])]
+    offsets = [np.argwhere(np.ones(big // small)) * small for small, big in itertools.pairwise(sizes)]
     corners = [np.zeros((1, 2), dtype=int)]
     for offset in offsets[::-1]:
         corners.insert(0, (corners[0][:, None] + offset).reshape(-1, 2))

@@ -39,8 +39,8 @@ def checked_band(band: Any, dt: float | None = None) -> tuple[float, float]:
     positive(low, "the band's lower end")
     if dt is not None and high >= 0.5 / dt:
         raise InputError(
-            f"the band reaches {high:g} Hz, at or above the Nyquist frequency of {0.5 / dt:g} Hz; lower it, or "
-            f"check that dt = {dt:g} is in seconds."
+            f"the band reaches {high:g} Hz, at or above the Nyquist frequency of {0.5 / dt:g} Hz; lower it, "
+            f"or check that dt = {dt:g} is in seconds."
         )
     return low, high
 

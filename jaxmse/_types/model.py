@@ -72,7 +72,8 @@ class VelocityModel:
         velocity = checked_velocity(self.velocity)
         if velocity.ndim not in (2, 3) or min(velocity.shape) < 2:
             raise InputError(
-                f"velocity has shape {velocity.shape}; give (nz, nx) or (nz, ny, nx), two nodes or more a side."
+                f"velocity has shape {velocity.shape}; give (nz, nx) or (nz, ny, nx), two nodes or more a "
+                "side."
             )
         origin = tuple(np.ravel(self.origin).astype(float).tolist()) or (0.0,) * velocity.ndim
         if len(origin) != velocity.ndim or not np.isfinite(origin).all():
@@ -166,6 +167,6 @@ class VelocityProfile:
             raise InputError("every depth is zero or negative, like elevation; give depth, positive down.")
         assign(self, depth=depth, velocity=velocity)
 
-    def at(self, depth: Array) -> np.ndarray:
+    def at(self, depth: Array) -> Array:
         """Velocity at the given depths."""
         return np.interp(depth, self.depth, self.velocity)

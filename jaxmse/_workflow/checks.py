@@ -31,7 +31,8 @@ class Check:
         return self.passed
 
     def __repr__(self) -> str:
-        return f"{self.name} {'passed' if self else 'FAILED'}: error {self.error:.2g}, tolerance {self.tolerance:.2g}"
+        verdict = "passed" if self else "FAILED"
+        return f"{self.name} {verdict}: error {self.error:.2g}, tolerance {self.tolerance:.2g}"
 
 
 @dataclass(frozen=True, repr=False)

@@ -85,7 +85,8 @@ def assemble(
     )
     if at_edge.any():
         notes.append(
-            f"Events {', '.join(map(str, np.flatnonzero(at_edge) + 1))} lie on the edge of the region searched, and may be beyond it."
+            f"Events {', '.join(map(str, np.flatnonzero(at_edge) + 1))} lie on the edge of the region "
+            "searched, and may be beyond it."
         )
     length = settings.correlation_length or default_correlation_length(survey)
     return Result(
@@ -131,7 +132,8 @@ def require_signal(recording: Recording) -> None:
         if varying == needed:
             return
     raise InputError(
-        f"the traces are empty: only {varying} are not constant, and a location needs {needed}. Check the export."
+        f"the traces are empty: only {varying} are not constant, and a location needs {needed}. Check the "
+        "export."
     )
 
 
@@ -168,7 +170,8 @@ def locate(
     """
     if not isinstance(recording, Recording):
         raise InputError(
-            f"locate takes a Recording, not {type(recording).__name__}; make one with read_recording or Recording(...)."
+            f"locate takes a Recording, not {type(recording).__name__}; make one with read_recording or "
+            "Recording(...)."
         )
     chosen = {
         field.name: options.pop(field.name) for field in dataclasses.fields(Settings) if field.name in options
@@ -181,7 +184,8 @@ def locate(
         conflicts = [name for name, value in given.items() if setup_settings(setup).get(name) != value]
         if conflicts:
             raise InputError(
-                f"{', '.join(conflicts)}: not a setting of locate, or not as this survey was prepared; prepare again to change it."
+                f"{', '.join(conflicts)}: not a setting of locate, or not as this survey was prepared; "
+                "prepare again to change it."
             )
         model.rows(recording)
     else:
@@ -202,7 +206,8 @@ def locate(
     settings.bounds(setup.model)
     if recording.duration < setup.period / 2:
         raise InputError(
-            f"the recording lasts {recording.duration:g} s, and this band needs {setup.period / 2:.2g} s; check dt, or widen the band."
+            f"the recording lasts {recording.duration:g} s, and this band needs {setup.period / 2:.2g} s; "
+            "check dt, or widen the band."
         )
 
     windows = plan_windows(recording, setup)

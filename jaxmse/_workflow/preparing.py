@@ -37,8 +37,8 @@ def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str)
     on_surface = model.local(receivers)[:, -1] < 1e-3
     if model.free_surface and component == "pressure" and on_surface.any():
         raise InputError(
-            f"{on_surface.sum()} receivers lie on the free surface, where pressure is zero. Give their depth, "
-            "use --component vertical for geophones, or make the top absorb (--top absorbing)."
+            f"{on_surface.sum()} receivers lie on the free surface, where pressure is zero. Give their "
+            "depth, use --component vertical for geophones, or make the top absorb (--top absorbing)."
         )
 
 
@@ -61,8 +61,9 @@ def spread_profile(
     rows = math.ceil((bottom - top) / spacing) + 1
     if max(rows, *counts) > MOST_PROFILE_ROWS:
         raise InputError(
-            f"the problem is too large: an array {aperture:g} m wide and {bottom:g} m of depth span thousands of "
-            f"wavelengths at {top_frequency:g} Hz. Check the units, lower the band or narrow --depth."
+            f"the problem is too large: an array {aperture:g} m wide and {bottom:g} m of depth span "
+            f"thousands of wavelengths at {top_frequency:g} Hz. Check the units, lower the band or narrow "
+            "--depth."
         )
     fine = top + spacing * (np.arange(rows)[:, None] + np.linspace(-0.45, 0.45, 10))
     velocity = 1 / np.mean(1 / profile.at(fine), axis=1)

@@ -142,7 +142,8 @@ def simulate(
     )
     if not is_traced(residual) and not residual < 1e-2:
         warnings.warn(
-            f"the Helmholtz solver stopped at a relative residual of {residual:.2g}; allow it more iterations.",
+            f"the Helmholtz solver stopped at a relative residual of {residual:.2g}; allow it more "
+            "iterations.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -44,7 +44,7 @@ def plan_windows(recording: Recording, setup: Setup) -> list[Window]:
 
 def join_reports(windows: list[Window], reports: list[Report], setup: Setup, dt: float) -> Report:
     """One catalogue on the recording's clock, with an event on the edge of two windows counted once."""
-    slack, kept = SAME_TIME * setup.period, []
+    slack, kept = SAME_TIME * setup.period, list[Report]()
     for window, (events, pulses) in zip(windows, reports):
         events = dataclasses.replace(events, times=events.times + window.first * dt)
         keep = (events.times >= window.begin - slack) & (events.times < window.end + slack)
