@@ -3,11 +3,14 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+import threadpoolctl
 from analytic import BAND, RECEIVERS, uniform_model
 
 import jaxmse
 
 matplotlib.use("Agg")
+# Tests run side by side, and spinning BLAS threads would starve one another.
+threadpoolctl.threadpool_limits(1)
 
 
 @pytest.fixture

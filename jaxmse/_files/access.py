@@ -5,6 +5,7 @@ import json
 import math
 import os
 import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -44,7 +45,15 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(f"{path}:") else f"{path}: {error}") from None
     except PermissionError as error:
         raise InputError(f"{path}: permission denied; make it readable.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, RuntimeError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        ValueError,
+        KeyError,
+        RuntimeError,
+        struct.error,
+    ) as error:
         raise InputError(
             f"{path}: it is damaged, cut short or in another format ({error}); write or copy it again."
         ) from error
@@ -55,9 +64,11 @@ def array_header(
 ) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Read an .npy header, and refuse objects and sizes that the file or the limit cannot bear out."""
     first = np.lib.format.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (
-        np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    )(file)
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    try:
+        shape, fortran, dtype = read(file)
+    except (SyntaxError, TypeError, tokenize.TokenError) as error:
+        raise ValueError(f"the header of {name} is garbled") from error
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled objects, which are never loaded; save a plain numeric array.")
     size = math.prod(shape) * dtype.itemsize

@@ -53,8 +53,9 @@ def _from_table(text: str) -> VelocityProfile:
     )
 
 
-def _roughness(values: np.ndarray) -> float:
-    return sum(float(np.abs(np.diff(values, axis=axis)).mean()) for axis in range(values.ndim))
+def _layering(values: np.ndarray) -> float:
+    """The variance that depth explains. Reading a model in the wrong order scrambles it away."""
+    return float(values.reshape(len(values), -1).mean(axis=1, dtype=float).var())
 
 
 def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.ndarray:
@@ -78,9 +79,9 @@ def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.
         )
     checked_velocity(values)
     across, down = values.reshape(shape), values.reshape(shape, order="F")
-    if order is None and _roughness(down) < 0.8 * _roughness(across):
+    if order is None and _layering(down) > _layering(across) + 1e-6:
         raise InputError(
-            "it is smoother read with depth varying fastest; give --order F for that, or --order C for x "
+            "it is more layered read with depth varying fastest; give --order F for that, or --order C for x "
             "fastest."
         )
     return down if one_of(order or "C", ("C", "F"), "order") == "F" else across

@@ -77,7 +77,7 @@ def assimilate(
 
     if gram is None:
         fields = solve(receivers.deltas() * receivers.cell * weights / volume[..., None]) * volume[..., None]
-        gram = jnp.tensordot(fields * region[..., None], fields.conj(), (range(region.ndim),) * 2)
+        gram = jnp.tensordot(fields * region[..., None], fields.conj(), [list(range(region.ndim))] * 2)
     gram = jax.lax.stop_gradient(gram)
     size = jnp.linalg.eigvalsh(gram)[-1]
     penalty = 0.01 * size if penalty is None else penalty

@@ -26,7 +26,9 @@ def magnitudes(source: Array, coupling: str) -> Array:
     xp = np if isinstance(source, np.ndarray) else jnp
     values = xp.tensordot(frame(coupling, len(source)).astype(source.dtype), source, 1)
     power = (values.real**2 + values.imag**2).sum(axis=-1)
-    return xp.sqrt(power.sum(axis=0) if coupling == "group" else power.max(axis=0))
+    power = power.sum(axis=0) if coupling == "group" else power.max(axis=0)
+    # Most nodes are exactly zero, where a bare root has no derivative.
+    return xp.where(power == 0, 0, xp.sqrt(xp.where(power == 0, 1, power)))
 
 
 def coupled_prox(source: Array, regularizer: Any, step: Array, coupling: str) -> Array:

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._regularizers.adapter import with_regularizer
 from .._regularizers.berhu import Berhu
-from .._regularizers.protocols import Penalty, as_regularizer
+from .._regularizers.protocols import Penalty
 from .._types.errors import one_of
 from .._types.pytree import Array, pytree
 from .coupling import COUPLINGS, coupled_prox, magnitudes
@@ -108,9 +109,10 @@ def focus_source(
     a share of the largest eigenvalue of G G^H. The result is differentiable in both, in the data and in the
     regularizer's parameters.
     """
-    prox = as_regularizer(Berhu() if regularizer is None else regularizer)
-    image = _focus(
-        imaging, prox, threshold, penalty_ratio, one_of(coupling, COUPLINGS, "coupling"), iterations, momentum
+    one_of(coupling, COUPLINGS, "coupling")
+    image = with_regularizer(
+        Berhu() if regularizer is None else regularizer,
+        lambda held: _focus(imaging, held, threshold, penalty_ratio, coupling, iterations, momentum),
     )
     # Positions stay out of single precision, which cannot hold UTM coordinates.
     return SourceImage(imaging.nodes, imaging.points, *image)

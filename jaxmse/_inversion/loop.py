@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._regularizers.protocols import as_regularizer
+from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError
 from .active import build_imaging
 from .fit import SHORT
@@ -49,6 +49,7 @@ def imaging(problem: Problem, state: State) -> Imaging:
     )
 
 
+@one_blas_thread()
 def image_source(problem: Problem, state: State) -> State:
     """Lines 3 and 5-8: the source-free wavefield, then the inner loop."""
     settings = problem.settings
@@ -68,6 +69,7 @@ def image_source(problem: Problem, state: State) -> State:
     return replace(state, image=image)
 
 
+@one_blas_thread()
 def pick_events(problem: Problem, state: State) -> State:
     """Line 9: find the image's peaks, and keep those that the traces bear out."""
     if state.image is None:
@@ -93,6 +95,7 @@ def pick_events(problem: Problem, state: State) -> State:
     return replace(state, fits=tuple(catalogue.fits), brightness=brightness, history=(*state.history, record))
 
 
+@one_blas_thread()
 def find_events(problem: Problem, state: State) -> State:
     """Lines 5-9 afresh, and again on what the events leave, until a search finds nothing new."""
     state = replace(state, fits=(), brightness=0 * state.brightness)
@@ -129,6 +132,7 @@ def _steering(problem: Problem, state: State) -> Catalogue:
     return catalogue
 
 
+@one_blas_thread()
 def update_wavefields(problem: Problem, state: State) -> State:
     """Line 10: wavefields and signatures together."""
     settings = problem.settings
@@ -142,6 +146,7 @@ def update_wavefields(problem: Problem, state: State) -> State:
     return replace(state, wavefields=fields)
 
 
+@one_blas_thread()
 def update_model(problem: Problem, state: State) -> State:
     """Line 11: the velocity, and with it the Green functions."""
     if state.wavefields is None:
@@ -152,7 +157,7 @@ def update_model(problem: Problem, state: State) -> State:
         state.wavefields,
         state.multipliers,
         problem.survey.model,
-        as_regularizer(settings.model_regularizer),
+        settings.model_regularizer,
         problem.bounds,
         settings.wave_penalty_ratio,
         settings.accelerate,
@@ -205,6 +210,7 @@ def _stop(problem: Problem, state: State) -> State:
     )
 
 
+@one_blas_thread()
 def step(problem: Problem, state: State) -> State:
     """Lines 4-13: one outer iteration."""
     if state.done:

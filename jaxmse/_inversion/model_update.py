@@ -9,6 +9,7 @@ import numpy as np
 
 from .._physics.helmholtz import Helmholtz, Stencil, mesh_slowness
 from .._physics.mesh import averaging_matrices, to_mesh
+from .._regularizers.adapter import with_regularizer
 from .._solvers.primal_dual import minimise_regularized
 from .._types.errors import ConvergenceWarning
 from .._types.model import VelocityModel
@@ -126,8 +127,9 @@ def model_step(
 
     def solve(origin: np.ndarray, relaxation: float) -> np.ndarray:
         target = (origin + relaxation * descent).astype(real_type())
-        found = minimise_regularized(
-            curvature.astype(real_type()), target, regularizer, relaxation * strength, limits
+        weights, pull = curvature.astype(real_type()), relaxation * strength
+        found = with_regularizer(
+            regularizer, lambda held: minimise_regularized(weights, target, held, pull, limits)
         )
         if not found.converged:
             warnings.warn(

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._regularizers.adapter import checked_regularizer
 from .._regularizers.berhu import Berhu
-from .._regularizers.protocols import Penalty, as_regularizer, require_weights
+from .._regularizers.protocols import Penalty, require_weights
 from .._regularizers.total_variation import TotalVariation
 from .._types.errors import InputError, one_of, positive
 from .._types.model import VelocityModel
@@ -55,8 +56,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         one_of(self.coupling, COUPLINGS, "coupling")
-        as_regularizer(self.source_regularizer)
-        as_regularizer(self.model_regularizer)
+        checked_regularizer(self.source_regularizer)
+        checked_regularizer(self.model_regularizer)
         require_weights(
             threshold=self.threshold, tolerance=self.tolerance, velocity_uncertainty=self.velocity_uncertainty
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._physics.mesh import to_mesh
+from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
 from .forward import array_response
@@ -66,6 +67,7 @@ def _smoothing(size: int, spacing: float, length: float) -> np.ndarray:
     return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).astype(real_type())
 
 
+@one_blas_thread()
 def refine(
     problem: Problem, state: State, optimizer: Any = None, *, steps: int = 15, update_velocity: bool = False
 ) -> Refinement:

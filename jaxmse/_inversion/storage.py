@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from .._solvers.devices import core_count
+from .._solvers.threads import core_count
 from .._types.errors import InputError
 
 GB = 1e9

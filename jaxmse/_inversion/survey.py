@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
 from .._types.model import VelocityModel
@@ -131,6 +132,7 @@ def inverse_root(gram: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(np.maximum(values, floor))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
+@one_blas_thread()
 def build_survey(setup: Setup, progress: Progress = silent, search: Grid | None = None) -> Survey:
     """Solve for the Green functions, and measure how well they illuminate each node."""
     green = empty_green(setup, search)

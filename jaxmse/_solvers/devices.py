@@ -1,6 +1,5 @@
 """Running one function over many frequencies, on one device or sharded over several."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -8,17 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401 (loads the LAPACK that JAX calls, so that its threads can be limited)
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from threadpoolctl import threadpool_limits
+
+from .threads import one_blas_thread
 
 SPLIT, SHARED = PartitionSpec("frequency"), PartitionSpec()
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @lru_cache(maxsize=64)
@@ -98,7 +92,7 @@ class Devices:
 
         pool = ThreadPoolExecutor(workers)
         try:
-            with threadpool_limits(1):
+            with one_blas_thread():
                 yield from pool.map(in_thread, items)
         finally:
             pool.shutdown(cancel_futures=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._inversion.model_update import model_terms
 from .._physics.helmholtz import Helmholtz
-from .._regularizers.protocols import as_regularizer
+from .._regularizers.adapter import checked_regularizer
 from .._types.errors import InputError
 from .._types.pytree import Array
 
@@ -164,7 +164,7 @@ def check_prox(
     penalty = penalty or regularizer
     if not callable(penalty):
         raise InputError("the check needs the penalty's value; define __call__(x), or give penalty=.")
-    random, prox = np.random.default_rng(seed), as_regularizer(regularizer)
+    random, prox = np.random.default_rng(seed), checked_regularizer(regularizer)
     if x is None and hasattr(regularizer, "transform"):
         extra = (
             [_random(np.zeros((regularizer.extra_fields(2), 3, 3)), random)]
@@ -178,20 +178,17 @@ def check_prox(
     def objective(y: Array) -> Array:
         return step * penalty(y) + jnp.sum(jnp.abs(y - x) ** 2) / 2
 
+    given, answer = np.asarray(x), np.asarray(found)
     units = np.eye(x.size).reshape(-1, *x.shape)[random.permutation(x.size)[:64]]
-    directions = [
-        x,
-        found,
-        x - found,
-        *(_random(x, random) for _ in range(8)),
-        *(units * x),
-        *(units * found),
-    ]
+    scattered = [_random(x, random) for _ in range(8)]
+    directions = np.concatenate([[given, answer, given - answer, *scattered], units * given, units * answer])
     lengths = np.concatenate([np.geomspace(1e-3, 1, 16), -np.geomspace(1e-3, 1, 16)])
-    trials = jnp.stack(
-        [found + length * direction for direction in directions for length in lengths.tolist()]
-    )
-    gain = objective(found) - jax.vmap(objective)(trials).min()
+    trials = answer + np.multiply.outer(lengths, directions).reshape(-1, *x.shape)
+    try:
+        values = jax.jit(jax.vmap(objective))(trials)
+    except jax.errors.JAXTypeError:  # The penalty is written in NumPy.
+        values = np.array([objective(trial) for trial in trials])
+    gain = objective(found) - values.min()
     return Check("Prox test", float(jnp.maximum(gain, 0) / (objective(found) + step)), tolerance)
 
 

@@ -14,6 +14,7 @@ from .._inversion.setup import Progress, silent
 from .._inversion.survey import Survey, build_survey
 from .._inversion.traces import make_traces
 from .._inversion.uncertainty import default_correlation_length
+from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError, checked_band
 from .._types.recording import Recording
 from .band import choose_band
@@ -147,6 +148,7 @@ def _strongest(recording: Recording, windows: list[Window], survey: Survey) -> i
     return int(np.argmax([contrast(window) for window in windows])) if len(windows) > 1 else 0
 
 
+@one_blas_thread()
 def locate(
     recording: Recording,
     model: Velocity | Survey,

@@ -16,6 +16,7 @@ from .._physics.mesh import design_mesh
 from .._physics.points import term_factors
 from .._physics.rays import longest_traveltime
 from .._solvers.protocols import HelmholtzSolver
+from .._solvers.threads import one_blas_thread
 from .._solvers.wave import default_solver, factor_entries
 from .._types.errors import ConvergenceWarning, InputError, checked_band, positive
 from .._types.events import Events
@@ -63,6 +64,7 @@ def _top_frequency(signatures: Array, dt: float) -> float:
     return float(np.fft.rfftfreq(size, dt)[np.flatnonzero(spectrum > 0.01 * spectrum.max())[-1]])
 
 
+@one_blas_thread()
 def simulate(
     model: VelocityModel,
     receivers: Array,

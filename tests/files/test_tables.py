@@ -151,6 +151,9 @@ def test_velocity_grids_read_alike(tmp_path):
     assert jaxmse.read_model(tmp_path / "v.npy", spacing=(10, 5)).grid.extent.tolist() == [190, 55]
     with pytest.raises(jaxmse.InputError, match="--order F"):
         jaxmse.read_model(tmp_path / "down.bin", spacing=5, shape=(12, 20))
+    velocity[:, :12].T.tofile(tmp_path / "square.bin")
+    with pytest.raises(jaxmse.InputError, match="--order F"):
+        jaxmse.read_model(tmp_path / "square.bin", spacing=5, shape=(12, 12))
     with pytest.raises(jaxmse.InputError, match="--spacing"):
         jaxmse.read_model(tmp_path / "v.npy")
 

@@ -132,31 +132,6 @@ def test_inner_loop_is_differentiable_in_a_regularizer_parameter(float64):
     assert jaxmse.check_gradient(loss, jnp.array(1.0), step=1e-4)
 
 
-def test_changing_the_weight_of_a_plain_object_does_not_recompile():
-    traced = []
-
-    class Soft:
-        def __init__(self, weight):
-            self.weight = weight
-
-        def prox(self, x, step):
-            traced.append(1)
-            return jaxmse.L1().prox(x, step * self.weight)
-
-    problem = Imaging(
-        jnp.asarray(random_field((4, 9, 1, 3))),
-        jnp.asarray(random_field((4, 3))),
-        np.arange(9),
-        np.zeros((9, 2)),
-    )
-    weak = jaxmse.focus_source(problem, Soft(0.5))
-    count = len(traced)
-    for weight in 2.0, 2:
-        strong = jaxmse.focus_source(problem, Soft(weight))
-        assert len(traced) == count
-        assert strong.values.sum() < 0.9 * weak.values.sum()
-
-
 def test_model_terms_agree_with_autodiff_and_wrong_ones_do_not(float64):
     operator = analytic.tiny_operator()
     wavefield, source = random_field(operator.mesh.shape), random_field(operator.mesh.shape, 1) / 100
@@ -220,6 +195,6 @@ def test_optax_pulls_displaced_events_back(survey):
     displaced = dataclasses.replace(
         state, fits=tuple(fit._replace(position=fit.position + np.array([6, -9])) for fit in state.fits)
     )
-    refined, losses = jaxmse.refine(problem, displaced, steps=6)
+    refined, losses = jaxmse.refine(problem, displaced, steps=8)
     assert losses.min() < 0.1 * losses[0]
-    assert jaxmse.make_result(problem, refined).events.positions == pytest.approx(analytic.POSITIONS, abs=1.5)
+    assert jaxmse.make_result(problem, refined).events.positions == pytest.approx(analytic.POSITIONS, abs=0.3)

@@ -76,7 +76,7 @@ def test_solve_has_first_and_second_derivatives(float64):
     second = jax.jit(lambda values: jax.jvp(jax.value_and_grad(loss), (values,), (direction,)))
     (_, gradient), (slope, product) = second(slowness)
     assert jaxmse.check_gradient(lambda values: second(values)[0][0], slowness, gradient=gradient)
-    assert slope == pytest.approx(jnp.vdot(gradient, direction), rel=1e-9)
+    assert float(slope) == pytest.approx(float(jnp.vdot(gradient, direction)), rel=1e-9)
     ahead, behind = (second(slowness + step * direction)[0][1] for step in (1e-5, -1e-5))
     assert relative(product, (ahead - behind) / 2e-5) < 1e-6
 
