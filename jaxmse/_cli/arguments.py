@@ -15,6 +15,7 @@ SETTINGS = (
     "update_velocity",
     "velocity_bounds",
     "max_iterations",
+    "tolerance",
     "inner_iterations",
     "coupling",
     "threshold",
@@ -137,6 +138,7 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--coupling", choices=COUPLINGS, help="how the source prox ties frequencies together")
     for flag, kind, text in (
         ("--max-iterations", int, "outer iterations"),
+        ("--tolerance", float, "share of the events' energy that a velocity update must newly explain"),
         ("--inner-iterations", int, "iterations of the inner loop"),
         ("--max-searches", int, "searches of the residual in each outer iteration"),
         ("--threshold", float, "of the source prox, as a share of the first image's peak"),

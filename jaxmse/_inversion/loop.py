@@ -201,7 +201,9 @@ def _stop(problem: Problem, state: State) -> State:
         return replace(state, status="reached the noise level")
     if previous is not None and settings.tolerance:
         gain = (previous.history[-1].misfit - state.history[-1].misfit) * problem.traces.energy
-        if gain < max(settings.tolerance * signal, NOISE_GAIN * noise):
+        # Velocity and position trade off, so fitting the last few percent only lets events drift.
+        energy = signal + sum(fit.energy(problem.traces) for fit in state.fits)
+        if gain < max(settings.tolerance * energy, NOISE_GAIN * noise):
             return replace(state, status="converged")
     return (
         replace(state, status="reached max_iterations")

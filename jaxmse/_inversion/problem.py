@@ -50,7 +50,7 @@ class Settings:
     preconditioner: Preconditioner = gram_preconditioner
     accelerate: bool = True
     max_iterations: int = 12
-    tolerance: float = 0.03
+    tolerance: float = 0.02
     velocity_uncertainty: float = 0.02
     correlation_length: float | None = None
 

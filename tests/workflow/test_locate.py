@@ -144,6 +144,7 @@ def test_velocity_update_removes_part_of_a_false_anomaly():
         band=BAND,
         update_velocity=True,
         max_iterations=4,
+        tolerance=0,
         velocity_bounds=(1980, 2300),
         callback=states.append,
     )
