@@ -1,5 +1,7 @@
 """Recordings from another code, and a real earthquake. They skip where the reference folder is absent."""
 
+import dataclasses
+
 import numpy as np
 import obspy
 import pytest
@@ -33,13 +35,15 @@ def test_real_earthquake(reference):
     recording = jaxmse.read_recording(
         folder / "20161104.mseed", stations=folder / "stations.csv", component="vertical"
     )
-    result = jaxmse.locate(
-        recording,
+    survey = jaxmse.prepare(
         jaxmse.read_model(folder / "velocity.csv"),
+        recording.receivers,
         band=(6, 20),
         depth=(2000, 4500),
         source="tensor",
+        component="vertical",
     )
+    result = jaxmse.locate(recording, survey)
     event = {name: column[result.events.amplitudes.argmax()] for name, column in result.table().items()}
     assert (
         len(result.events) <= 2 and 3000 < event["z_m"] < 3800 and result.settings["solver_residual"] < 0.02
@@ -49,3 +53,8 @@ def test_real_earthquake(reference):
         < 200
     )
     assert abs(obspy.UTCDateTime(event["time_utc"]) - obspy.UTCDateTime("2016-11-04T06:48:24.68")) < 0.2
+
+    # With these stations the image peaks in a poorer minimum, above a layer boundary.
+    fewer = recording.traces * (np.random.default_rng(1).random((69, 1)) > 0.2)
+    again = jaxmse.locate(dataclasses.replace(recording, traces=fewer), survey).events
+    assert len(again) == 1 and abs(again.positions[0, 2] - event["z_m"]) < 100

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fit import LEAD, LONG, SETTLED, SHORT, Fit, fit_event, reach_taper, scan
+from .fit import LEAD, LONG, SETTLED, SHORT, Fit, fit_event, reach_taper, scan, traveltimes
 from .survey import Survey
 from .traces import Traces
 
@@ -19,6 +19,9 @@ CODA, LEAKAGE = 0.15, 0.01
 # In a poor model no event is very coherent. There an event needs only this share of the coherence of the
 # best near it, but never less than `POOR_MODEL` times what is otherwise required.
 RIVALRY, POOR_MODEL = 0.85, 0.4
+# An event less coherent than the first figure is also tried this many wavelengths up and down, and moves if
+# it explains this share more there.
+DOUBTFUL, HOP, HOP_GAIN = 0.6, 2.0, 0.03
 
 
 class Criteria(NamedTuple):
@@ -158,6 +161,28 @@ class Catalogue:
             ):
                 break
 
+    def hop(self, index: int) -> None:
+        """Refit an event from a little higher and lower, and move it if either fits clearly better.
+
+        Depth trades off against origin time, and a layer boundary can split that valley in two.
+        """
+        setup, fit = self.survey.setup, self.pop(index)
+        arrival = fit.time + traveltimes(self.survey, fit.position).mean()
+        best = fit, (1 + HOP_GAIN) * self.explained(self.refit(fit, 0, SHORT))
+        for sign in -1, 1:
+            position = fit.position.copy()
+            position[-1] = np.clip(position[-1] + sign * HOP * setup.wavelength, *setup.bounds[:, -1])
+            guess = Fit(position, arrival - traveltimes(self.survey, position).mean(), fit.tensor)
+            trial = self.refit(guess, 3, SHORT)
+            best = max(best, (trial, self.explained(trial)), key=lambda pair: pair[1])
+        self.add(best[0])
+        self.fits.insert(index, self.fits.pop())
+
+    def explained(self, fit: Fit) -> float:
+        """The energy that adding an event would take from the residual."""
+        gated = self.residual[self.traces.places(fit.first)]
+        return float(np.sum(np.abs(gated) ** 2 - np.abs(gated - fit.predict(self.traces)) ** 2))
+
     def margin(self, fit: Fit, criteria: Criteria) -> float:
         """How far a measured event exceeds what is required of it. Under one, it fails."""
         best = np.max([other.coherence for other in self.fits] * self.nearness(fit))
@@ -211,5 +236,7 @@ class Catalogue:
             fit = self.fits[index]._replace(snr=criteria.snr, coherence=self.coherence(index))
             if self.margin(fit, criteria) < PROVISIONAL:
                 self.pop(index)
+            elif fit.coherence < DOUBTFUL:
+                self.hop(index)
         if len(self.fits) > known:
             self.prune(criteria)
