@@ -16,6 +16,9 @@ PROVISIONAL = 0.5
 # What a model fails to explain of an event also trails and precedes it. These shares of its misfit and of
 # its energy are held against any other event within about a traveltime.
 CODA, LEAKAGE = 0.15, 0.01
+# Coda that outlasts a gate folds back to its start. This share of the energy of all the events that share a
+# gate is held against one.
+FOLDING = 0.02
 # In a poor model no event is very coherent. There an event needs only this share of the coherence of the
 # best near it, but never less than `POOR_MODEL` times what is otherwise required.
 RIVALRY, POOR_MODEL = 0.85, 0.4
@@ -128,12 +131,21 @@ class Catalogue:
         lags = np.array([other.time - fit.time for other in self.fits]) / self.survey.setup.traveltime
         return reach_taper(lags, 2.5)
 
+    def overlap(self, fit: Fit) -> np.ndarray:
+        """For each event, the share of this one's energy that arrives within about a period of it."""
+        shares = (np.abs(fit.response * fit.signature[:, None]) ** 2).sum(axis=0)
+        lags = np.array([other.first - fit.first for other in self.fits]) / self.traces.gate
+        return reach_taper(lags, 1.5) @ shares / (shares.sum() or 1)
+
     def coherence(self, index: int) -> float:
         """The share of the signal around an event that it alone explains."""
         fit, noise = self.fits[index], self.traces.noise(self.residual)
         misfits = np.array([self.unexplained(other, noise) for other in self.fits])
         energies = np.array([other.energy(self.traces) for other in self.fits])
-        coda = np.delete((CODA * misfits + LEAKAGE * energies) * self.nearness(fit), index).max(initial=0)
+        coda = max(
+            np.delete((CODA * misfits + LEAKAGE * energies) * self.nearness(fit), index).max(initial=0),
+            FOLDING * np.delete(energies * self.overlap(fit), index).sum(),
+        )
         own = self.own_energy(fit)
         return own / (own + misfits[index] + coda) if own else 0.0
 
