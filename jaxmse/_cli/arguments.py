@@ -24,6 +24,7 @@ SETTINGS = (
     "min_snr",
     "min_coherence",
     "max_searches",
+    "signature_length",
     "velocity_uncertainty",
     "correlation_length",
 )
@@ -73,7 +74,9 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--top", choices=("free", "absorbing"), help="default: free")
 
     group = parser.add_argument_group("computation")
-    group.add_argument("--frequency-count", type=int, metavar="N", help="default: 21")
+    group.add_argument(
+        "--frequency-count", type=int, metavar="N", help="default: 21, or more for wells and large models"
+    )
     group.add_argument(
         "--points-per-wavelength", type=float, metavar="N", help="default: 5, and 4.5 in full 3-D"
     )
@@ -141,6 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("--tolerance", float, "share of the events' energy that a velocity update must newly explain"),
         ("--inner-iterations", int, "iterations of the inner loop"),
         ("--max-searches", int, "searches of the residual in each outer iteration"),
+        ("--signature-length", float, "room for one signature, in s (default: 20 over the band's width)"),
         ("--threshold", float, "of the source prox, as a share of the first image's peak"),
         ("--penalty-ratio", float, "lambda / mu of the inner loop, relative to the largest eigenvalue"),
         ("--wave-penalty-ratio", float, "the same for the velocity update"),

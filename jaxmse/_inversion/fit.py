@@ -16,9 +16,9 @@ from .._types.pytree import Array
 from .survey import Survey, inverse_root
 from .traces import Traces, ramp
 
-# Where the expected arrival stands in its gate, as a share of the period.
+# Where the expected arrival stands in its gate, in spans from its start.
 LEAD = 0.45
-# How far from the origin time a signature may reach, in periods. A short reach keeps close events apart
+# How far from the origin time a signature may reach, in spans. A short reach keeps close events apart
 # while their positions settle, and the long one then lets each have its whole signature.
 SHORT, LONG = 0.13, 0.42
 # Shares of the shortest wavelength: the step of numerical derivatives, the longest move in one iteration,
@@ -78,7 +78,7 @@ def traveltimes(survey: Survey, position: np.ndarray) -> np.ndarray:
 
 def open_gate(traces: Traces, arrivals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """First samples of the gate around arrival times, and weights that drop receivers not recording then."""
-    first = np.round((arrivals - LEAD * traces.period - traces.start) / traces.interval).astype(int)
+    first = np.round((arrivals - LEAD * traces.span - traces.start) / traces.interval).astype(int)
     first = np.clip(first, 0, traces.values.shape[1] - traces.gate)
     return first, traces.weights * (traces.live[traces.places(first)].mean(axis=1) > 0.5)
 
@@ -98,7 +98,9 @@ def scan(survey: Survey, traces: Traces, residual: np.ndarray, position: np.ndar
     matched = matched[:, lags % length]
 
     # Noise is measured on the output itself, which allows for its colour and its correlation in space.
-    centre = np.clip(first[:, None] + round(LEAD * traces.gate) + lags, 0, residual.shape[1] - 1)
+    centre = np.clip(
+        first[:, None] + round(LEAD * traces.span / traces.interval) + lags, 0, residual.shape[1] - 1
+    )
     recording = np.take_along_axis(traces.live, centre, axis=1).mean(axis=0)
     usable = recording >= 0.5 * recording.max()
     white = np.sum(np.abs(pulses) ** 2) / len(basis) * traces.floor
@@ -153,9 +155,9 @@ def linearise(
 
 
 def envelope_peak(traces: Traces, spectrum: np.ndarray, near: float, reach: float) -> float:
-    """The time within `reach` periods of `near` at which a spectrum's envelope is highest."""
-    for span in reach, reach / 20:
-        times = near + traces.period * np.linspace(-span, span, 41)
+    """The time within `reach` spans of `near` at which a spectrum's envelope is highest."""
+    for width in reach, reach / 20:
+        times = near + traces.span * np.linspace(-width, width, 41)
         near = float(times[np.abs(spectrum @ traces.delays(times).conj()).argmax()])
     return near
 
@@ -169,7 +171,9 @@ def confinement(traces: Traces, time: float, reach: float) -> np.ndarray:
     """The matrix that tapers a spectrum away from a time, where it would soak up noise and other events."""
     offsets = np.linspace(-0.5, 0.5, 2 * traces.gate, endpoint=False)
     fourier = traces.delays(time + offsets * traces.period)
-    return fourier * reach_taper(offsets, reach) @ fourier.conj().T / len(offsets)
+    return (
+        fourier * reach_taper(offsets, reach * traces.span / traces.period) @ fourier.conj().T / len(offsets)
+    )
 
 
 def fit_event(

@@ -117,7 +117,7 @@ def _steering(problem: Problem, state: State) -> Catalogue:
     """The events that steer the velocity update."""
     if not state.fits:
         raise InputError("the state has no events to make wavefields from; call find_events first.")
-    near = SHORT * problem.traces.period if problem.settings.verify else 0
+    near = SHORT * problem.traces.span if problem.settings.verify else 0
     trusted = tuple(
         fit
         for fit in state.fits

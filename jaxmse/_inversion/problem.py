@@ -1,5 +1,6 @@
 """What the loop works on: a problem, which is fixed, and a state, which each step replaces."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,6 +44,7 @@ class Settings:
     min_snr: float | None = None
     min_coherence: float = 0.25
     max_searches: int = 20
+    signature_length: float | None = None
     update_velocity: bool = False
     model_regularizer: Penalty = field(default_factory=TotalVariation)
     velocity_bounds: tuple[float, float] | None = None
@@ -68,6 +70,7 @@ class Settings:
             "min_snr",
             "min_coherence",
             "max_searches",
+            "signature_length",
             "wave_penalty_ratio",
             "max_iterations",
             "correlation_length",
@@ -115,10 +118,16 @@ class Problem:
         self.survey, self.recording, self.progress = survey, survey.align(recording), progress
         self.settings = Settings(**settings)
         self.bounds = self.settings.bounds(survey.model)
+        length, band = self.settings.signature_length or 0, survey.setup.band
+        if length > survey.setup.period * (1 + 1e-9):
+            raise InputError(
+                f"a signature_length of {length:g} s needs a frequency_count of "
+                f"{math.ceil(length * (band[1] - band[0])) + 1} or more; give that too."
+            )
 
     @cached_property
     def traces(self) -> Traces:
-        return make_traces(self.recording, self.survey.setup)
+        return make_traces(self.recording, self.survey.setup, self.settings.signature_length)
 
     @cached_property
     def criteria(self) -> Criteria:

@@ -19,9 +19,9 @@ class Report(NamedTuple):
     pulses: np.ndarray
 
 
-def pulse_offsets(period: float, dt: float) -> np.ndarray:
+def pulse_offsets(span: float, dt: float) -> np.ndarray:
     """The samples of a pulse, counted from its centre."""
-    half = math.ceil(period / 2 / dt)
+    half = math.ceil(span / 2 / dt)
     return np.arange(-half, half + 1)
 
 
@@ -30,7 +30,7 @@ def report(problem: Problem, state: State) -> Report:
     survey, traces, settings, dt = state.survey, problem.traces, problem.settings, problem.recording.dt
     ndim, terms, residual = state.model.ndim, len(survey.setup.terms), problem.catalogue(state).residual
     length = settings.correlation_length or default_correlation_length(survey)
-    offsets, count = pulse_offsets(traces.period, dt), len(state.fits)
+    offsets, count = pulse_offsets(traces.span, dt), len(state.fits)
     times, amplitudes, pulses = np.zeros(count), np.zeros(count), np.zeros((count, len(offsets)))
     tensors, spreads, tensor_spreads = (
         np.zeros((count, terms)),
@@ -53,7 +53,7 @@ def report(problem: Problem, state: State) -> Report:
         flip = sign if terms > 1 else 1
         amplitudes[row], tensors[row] = flip * sign * abs(peak), flip * fit.tensor
         samples = (round(times[row] / dt) + offsets) * dt
-        fade = np.minimum(4 * reach_taper((samples - times[row]) / traces.period, 0.5), 1)
+        fade = np.minimum(4 * reach_taper((samples - times[row]) / traces.span, 0.5), 1)
         pulses[row] = flip * fade * 2 * (spectrum @ traces.delays(samples).conj()).real / traces.period
     factors = term_factors(ndim)
     found = Events(

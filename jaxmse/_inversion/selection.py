@@ -70,7 +70,8 @@ class Catalogue:
     def mask(self) -> np.ndarray:
         """One around the events' arrivals, falling to zero away from them."""
         traces, mask = self.traces, np.zeros(self.residual.shape)
-        focus = reach_taper(np.arange(traces.gate) / traces.gate - LEAD - 0.05, LONG)
+        from_edge = np.minimum(traces.offsets, traces.period / traces.span - traces.offsets)
+        focus = reach_taper(np.minimum(from_edge - 0.5, 0), LONG)
         for fit in self.fits:
             mask[traces.places(fit.first)] = np.maximum(mask[traces.places(fit.first)], focus)
         return mask * traces.live
@@ -101,10 +102,7 @@ class Catalogue:
     def unexplained(self, fit: Fit, noise: float) -> float:
         """Residual energy above the noise around an event's arrivals, over the whole array."""
         places = self.traces.places(fit.first)
-        focus = (
-            reach_taper(np.arange(self.traces.gate) / self.traces.gate - LEAD, LONG)
-            * self.traces.live[places]
-        )
+        focus = reach_taper(self.traces.offsets - LEAD, LONG) * self.traces.live[places]
         return max(float(np.sum(focus * (np.abs(self.residual[places]) ** 2 - noise))), 0.0)
 
     def own_energy(self, fit: Fit) -> float:
@@ -119,7 +117,7 @@ class Catalogue:
         rivals = [
             other.response
             for other in self.fits
-            if other is not fit and abs(other.time - fit.time) < 0.75 * LONG * traces.period
+            if other is not fit and abs(other.time - fit.time) < 0.75 * LONG * traces.span
         ]
         if rivals:
             basis = np.linalg.qr(np.stack(rivals, axis=-1))[0]
@@ -213,7 +211,7 @@ class Catalogue:
             dropped: list[Fit] = []
             for index in np.argsort(margins)[: np.count_nonzero(margins < 1)]:
                 # Two halves of one event both fail, so only one of those near in time goes in a round.
-                near = SHORT * self.traces.period
+                near = SHORT * self.traces.span
                 if all(abs(fits[index].time - other.time) > near for other in dropped):
                     dropped.append(self.pop([fit is fits[index] for fit in self.fits].index(True)))
 

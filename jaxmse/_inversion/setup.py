@@ -13,6 +13,9 @@ from .._solvers.protocols import HelmholtzSolver
 from .._types.grid import Grid
 from .._types.model import VelocityModel, stored
 
+# The room for a signature, in units of one over the width of the band.
+PULSE_WIDTHS = 20
+
 # Called with a stage's name, the work done and the work in all.
 Progress = Callable[[str, int, int], None]
 

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from .._types.model import stored
 from .._types.recording import Recording
-from .setup import Setup
+from .setup import PULSE_WIDTHS, Setup
 
 # Complex samples in one period, for each frequency in the band.
 OVERSAMPLING = 1.5
@@ -36,7 +36,8 @@ class Traces:
     """The positive-frequency part of the traces, (receiver, sample), with room for gates at both ends.
 
     `values` is the recording times `weights` for each receiver and `whitening` for each frequency. `live`
-    marks the samples that were recorded. Times count from the first sample of the recording.
+    marks the samples that were recorded. Times count from the first sample of the recording. `span` is the
+    room for one signature, in s. Any more of a period is room for later arrivals.
     """
 
     values: np.ndarray
@@ -46,6 +47,7 @@ class Traces:
     frequencies: np.ndarray
     start: float
     gate: int
+    span: float
 
     @property
     def period(self) -> float:
@@ -58,6 +60,11 @@ class Traces:
     @cached_property
     def times(self) -> np.ndarray:
         return self.start + self.interval * np.arange(self.values.shape[1])
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """The time of each sample of a gate from its first, in spans."""
+        return self.interval * np.arange(self.gate) / self.span
 
     def delays(self, times: np.ndarray) -> np.ndarray:
         """exp(-i omega t), as (frequency, *times)."""
@@ -146,7 +153,7 @@ def _whitening(traces: Traces, taper: np.ndarray) -> np.ndarray:
     return np.exp((level.min() - level) / 2)
 
 
-def make_traces(recording: Recording, setup: Setup) -> Traces:
+def make_traces(recording: Recording, setup: Setup, span: float | None = None) -> Traces:
     """Filter, resample and weight a recording."""
     samples = np.asarray(recording.traces, dtype=float)
     dt, period, count = recording.dt, setup.period, len(setup.frequencies)
@@ -189,6 +196,7 @@ def make_traces(recording: Recording, setup: Setup) -> Traces:
         setup.frequencies,
         -margin,
         gate,
+        min(span or PULSE_WIDTHS / np.ptp(setup.band), period),
     )
     if not working.any():
         return weighted

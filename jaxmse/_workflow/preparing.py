@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._inversion.setup import Setup
+from .._inversion.setup import PULSE_WIDTHS, Setup
 from .._inversion.survey import Survey, build_survey
 from .._physics.helmholtz import FEWEST_POINTS_PER_WAVELENGTH
-from .._physics.rays import longest_traveltime
+from .._physics.rays import longest_traveltime, trace_rays
 from .._solvers.devices import Devices
 from .._solvers.protocols import HelmholtzSolver
 from .._types.errors import InputError, checked_band, checked_range, one_of, positive
@@ -21,8 +21,8 @@ from .progress import progress_bars
 SOURCES = ("monopole", "tensor")
 # At the slowest velocity and the top of a band, by number of dimensions of the mesh.
 POINTS_PER_WAVELENGTH = {2: 5.0, 3: 4.5}
-# Intervals across the band. One over an interval then spans twenty pulse widths, room for a signature.
-FREQUENCY_INTERVALS = 20
+# The most frequency intervals that are spent on holding the surface's echo at a buried receiver.
+MOST_ECHO_INTERVALS = 80
 MOST_PROFILE_ROWS = 20_000
 
 Velocity = VelocityModel | VelocityProfile | float
@@ -75,6 +75,18 @@ def spread_profile(
     )
 
 
+def default_frequency_count(model: VelocityModel, receivers: np.ndarray, width: float) -> int:
+    """Enough frequencies that one period holds a signature and what follows it. Anything later folds back."""
+    # A response's tail grows with its path, so a large model needs a longer period.
+    intervals = max(PULSE_WIDTHS, longest_traveltime(model, receivers) / 6 * width)
+    if model.free_surface:
+        # In a well, the surface echo rivals the first arrival. Folded, it would pass for an event.
+        deepest = receivers[receivers[:, -1].argmax()]
+        echo = 2 * trace_rays(model, np.append(deepest[:-1], 0), deepest[None])[1].sum()
+        intervals = max(intervals, min(0.7 * PULSE_WIDTHS + echo * width, MOST_ECHO_INTERVALS))
+    return math.ceil(intervals) + 1
+
+
 def make_setup(
     model: Velocity,
     receivers: Array,
@@ -119,9 +131,7 @@ def make_setup(
             f"{FEWEST_POINTS_PER_WAVELENGTH:g} or more."
         )
     if frequency_count is None:
-        # A response's tail grows with its path, so a large model needs a longer period.
-        period = longest_traveltime(model, model.local(receivers)) / 6
-        frequency_count = max(FREQUENCY_INTERVALS, math.ceil((high - low) * period)) + 1
+        frequency_count = default_frequency_count(model, model.local(receivers), high - low)
     if frequency_count < 8:
         raise InputError(f"frequency_count is {frequency_count}; a signature needs 8 or more.")
     return Setup(
@@ -149,7 +159,7 @@ def prepare(
     depth: the least and greatest depth at which events are sought. The whole model by default.
     component: "pressure" (the default) or "vertical".
     source: "monopole" (the default) or "tensor".
-    frequency_count: frequencies across the band: 21, or more in a very large model.
+    frequency_count: frequencies across the band: 21, or more for a well or a very large model.
     points_per_wavelength: of the solver's mesh, at the slowest velocity: 5, and 4.5 in full 3-D.
     layered: whether to use axisymmetric solves. By default they serve any layered 3-D model.
     solver: a `HelmholtzSolver`. By default it is chosen for each mesh.

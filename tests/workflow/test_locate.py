@@ -103,6 +103,25 @@ def test_receivers_in_wells():
     )
 
 
+def test_surface_echo_in_a_deep_well_is_not_an_event():
+    model = jaxmse.VelocityModel(np.full((76, 41), analytic.SPEED), 10.0)
+    receivers = np.array([[x, 12.0] for x in range(20, 400, 40)] + [[350.0, z] for z in range(100, 720, 40)])
+    recording = analytic.recording([[120, 520]], [0.3], [1], receivers=receivers, duration=2.2, noise=0.003)
+    result = jaxmse.locate(recording, model, band=BAND)
+    assert distances(result, [[120, 520]]).max() < 1 and result.history[-1].misfit < 0.02
+
+
+def test_long_signature_is_recovered_when_given_room(survey):
+    recording = analytic.recording(POSITIONS[[0, 0, 0]], [0.6, 0.75, 0.9], [0.6, 1, 0.6], duration=2.2)
+    with pytest.raises(jaxmse.InputError, match="frequency_count of 46"):
+        jaxmse.locate(recording, survey, signature_length=1.5)
+    result = jaxmse.locate(
+        recording, analytic.uniform_model(), band=BAND, signature_length=1.5, frequency_count=46
+    )
+    true = sum(a * analytic.ricker(result.times - t) for a, t in ((0.6, 0.6), (1, 0.75), (0.6, 0.9)))
+    assert len(result.events) == 1 and analytic.relative(result.signatures[0], true) < 0.2
+
+
 def test_tensor_source_recovers_slip():
     recording = analytic.recording(tensor=np.array([[0.5, 0.5], [0.5, -0.5]]), noise=0.01)
     result = jaxmse.locate(recording, analytic.uniform_model(), band=BAND, source="tensor")
