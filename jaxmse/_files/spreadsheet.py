@@ -18,6 +18,8 @@ FOOT = 0.3048
 LENGTHS = {"": 1.0, "km": 1000.0, "kilometres": 1000.0, "kilometers": 1000.0, "ft": FOOT, "feet": FOOT}
 LENGTHS |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
 DELIMITERS = (",", ";", "\t", "|", " ")
+# The first cell of a row that holds no data: a sum, or a comment, which an error such as #N/A is not.
+SKIPPED = re.compile(r"(?i:(grand )?total|sum|average|mean):?$|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 
 # For each quantity: its spellings, and the factor to SI for each unit that may follow them.
 Vocabulary = dict[str, tuple[tuple[str, ...], dict[str, float]]]
@@ -155,7 +157,7 @@ def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]],
                         f"{quantity}; keep one."
                     )
                 columns[quantity] = index, unit
-            body = [row for row in rows[position + 1 :] if row[1] != header and not row[1][0].startswith("#")]
+            body = [row for row in rows[position + 1 :] if row[1] != header and not SKIPPED.match(row[1][0])]
             for number, cells in body:
                 if any(cells[len(header) :]):
                     raise InputError(

@@ -179,3 +179,13 @@ def test_impossible_velocity_is_refused(tmp_path, value, message):
     np.savez(tmp_path / "v.npz", velocity=np.full((3, 3), value), spacing=5)
     with pytest.raises(jaxmse.InputError, match=rf"v\.npz.*{message}"):
         jaxmse.read_model(tmp_path / "v.npz")
+
+
+def test_comments_and_sums_are_skipped_but_spreadsheet_errors_are_not(tmp_path):
+    path = tmp_path / "v.csv"
+    path.write_text("depth_m,vp\n0,1800\n#50,9\n100,2400\nTotal,4200\n")
+    assert jaxmse.read_model(path).velocity.tolist() == [1800, 2400]
+    for error in "#DIV/0!", "#N/A", "#NAME?", "####":
+        path.write_text(f"depth_m,vp\n{error},1800\n100,2400\n")
+        with pytest.raises(jaxmse.InputError, match="line 2"):
+            jaxmse.read_model(path)
