@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -34,14 +35,15 @@ def magnitudes(source: Array, coupling: str) -> Array:
 def coupled_prox(source: Array, regularizer: Any, step: Array, coupling: str) -> Array:
     """Transform across frequency, apply the prox, and transform back.
 
-    The prox gets complex values, or the norms of groups: the terms of a tensor, and under "group" all
-    frequencies of a node.
+    The prox is mapped over frequencies, or over origin times, and gets one value a node: a complex one, or
+    the norm of a group. A tensor's terms are a group, and under "group" so are all frequencies of a node.
     """
     matrix = frame(coupling, len(source)).astype(source.dtype)
     values = jnp.tensordot(matrix, source, 1)
+    prox = jax.vmap(lambda nodes: regularizer.prox(nodes[:, 0], step)[:, None])
     if coupling == "group" or source.shape[-1] > 1:
         size = norm(values, (0, 2) if coupling == "group" else 2)
-        values = values * (regularizer.prox(size, step) / jnp.where(size > 0, size, 1))
+        values = values * (prox(size) / jnp.where(size > 0, size, 1))
     else:
-        values = regularizer.prox(values, step)
+        values = prox(values)
     return jnp.tensordot(matrix.conj().T, values, 1)
