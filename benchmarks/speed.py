@@ -121,6 +121,13 @@ def product_rate() -> float:
     return 8 * 2048**3 / min(timed(product, square, square) for _ in range(4))
 
 
+def updating_iteration(recording: Any, path: Path) -> float:
+    """A warm outer iteration that also updates the velocity, and solves the Green functions for it."""
+    survey = jaxmse.prepare(jaxmse.read_model(path), recording.receivers, band=BAND)
+    problem = jaxmse.Problem(survey, recording, update_velocity=True)
+    return timed(jaxmse.step, problem, jaxmse.step(problem, jaxmse.init(problem)))
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--frequencies", type=float, nargs="+", default=[9, 25, 41])
@@ -141,6 +148,7 @@ def main() -> None:
 
     first, (solves, further) = sum(iteration()), min(iteration() for _ in range(2))
     warm = solves + further
+    updating = updating_iteration(recording, paths[1].with_name("smooth60.velocity.npz"))
     systems = [matrices(model, recording.receivers, frequency) for frequency in args.frequencies]
     routes = {
         "A: SuperLU, normal equations": normal_equations,
@@ -153,7 +161,11 @@ def main() -> None:
     }
 
     print("| one outer iteration | seconds | over jaxmse |\n|---|---|---|")
-    for name, value in {**seconds, "jaxmse, warm": warm}.items():
+    for name, value in {
+        **seconds,
+        "jaxmse, warm": warm,
+        "jaxmse, with the velocity update": updating,
+    }.items():
         print(f"| {name} | {value:.1f} | {value / warm:.1f} |")
     print(f"\ncompilation: {first - warm:.1f} s")
     print(

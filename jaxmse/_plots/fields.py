@@ -42,6 +42,10 @@ def _label(ax: Any, view: str) -> None:
     ax.ticklabel_format(useOffset=False, style="plain")
 
 
+def _colorbar(ax: Any, image: Any, label: str) -> None:
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
+
+
 def _draw(
     ax: Any, values: Array, grid: Grid, view: str, through: Any, label: str | None, **style: Any
 ) -> Any:
@@ -61,7 +65,7 @@ def _draw(
         values, origin="lower", extent=[end[index] for index in shown for end in (low, high)], **style
     )
     if label:
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
+        _colorbar(ax, image, label)
     _label(ax, view)
     return ax
 
@@ -131,7 +135,7 @@ def plot_gather(recording: Recording, *, ax: Any = None, limit: float | None = N
         vmax=limit,
         extent=(0.5, len(traces) + 0.5, recording.duration, 0),
     )
-    ax.figure.colorbar(image, ax=ax, label=f"{recording.component} (data units)")
+    _colorbar(ax, image, f"{recording.component} (data units)")
     ax.set(xlabel="receiver", ylabel="time (s)")
     return ax
 
@@ -214,8 +218,7 @@ def plot_image(
         *source.receivers[:, _shown(view, source.model.ndim)].T,
         "v",
         color="tab:green",
-        markersize=3,
-        clip_on=False,
+        markersize=4,
     )
     plot_events(events, ax=ax, view=view)
     ax.set(**limits)
