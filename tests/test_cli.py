@@ -79,6 +79,13 @@ def test_sharded_run_finds_the_same_events(command, survey, processes):
     assert analytic.distances(sharded, alone.events.positions).max() < 0.01
 
 
+def test_closed_pipe_does_not_cost_the_result(command):
+    arguments = [sys.executable, "-m", "jaxmse", "locate", "two.npz", *command, "--out", "out"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE) as run:
+        run.stdout.close()
+    assert run.returncode == 0 and len(jaxmse.load_result("out").events) == 2
+
+
 @pytest.mark.slow
 def test_demo_finds_its_events(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,6 +29,14 @@ from .._workflow.synthetic import example
 from .arguments import SETTINGS, SURVEY_OPTIONS, build_parser
 
 CHECKPOINTS = ".jaxmse-windows"
+
+
+def _say(text: object) -> None:
+    """Print, and carry on if the reader has gone, as `head` does."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -115,17 +124,24 @@ def _prepare(args: argparse.Namespace) -> None:
         survey = _survey(args, recording, model)
     if jax.process_index() == 0:
         survey.save(args.out, overwrite=args.overwrite)
-        print(f"{survey}\nWrote {args.out}")
+        _say(f"{survey}\nWrote {args.out}")
 
 
 def _finish(result: Result, known_notes: int, folder: Path | None, overwrite: bool) -> None:
     for note in result.notes[known_notes:]:
         print(f"note: {note}", file=sys.stderr)
-    # The table comes first, so that a full disk does not cost the answer.
-    print(result)
+    try:
+        if folder is not None:
+            result.save(folder, overwrite=overwrite)
+            for path in (folder / CHECKPOINTS).glob("*window-*"):
+                path.unlink()
+            with contextlib.suppress(OSError):
+                (folder / CHECKPOINTS).rmdir()
+    finally:
+        # A full disk does not cost the table.
+        _say(result)
     if folder is not None:
-        result.save(folder, overwrite=overwrite)
-        print(f"Wrote {folder}")
+        _say(f"Wrote {folder}")
 
 
 def _locate(args: argparse.Namespace) -> None:
@@ -163,10 +179,6 @@ def _locate(args: argparse.Namespace) -> None:
             )
         if writes:
             _finish(result, len(recording.notes), folder, args.overwrite)
-            for path in (folder / CHECKPOINTS).glob("*window-*"):
-                path.unlink()
-            with contextlib.suppress(OSError):
-                (folder / CHECKPOINTS).rmdir()
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -176,14 +188,14 @@ def _demo(args: argparse.Namespace) -> None:
     case = example()
     result = locate(case.recording, case.model, band=case.band, progress=not args.quiet)
     _finish(result, 0, args.out, args.overwrite)
-    print(f"\n{'true x, z (m), t (s)':>24}{'found x, z (m), t (s)':>26}{'error':>10}")
+    _say(f"\n{'true x, z (m), t (s)':>24}{'found x, z (m), t (s)':>26}{'error':>10}")
     for true in case.events if len(result.events) else ():
         errors = np.linalg.norm(result.events.positions - true.positions, axis=1)
         cells = [
             f"{event.positions[0]:10.1f}{event.positions[1]:7.1f}{event.times:7.3f}"
             for event in (true, result.events[errors.argmin()])
         ]
-        print(f"{cells[0]}  {cells[1]}{errors.min():8.1f} m")
+        _say(f"{cells[0]}  {cells[1]}{errors.min():8.1f} m")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -98,10 +98,12 @@ def refine(
         change = settings.velocity_uncertainty * to_mesh(values["change"], smoothing)
         return positions, jnp.clip(model.velocity * jnp.exp(change), *problem.bounds)
 
+    # The optimiser sees a loss of about one, however well the events already fit.
+    scale = max(variance * spectra.size, 1e-3)
+
     def loss(values: Any) -> Array:
-        return misfit(*unpack(values)) + (
-            variance * jnp.sum(values["change"] ** 2) / 2 if update_velocity else 0
-        )
+        prior = variance * jnp.sum(values["change"] ** 2) / 2 if update_velocity else 0
+        return (misfit(*unpack(values)) + prior) / scale
 
     optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
@@ -133,4 +135,4 @@ def refine(
         catalogue.add(catalogue.refit(catalogue.pop(0)._replace(position=position), 0))
     catalogue.settle(moves=0)
     fits = tuple(map(catalogue.measure, range(len(start))))
-    return Refinement(replace(state, survey=survey, fits=fits), np.array(losses[1:]))
+    return Refinement(replace(state, survey=survey, fits=fits), scale * np.array(losses[1:]))

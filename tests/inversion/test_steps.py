@@ -198,3 +198,15 @@ def test_optax_pulls_displaced_events_back(survey):
     refined, losses = jaxmse.refine(problem, displaced, steps=8)
     assert losses.min() < 0.1 * losses[0]
     assert jaxmse.make_result(problem, refined).events.positions == pytest.approx(analytic.POSITIONS, abs=0.3)
+
+
+@pytest.mark.slow
+def test_optax_refines_the_velocity_too():
+    z, x = np.mgrid[0:330:10, 0:610:10]
+    start = jaxmse.VelocityModel(2000 + 150 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 60**2), 10.0)
+    survey = jaxmse.prepare(start, analytic.RECEIVERS, band=analytic.BAND)
+    problem = jaxmse.Problem(survey, analytic.recording(noise=0.01), correlation_length=60.0)
+    state = jaxmse.step(problem, jaxmse.init(problem))
+    refined, losses = jaxmse.refine(problem, state, steps=8, update_velocity=True)
+    assert losses.min() < 0.6 * losses[0]
+    assert np.linalg.norm(refined.model.velocity - 2000) < 0.85 * np.linalg.norm(start.velocity - 2000)
