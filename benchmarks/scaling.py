@@ -32,7 +32,7 @@ def draw(path: Path, nodes: np.ndarray, seconds: np.ndarray, memory: np.ndarray,
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--factors", type=float, nargs="+", default=[1, 3.2, 10])
-    arguments.add_argument("--memory", type=float, default=6.0, help="the budget in GB")
+    arguments.add_argument("--memory", type=float, default=4.0, help="the budget in GB")
     arguments.add_argument("--plot", type=Path)
     args = arguments.parse_args()
     cases, rows = args.reference / "cases", []
