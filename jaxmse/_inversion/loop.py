@@ -178,16 +178,23 @@ def update_multipliers(problem: Problem, state: State) -> State:
     )
 
 
+def _gain(problem: Problem, before: State, after: State) -> float:
+    """The energy that an update newly explains. Ghosts that it removed do not count against it."""
+    if not after.fits:
+        return 0.0
+    share = before.history[-1].misfit - after.history[-1].misfit
+    if len(after.fits) < len(before.fits):
+        share = max(share, _steering(problem, before).misfit() - after.history[-1].misfit)
+    return share * problem.traces.energy
+
+
 def _stop(problem: Problem, state: State) -> State:
     """The stopping rule. An update that did not help is undone."""
     settings, previous = problem.settings, state.previous
     if not settings.update_velocity:
         return replace(state, status="found no further event")
-    if (
-        previous is not None
-        and settings.accelerate
-        and (not state.fits or state.history[-1].misfit >= previous.history[-1].misfit)
-    ):
+    gain = np.inf if previous is None else _gain(problem, previous, state)
+    if previous is not None and settings.accelerate and gain <= 0:
         return replace(
             previous,
             history=state.history,
@@ -199,12 +206,10 @@ def _stop(problem: Problem, state: State) -> State:
     signal, noise = problem.catalogue(state).gated_misfit()
     if signal < NOISE_LEVEL * noise:
         return replace(state, status="reached the noise level")
-    if previous is not None and settings.tolerance:
-        gain = (previous.history[-1].misfit - state.history[-1].misfit) * problem.traces.energy
-        # Velocity and position trade off, so fitting the last few percent only lets events drift.
-        energy = signal + sum(fit.energy(problem.traces) for fit in state.fits)
-        if gain < max(settings.tolerance * energy, NOISE_GAIN * noise):
-            return replace(state, status="converged")
+    # Velocity and position trade off, so fitting the last few percent only lets events drift.
+    energy = signal + sum(fit.energy(problem.traces) for fit in state.fits)
+    if settings.tolerance and gain < max(settings.tolerance * energy, NOISE_GAIN * noise):
+        return replace(state, status="converged")
     return (
         replace(state, status="reached max_iterations")
         if state.iteration >= settings.max_iterations

@@ -25,6 +25,9 @@ RIVALRY, POOR_MODEL = 0.85, 0.4
 # An event less coherent than the first figure is also tried this many wavelengths up and down, and moves if
 # it explains this share more there.
 DOUBTFUL, HOP, HOP_GAIN = 0.6, 2.0, 0.03
+# Events may be twins up to this lag, in pulse widths, and this many degrees out of line. Each must then hold
+# this share of their joint energy by itself.
+TWIN_LAG, TWIN_ANGLE, TWIN_SHARE = 1.8, 50.0, 0.15
 
 
 class Criteria(NamedTuple):
@@ -171,6 +174,30 @@ class Catalogue:
             ):
                 break
 
+    def distinctness(self, fit: Fit) -> float:
+        """How clearly an event is more than a neighbour's echo or other half. Under one, it is not.
+
+        A reflector that the model lacks mirrors an event, and a wrong moveout splits one in two. Either
+        twin has the event's origin time, and lies above or below it, or in line with the array.
+        """
+        setup = self.survey.setup
+        towards = setup.local_receivers.mean(axis=0) - fit.position
+        axes = np.array([towards / (np.linalg.norm(towards) or 1), np.eye(len(towards))[-1]])
+        spectra, likeness = fit.response * fit.signature[:, None], 0.0
+        for other in self.fits:
+            offset = other.position - fit.position
+            if other is fit or not offset.any():
+                continue
+            angle = np.degrees(np.arccos(min(np.abs(axes @ offset).max() / np.linalg.norm(offset), 1)))
+            lag = (other.time - fit.time) * np.ptp(setup.band)
+            weight = float(reach_taper(lag, TWIN_LAG) * reach_taper(angle, TWIN_ANGLE))
+            if weight > 0:
+                spectra, likeness = spectra + other.response * other.signature[:, None], max(likeness, weight)
+        if not likeness:
+            return np.inf
+        together = float(np.sum(np.abs(spectra) ** 2)) / (self.traces.interval * self.traces.period)
+        return self.own_energy(fit) / (TWIN_SHARE * likeness * together or 1)
+
     def hop(self, index: int) -> None:
         """Refit an event from a little higher and lower, and move it if either fits clearly better.
 
@@ -205,7 +232,7 @@ class Catalogue:
             self.settle(SHORT)
             self.settle(LONG)
             fits = [self.measure(index) for index in range(len(self.fits))]
-            margins = np.array([self.margin(fit, criteria) for fit in fits])
+            margins = np.array([min(self.margin(fit, criteria), self.distinctness(fit)) for fit in fits])
             if margins.min() >= 1:
                 return
             dropped: list[Fit] = []

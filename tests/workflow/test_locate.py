@@ -58,6 +58,16 @@ def test_repeats_at_one_place_are_separate_events(survey):
     assert distances(result, POSITIONS[[0, 0]]).max() < 2
 
 
+@pytest.mark.parametrize(
+    ("second", "time", "count"), [([305, 270], 0.4, 1), ([305, 270], 0.7, 2), ([450, 150], 0.4, 2)]
+)
+def test_echo_from_below_is_no_event_unlike_one_later_or_to_the_side(survey, second, time, count):
+    result = jaxmse.locate(
+        analytic.recording([[300, 130], second], [0.4, time], [1, 0.3], noise=0.005), survey
+    )
+    assert len(result.events) == count
+
+
 def test_prepared_survey_serves_a_shuffled_subset_of_its_receivers(survey):
     receivers = RECEIVERS[np.random.default_rng(0).permutation(24)[:19]]
     assert distances(jaxmse.locate(analytic.recording(receivers=receivers), survey)).max() < 2
