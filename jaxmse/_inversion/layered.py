@@ -32,9 +32,9 @@ class LayeredGreen:
         self.setup = setup
         self.search = search or setup.search_lattice(POINTS_PER_WAVELENGTH)
         model, receivers, spacing = setup.model, setup.local_receivers, self.search.spacing
-        self.depths = self.search.origin[-1] + spacing / 2 * np.arange(
-            -MARGIN, 2 * self.search.shape[0] + MARGIN
-        )
+        # Events move off the search nodes, up to the bounds, and need a margin there too.
+        above, below = np.ceil(np.abs(setup.bounds[:, -1] - self.search.origin[-1]) / (spacing / 2))
+        self.depths = self.search.origin[-1] + spacing / 2 * np.arange(-above - MARGIN, below + MARGIN + 2)
         farthest = np.linalg.norm(
             np.abs(receivers[:, None, :2] - setup.bounds[:, :2]).max(axis=1), axis=1
         ).max()

@@ -9,12 +9,14 @@ import numpy as np
 from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError
 from .active import build_imaging
+from .catalogue import Catalogue
+from .evidence import measure
 from .fit import SHORT
 from .focus import Imaging, focus_source
 from .model_update import model_step
 from .multipliers import ascend, at_nodes
 from .problem import Problem, Record, State
-from .selection import Catalogue
+from .selection import accept, admit
 from .wavefields import joint_update
 
 # An event steers the velocity only if it has this share of the coherence of any simultaneous one. Otherwise
@@ -80,9 +82,9 @@ def pick_events(problem: Problem, state: State) -> State:
     )
     peaks = np.clip(state.model.local(peaks), *survey.setup.bounds)
     if problem.settings.verify:
-        catalogue.admit(peaks, problem.criteria)
+        admit(catalogue, peaks, problem.criteria)
     else:
-        catalogue.accept(peaks)
+        accept(catalogue, peaks)
     brightness = state.brightness.copy()
     if len(catalogue.fits) > len(state.fits) or not brightness.any():
         brightness[state.image.nodes] = np.maximum(brightness[state.image.nodes], state.image.values)
@@ -164,7 +166,7 @@ def update_model(problem: Problem, state: State) -> State:
     )
     catalogue = Catalogue(state.survey.with_model(model, problem.progress), problem.traces, state.fits)
     catalogue.settle(moves=2 if settings.verify else 0)
-    fits = tuple(map(catalogue.measure, range(len(state.fits))))
+    fits = tuple(measure(catalogue, index) for index in range(len(state.fits)))
     return replace(state, survey=catalogue.survey, fits=fits, relaxation=relaxation)
 
 

@@ -14,7 +14,7 @@ from .._solvers.primal_dual import minimise_regularized
 from .._types.errors import ConvergenceWarning
 from .._types.model import VelocityModel
 from .._types.pytree import Array, real_type
-from .selection import Catalogue
+from .catalogue import Catalogue
 from .wavefields import Multipliers, Wavefields
 
 # The curvature added everywhere, as a share of its mean: it holds unlit parts of the model still.

@@ -16,11 +16,12 @@ from .._types.model import VelocityModel
 from .._types.pytree import Array, pytree, static
 from .._types.recording import Recording
 from .assimilation import Preconditioner, gram_preconditioner
+from .catalogue import Catalogue
 from .coupling import COUPLINGS
 from .fit import Fit
 from .focus import SourceImage
 from .peaks import PeakFinder, find_peaks
-from .selection import Catalogue, Criteria, default_snr
+from .selection import Criteria, default_snr
 from .setup import Progress, silent
 from .survey import Survey
 from .traces import Traces, make_traces

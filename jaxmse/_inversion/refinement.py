@@ -12,9 +12,10 @@ from .._physics.mesh import to_mesh
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
+from .catalogue import Catalogue
+from .evidence import measure
 from .forward import array_response
 from .problem import Problem, State
-from .selection import Catalogue
 from .uncertainty import default_correlation_length
 
 
@@ -134,5 +135,5 @@ def refine(
     for position in np.asarray(positions, dtype=float):
         catalogue.add(catalogue.refit(catalogue.pop(0)._replace(position=position), 0))
     catalogue.settle(moves=0)
-    fits = tuple(map(catalogue.measure, range(len(start))))
+    fits = tuple(measure(catalogue, index) for index in range(len(start)))
     return Refinement(replace(state, survey=survey, fits=fits), scale * np.array(losses[1:]))

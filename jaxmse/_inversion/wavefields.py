@@ -11,9 +11,9 @@ from .._physics.points import point_weights, receiver_response
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.pytree import Array, complex_type, real_type
 from .assimilation import Preconditioner, assimilate
+from .catalogue import Catalogue
 from .forward import event_fields
 from .gridded import GriddedGreen
-from .selection import Catalogue
 from .setup import Progress
 from .tabulate import plan_table
 

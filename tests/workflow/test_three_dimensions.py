@@ -1,3 +1,5 @@
+import itertools
+
 import analytic
 import numpy as np
 import pytest
@@ -19,6 +21,15 @@ def test_layered_solves_match_full_ones_in_a_layered_model():
     )
     assert chosen.setup.layered and not full.setup.layered
     assert analytic.relative(chosen.green.responses(POSITION), full.green.responses(POSITION)) < 0.04
+
+
+@pytest.mark.parametrize("depth", [None, (0, 40), (130, 131)])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_green_functions_reach_every_corner_of_the_search(ndim, depth):
+    receivers = (RECEIVERS * [1, 1, 0] + [0, 0, 10])[:, -ndim:]
+    survey = jaxmse.prepare(2000.0, receivers, band=(3, 9), depth=depth, source="tensor")
+    for corner in itertools.product(*survey.setup.bounds.T):
+        assert np.isfinite(survey.green.responses(np.array([corner]))).all()
 
 
 def test_strike_slip_under_an_areal_array_from_one_velocity(tmp_path):
