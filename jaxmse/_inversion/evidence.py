@@ -13,9 +13,9 @@ CODA, LEAKAGE = 0.15, 0.01
 # Coda that outlasts a gate folds back to its start. This share of the energy of all the events that share a
 # gate is held against one.
 FOLDING = 0.02
-# Scattered waves can look like a weak event on the heels of a strong one. This share of the misfit of an
-# event this many times stronger is taken off the energy of one that follows it.
-SCATTERING, DOMINANT = 0.2, 10.0
+# Scattered and reflected waves can look like a weak event on the heels of a strong one. These shares of the
+# misfit and of the energy of an event this many times stronger are taken off one that follows it.
+SCATTERING, ECHO, DOMINANT = 0.2, 0.01, 10.0
 # Events may be twins up to this lag, in pulse widths, and this many degrees out of line. Each must then hold
 # this share of their joint energy by itself.
 TWIN_LAG, TWIN_ANGLE, TWIN_SHARE = 1.8, 50.0, 0.15
@@ -75,7 +75,9 @@ def coherence(catalogue: Catalogue, index: int) -> float:
         return 0.0
     lags = np.array([np.mean(fit.first - other.first) for other in catalogue.fits]) / catalogue.traces.gate
     stronger = np.minimum(energies / (DOMINANT * energies[index]), 1)
-    scattered = SCATTERING * np.max(misfits * stronger * (lags > 0) * reach_taper(lags, 1.5))
+    scattered = np.max(
+        (SCATTERING * misfits + ECHO * energies) * stronger * (lags > 0) * reach_taper(lags, 1.5)
+    )
     return max(own - scattered, 0) / (own + misfits[index] + coda)
 
 

@@ -68,6 +68,12 @@ def test_echo_from_below_is_no_event_unlike_one_later_or_to_the_side(survey, sec
     assert len(result.events) == count
 
 
+@pytest.mark.parametrize(("amplitude", "count"), [(0.12, 1), (0.3, 2)])
+def test_faint_arrival_on_the_heels_of_a_strong_one_is_its_coda(survey, amplitude, count):
+    recording = analytic.recording([[250, 150], [380, 260]], [0.4, 0.7], [1, amplitude], noise=0.002)
+    assert len(jaxmse.locate(recording, survey).events) == count
+
+
 def test_prepared_survey_serves_a_shuffled_subset_of_its_receivers(survey):
     receivers = RECEIVERS[np.random.default_rng(0).permutation(24)[:19]]
     assert distances(jaxmse.locate(analytic.recording(receivers=receivers), survey)).max() < 2
