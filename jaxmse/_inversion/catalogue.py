@@ -49,9 +49,7 @@ class Catalogue:
 
     def spectra(self) -> np.ndarray:
         """The data's spectra from the times around the events. The rest of the record would add noise."""
-        return self.traces.fold(self.mask() * self.residual) + sum(
-            fit.response * fit.signature[:, None] for fit in self.fits
-        )
+        return self.traces.fold(self.mask() * self.residual) + sum(fit.spectra for fit in self.fits)
 
     def propose(self, position: np.ndarray, least_snr: float) -> tuple[float, Fit | None]:
         """The strongest pulse in the residual from a position and its power, unless noise could make it."""

@@ -31,7 +31,7 @@ def unexplained(catalogue: Catalogue, fit: Fit, noise: float) -> float:
 def own_energy(catalogue: Catalogue, fit: Fit) -> float:
     """The energy of an event that the others near it in time could not take over."""
     traces = catalogue.traces
-    spectra = fit.response * fit.signature[:, None]
+    spectra = fit.spectra
     energies = (np.abs(spectra) ** 2).sum(axis=0)
     if energies.sum() ** 2 <= min(FEWEST_RECEIVERS, np.count_nonzero(traces.weights) / 3) * np.sum(
         energies**2
@@ -45,7 +45,7 @@ def own_energy(catalogue: Catalogue, fit: Fit) -> float:
     if rivals:
         basis = np.linalg.qr(np.stack(rivals, axis=-1))[0]
         spectra = spectra - (basis @ (basis.conj().mT @ spectra[..., None]))[..., 0]
-    return float(np.sum(np.abs(spectra) ** 2)) / (traces.interval * traces.period)
+    return traces.gate_energy(spectra)
 
 
 def nearness(catalogue: Catalogue, fit: Fit) -> np.ndarray:
@@ -56,7 +56,7 @@ def nearness(catalogue: Catalogue, fit: Fit) -> np.ndarray:
 
 def overlap(catalogue: Catalogue, fit: Fit) -> np.ndarray:
     """For each event, the share of this one's energy that arrives within about a period of it."""
-    shares = (np.abs(fit.response * fit.signature[:, None]) ** 2).sum(axis=0)
+    shares = (np.abs(fit.spectra) ** 2).sum(axis=0)
     lags = np.array([other.first - fit.first for other in catalogue.fits]) / catalogue.traces.gate
     return reach_taper(lags, 1.5) @ shares / (shares.sum() or 1)
 
@@ -90,7 +90,7 @@ def distinctness(catalogue: Catalogue, fit: Fit) -> float:
     setup = catalogue.survey.setup
     towards = setup.local_receivers.mean(axis=0) - fit.position
     axes = np.array([towards / (np.linalg.norm(towards) or 1), np.eye(len(towards))[-1]])
-    spectra, likeness = fit.response * fit.signature[:, None], 0.0
+    spectra, likeness = fit.spectra, 0.0
     for other in catalogue.fits:
         offset = other.position - fit.position
         if other is fit or not offset.any():
@@ -99,19 +99,20 @@ def distinctness(catalogue: Catalogue, fit: Fit) -> float:
         lag = (other.time - fit.time) * np.ptp(setup.band)
         weight = float(reach_taper(lag, TWIN_LAG) * reach_taper(angle, TWIN_ANGLE))
         if weight > 0:
-            spectra, likeness = spectra + other.response * other.signature[:, None], max(likeness, weight)
+            spectra, likeness = spectra + other.spectra, max(likeness, weight)
     if not likeness:
         return np.inf
-    together = float(np.sum(np.abs(spectra) ** 2)) / (catalogue.traces.interval * catalogue.traces.period)
+    together = catalogue.traces.gate_energy(spectra)
     return own_energy(catalogue, fit) / (TWIN_SHARE * likeness * together or 1)
 
 
-def measure(catalogue: Catalogue, index: int) -> Fit:
-    """Store and return an event with its snr and coherence."""
-    fit = catalogue.fits[index]
-    residual = catalogue.residual.copy()
-    residual[catalogue.traces.places(fit.first)] += fit.predict(catalogue.traces)
-    found = scan(catalogue.survey, catalogue.traces, residual, fit.position)
-    snr = float(found.snr[np.abs(found.times - fit.time) <= 2 * catalogue.traces.interval].max(initial=0))
-    catalogue.fits[index] = fit._replace(snr=snr, coherence=coherence(catalogue, index))
-    return catalogue.fits[index]
+def measure(catalogue: Catalogue) -> tuple[Fit, ...]:
+    """Store each event's snr and coherence, and return the events."""
+    traces = catalogue.traces
+    for index, fit in enumerate(catalogue.fits):
+        residual = catalogue.residual.copy()
+        residual[traces.places(fit.first)] += fit.predict(traces)
+        found = scan(catalogue.survey, traces, residual, fit.position)
+        snr = float(found.snr[np.abs(found.times - fit.time) <= 2 * traces.interval].max(initial=0))
+        catalogue.fits[index] = fit._replace(snr=snr, coherence=coherence(catalogue, index))
+    return tuple(catalogue.fits)

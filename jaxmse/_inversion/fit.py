@@ -27,7 +27,7 @@ PROBE, STRIDE, SETTLED = 2e-3, 0.5, 2e-3
 
 
 class Fit(NamedTuple):
-    """An event as the inversion holds it. Its weighted spectra are `response * signature[:, None]`."""
+    """An event as the inversion holds it."""
 
     position: np.ndarray  # from the model's first node
     time: float
@@ -38,18 +38,18 @@ class Fit(NamedTuple):
     snr: float = 0.0
     coherence: float = 0.0
 
+    @property
+    def spectra(self) -> np.ndarray:
+        """The weighted spectra that the event gives, as (frequency, receiver)."""
+        return self.response * self.signature[:, None]
+
     def energy(self, traces: Traces) -> float:
         """The sum of squares of `predict`."""
-        return float(np.sum(np.abs(self.response * self.signature[:, None]) ** 2)) / (
-            traces.interval * traces.period
-        )
+        return traces.gate_energy(self.spectra)
 
     def predict(self, traces: Traces) -> np.ndarray:
         """The event's traces in its gate."""
-        return (
-            traces.to_gate(self.response * self.signature[:, None], self.first)
-            * traces.live[traces.places(self.first)]
-        )
+        return traces.to_gate(self.spectra, self.first) * traces.live[traces.places(self.first)]
 
 
 class Linearisation(NamedTuple):

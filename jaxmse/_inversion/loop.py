@@ -166,8 +166,7 @@ def update_model(problem: Problem, state: State) -> State:
     )
     catalogue = Catalogue(state.survey.with_model(model, problem.progress), problem.traces, state.fits)
     catalogue.settle(moves=2 if settings.verify else 0)
-    fits = tuple(measure(catalogue, index) for index in range(len(state.fits)))
-    return replace(state, survey=catalogue.survey, fits=fits, relaxation=relaxation)
+    return replace(state, survey=catalogue.survey, fits=measure(catalogue), relaxation=relaxation)
 
 
 def update_multipliers(problem: Problem, state: State) -> State:

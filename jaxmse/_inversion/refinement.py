@@ -89,7 +89,7 @@ def refine(
     if update_velocity:
         parameters["change"] = jnp.zeros([matrix.shape[1] for matrix in smoothing])
     spectra = catalogue.spectra()
-    left = spectra - sum(fit.response * fit.signature[:, None] for fit in state.fits)
+    left = spectra - sum(fit.spectra for fit in state.fits)
     variance = float(np.mean(np.abs(left) ** 2) / np.sum(np.abs(spectra) ** 2))
 
     def unpack(values: Any) -> tuple[Array, Array]:
@@ -135,5 +135,4 @@ def refine(
     for position in np.asarray(positions, dtype=float):
         catalogue.add(catalogue.refit(catalogue.pop(0)._replace(position=position), 0))
     catalogue.settle(moves=0)
-    fits = tuple(measure(catalogue, index) for index in range(len(start)))
-    return Refinement(replace(state, survey=survey, fits=fits), scale * np.array(losses[1:]))
+    return Refinement(replace(state, survey=survey, fits=measure(catalogue)), scale * np.array(losses[1:]))

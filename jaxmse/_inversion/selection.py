@@ -67,7 +67,7 @@ def prune(catalogue: Catalogue, criteria: Criteria) -> None:
     while catalogue.fits:
         catalogue.settle(SHORT)
         catalogue.settle(LONG)
-        fits = [measure(catalogue, index) for index in range(len(catalogue.fits))]
+        fits = measure(catalogue)
         margins = np.array(
             [min(margin(catalogue, fit, criteria), distinctness(catalogue, fit)) for fit in fits]
         )
@@ -88,8 +88,7 @@ def accept(catalogue: Catalogue, peaks: np.ndarray) -> None:
         if guess is not None:
             catalogue.add(catalogue.refit(guess, 0, SHORT))
     catalogue.settle(moves=0)
-    for index in range(len(catalogue.fits)):
-        measure(catalogue, index)
+    measure(catalogue)
 
 
 def admit(catalogue: Catalogue, peaks: np.ndarray, criteria: Criteria) -> None:

@@ -50,6 +50,11 @@ class Setup:
         return float(1 / (self.frequencies[1] - self.frequencies[0]))
 
     @property
+    def span(self) -> float:
+        """The default room for one signature, in s."""
+        return PULSE_WIDTHS / (self.band[1] - self.band[0])
+
+    @property
     def terms(self) -> list[tuple[tuple[int, ...], float]]:
         return term_orders(self.model.ndim, self.source == "tensor")
 

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from .._types.model import stored
 from .._types.recording import Recording
-from .setup import PULSE_WIDTHS, Setup
+from .setup import Setup
 
 # Complex samples in one period, for each frequency in the band.
 OVERSAMPLING = 1.5
@@ -87,6 +87,10 @@ class Traces:
         return (
             (spectra / self.delays(self.times[first])).swapaxes(-1, -2) @ self._fourier.conj() / self.period
         )
+
+    def gate_energy(self, spectra: np.ndarray) -> float:
+        """The sum of squares of the gate that has these spectra."""
+        return float(np.sum(np.abs(spectra) ** 2)) / (self.interval * self.period)
 
     def fold(self, values: np.ndarray) -> np.ndarray:
         """The paper's d(omega): spectra of whole traces, which fold time onto one period."""
@@ -196,7 +200,7 @@ def make_traces(recording: Recording, setup: Setup, span: float | None = None) -
         setup.frequencies,
         -margin,
         gate,
-        min(span or PULSE_WIDTHS / np.ptp(setup.band), period),
+        min(span or setup.span, period),
     )
     if not working.any():
         return weighted

@@ -10,7 +10,7 @@ import numpy as np
 from .._inversion.loop import run
 from .._inversion.problem import Problem, Record, Settings, State
 from .._inversion.report import Report, report
-from .._inversion.setup import PULSE_WIDTHS, Progress, silent
+from .._inversion.setup import Progress, silent
 from .._inversion.survey import Survey, build_survey
 from .._inversion.traces import make_traces
 from .._inversion.uncertainty import default_correlation_length
@@ -206,9 +206,9 @@ def locate(
             **options,
         )
     settings.bounds(setup.model)
-    if recording.duration < (shortest := PULSE_WIDTHS / 2 / np.ptp(setup.band)):
+    if recording.duration < setup.span / 2:
         raise InputError(
-            f"the recording lasts {recording.duration:g} s, and this band needs {shortest:.2g} s; "
+            f"the recording lasts {recording.duration:g} s, and this band needs {setup.span / 2:.2g} s; "
             "check dt, or widen the band."
         )
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._inversion.report import Report
-from .._inversion.setup import PULSE_WIDTHS, Setup
+from .._inversion.setup import Setup
 from .._types.recording import Recording
 
 # A window's length, in margins. A margin holds one event's arrivals across the whole array.
@@ -32,7 +32,7 @@ class Window(NamedTuple):
 def plan_windows(recording: Recording, setup: Setup) -> list[Window]:
     """Equal windows. Each has a margin on both sides, whose events it fits but leaves to a neighbour."""
     samples, dt = recording.traces.shape[1], recording.dt
-    tail = max(setup.period / 2, setup.period - PULSE_WIDTHS / 2 / np.ptp(setup.band))
+    tail = max(setup.period / 2, setup.period - setup.span / 2)
     margin = math.ceil((setup.traveltime + tail) / dt)
     count = max(math.ceil((samples - 2 * margin) / ((WINDOW_MARGINS - 2) * margin)), 1)
     edges = np.linspace(margin, samples - margin, count + 1).round().astype(int).tolist()
