@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxmse
-from jaxmse._physics.bands import design_bands
+from jaxmse._physics.acoustic.bands import design_bands
 
 BAND, FREQUENCIES, SOLVES = (5, 45), 21, 11
 

@@ -6,28 +6,23 @@ Start with `read_recording`, `read_model` and `locate`, or with `example`. docs/
 from importlib.metadata import version as _version
 
 from ._files.recording import read_recording
-from ._files.result import load_result
-from ._files.survey import load_survey
 from ._files.velocity import read_model
-from ._inversion.assimilation import assimilate, gram_preconditioner
 from ._inversion.focus import focus_source
-from ._inversion.loop import (
-    find_events,
-    image_source,
-    imaging,
-    init,
-    pick_events,
-    step,
-    update_model,
-    update_multipliers,
-    update_wavefields,
-)
+from ._inversion.loop import init, step
 from ._inversion.model_update import model_terms
 from ._inversion.peaks import find_peaks
-from ._inversion.problem import AS_PRINTED, Problem, Settings, State
+from ._inversion.problem import Problem, State
 from ._inversion.refinement import projected_misfit, refine
-from ._inversion.survey import Survey
-from ._physics.helmholtz import helmholtz
+from ._inversion.searching import find_events, image_source, imaging, pick_events
+from ._inversion.settings import AS_PRINTED, Settings
+from ._inversion.updating import update_model, update_multipliers, update_stations, update_wavefields
+from ._physics.acoustic.assimilation import assimilate, gram_preconditioner
+from ._physics.acoustic.born import BornSeries
+from ._physics.acoustic.dissection import NestedDissection
+from ._physics.acoustic.helmholtz import helmholtz
+from ._physics.acoustic.tridiagonal import BlockTridiagonal
+from ._physics.acoustic.wave import solve_helmholtz
+from ._physics.protocol import Physics
 from ._plots.curves import plot_convergence, plot_radiation, plot_signatures
 from ._plots.fields import plot_events, plot_gather, plot_image, plot_model, plot_wavefield
 from ._regularizers.berhu import Berhu
@@ -39,20 +34,18 @@ from ._regularizers.minimax_concave import MinimaxConcave
 from ._regularizers.smooth import Smooth
 from ._regularizers.tikhonov import Tikhonov
 from ._regularizers.total_variation import TotalVariation
-from ._solvers.born import BornSeries
 from ._solvers.cg import conjugate_gradient
-from ._solvers.dissection import NestedDissection
-from ._solvers.tridiagonal import BlockTridiagonal
-from ._solvers.wave import solve_helmholtz
 from ._types.errors import ConvergenceWarning, InputError
 from ._types.events import Events
 from ._types.model import VelocityModel, VelocityProfile
 from ._types.recording import Recording
+from ._types.terms import StationTerms
+from ._workflow.assembling import make_result
 from ._workflow.checks import check_adjoint, check_gradient, check_model_terms, check_prox
-from ._workflow.locating import locate, make_result
-from ._workflow.preparing import prepare
-from ._workflow.result import Result
+from ._workflow.locating import locate
+from ._workflow.result import Result, load_result
 from ._workflow.simulating import ricker, simulate
+from ._workflow.survey import Survey, load_survey, prepare
 from ._workflow.synthetic import example, faulted_model, smooth_model
 
 __version__ = _version("jaxmse")
@@ -69,12 +62,14 @@ __all__ = [
     "InputError",
     "MinimaxConcave",
     "NestedDissection",
+    "Physics",
     "Problem",
     "Recording",
     "Result",
     "Settings",
     "Smooth",
     "State",
+    "StationTerms",
     "Survey",
     "Tikhonov",
     "TotalGeneralizedVariation",
@@ -123,5 +118,6 @@ __all__ = [
     "step",
     "update_model",
     "update_multipliers",
+    "update_stations",
     "update_wavefields",
 ]

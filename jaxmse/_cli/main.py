@@ -14,17 +14,17 @@ import numpy as np
 
 from .._files.recording import read_recording
 from .._files.result import require_free
-from .._files.survey import load_survey, require_new
+from .._files.survey import require_new
 from .._files.velocity import read_model
-from .._inversion.problem import Settings
-from .._inversion.survey import Survey
+from .._inversion.settings import Settings
+from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band, positive
 from .._types.model import VelocityModel
 from .._types.recording import Recording
-from .._workflow.band import choose_band
-from .._workflow.locating import locate, require_signal
-from .._workflow.preparing import prepare
+from .._workflow.inputs import require_signal
+from .._workflow.locating import locate
 from .._workflow.result import Result
+from .._workflow.survey import Survey, load_survey, prepare
 from .._workflow.synthetic import example
 from .arguments import SETTINGS, SURVEY_OPTIONS, build_parser
 

@@ -22,13 +22,13 @@ MOST_ARRAY_BYTES = 4e9
 MOST_RECORDING_BYTES = 200e9
 
 
-def field_module(name: str) -> Any:
-    """Import a module of the `field` extra, or say how to install it."""
+def extra_module(name: str, extra: str = "field") -> Any:
+    """Import a module of an extra, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise InputError(
-            f'this needs {name.split(".")[0]}. In the jaxmse checkout, run: pip install ".[field]"'
+            f'this needs {name.split(".")[0]}. In the jaxmse checkout, run: pip install ".[{extra}]"'
         ) from error
 
 

@@ -1,18 +1,28 @@
 """Finished windows of a long recording, each saved under a fingerprint of everything that made it."""
 
+import contextlib
+from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inversion.problem import Record
-from .._inversion.report import Report
 from .._types.errors import InputError
 from .._types.events import Events
-from .._workflow.fingerprint import digest
-from .._workflow.locating import Outcome
+from .._types.findings import Outcome, Record
 from .access import Archive, reading, write_archive
 
-KIND, FORMAT_VERSION = "jaxmse window", 1
+KIND, FORMAT_VERSION = "jaxmse window", 2
+ARRAYS, LATER_ARRAYS = ("pulses", "nodes", "brightness", "weights"), ("shared", "errors")
+
+
+class Saved(NamedTuple):
+    """An outcome, with any velocity and calibration that were learnt on the way, and from which `window`."""
+
+    outcome: Outcome
+    velocity: np.ndarray | None
+    calibration: dict[str, Any]
+    window: int | None = None
 
 
 def read_events(archive: Archive) -> Events:
@@ -23,46 +33,43 @@ def read_events(archive: Archive) -> Events:
 class Checkpoint:
     """A folder of windows. One made from other traces or settings has another name, and is never found."""
 
-    def __init__(self, folder: Path, settings: str) -> None:
-        self.folder, self.settings = folder, settings
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
 
-    def _path(self, key: str) -> Path:
-        return self.folder / f"window-{digest(self.settings, key)[:32]}.npz"
+    def _path(self, name: str) -> Path:
+        return self.folder / f"window-{name[:32]}.npz"
 
-    def save(self, key: str, outcome: Outcome, velocity: np.ndarray | None) -> None:
-        arrays = {
-            "pulses": outcome.report.pulses,
-            "nodes": outcome.nodes,
-            "brightness": outcome.brightness,
-            "weights": outcome.weights,
-            "velocity": velocity,
-        }
-        write_archive(
-            self._path(key),
-            KIND,
-            FORMAT_VERSION,
-            {"history": outcome.history, "status": outcome.status},
-            vars(outcome.report.events) | arrays,
-        )
+    @cached_property
+    def has_first_version(self) -> bool:
+        for path in self.folder.glob("window-*.npz"):
+            with contextlib.suppress(InputError), reading(path), Archive(path) as archive:
+                if archive.header(KIND, FORMAT_VERSION)["format_version"] == 1:
+                    return True
+        return False
 
-    def load(self, key: str) -> tuple[Outcome, np.ndarray | None] | None:
-        """A saved window and any velocity that it updated. A missing or damaged one is simply done again."""
-        path = self._path(key)
+    def save(self, name: str, saved: Saved) -> None:
+        outcome = saved.outcome
+        header = {"history": outcome.history, "status": outcome.status, "complete": outcome.complete}
+        arrays = {name: getattr(outcome, name) for name in ARRAYS + LATER_ARRAYS} | {"velocity": saved.velocity}
+        arrays |= {f"calibration_{name}": values for name, values in saved.calibration.items()}
+        header["calibration"] = list(saved.calibration)
+        write_archive(self._path(name), KIND, FORMAT_VERSION, header, vars(outcome.events) | arrays)
+
+    def load(self, name: str) -> Saved | None:
+        """A missing or damaged window is simply done again."""
+        path = self._path(name)
         try:
             with reading(path), Archive(path) as archive:
                 header = archive.header(KIND, FORMAT_VERSION)
-                report, history = (
-                    Report(read_events(archive), archive["pulses"]),
-                    tuple(Record(*row) for row in header["history"]),
-                )
                 outcome = Outcome(
-                    report,
-                    archive["nodes"],
-                    archive["brightness"],
-                    archive["weights"],
-                    history,
-                    header["status"],
+                    events=read_events(archive),
+                    history=tuple(Record(*row) for row in header["history"]),
+                    status=header["status"],
+                    complete=header.get("complete", 0),
+                    **{name: archive[name] for name in ARRAYS},
+                    **{name: archive.get(name) for name in LATER_ARRAYS},
                 )
-                return outcome, archive.get("velocity")
+                calibration = {name: archive.get(f"calibration_{name}") for name in header.get("calibration", ())}
+                return Saved(outcome, archive.get("velocity"), calibration)
         except InputError:
             return None

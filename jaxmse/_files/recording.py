@@ -1,12 +1,11 @@
-"""`read_recording`: from files, streams or arrays to one recording."""
+"""`read_recording`: from files, folders, streams or arrays to one recording."""
 
 import dataclasses
+import math
 import os
-from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import nullcontext
-from datetime import UTC, datetime, timedelta
-from functools import partial
+from contextlib import nullcontext, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -14,222 +13,172 @@ import numpy as np
 
 from .._types.errors import InputError, one_of, positive
 from .._types.pytree import Array
-from .._types.recording import COMPONENTS, DiskTraces, Recording, require_finite
-from .access import MOST_RECORDING_BYTES, Archive, read_npy, reading
+from .._types.recording import COMPONENTS, STRAINS, Recording
+from .access import reading
+from .channels import Channel, all_channels, from_headers, from_list, in_one_unit, one_channel
+from .clock import onto_one_clock
+from .fibre import read_fibre
 from .geometry import place_stations
-from .segments import MOST_MEMORY_BYTES, Log, Segment, choose_channel, onto_one_clock
-from .segy import SUFFIXES, read_segy
-from .stations import Stations, match_names, read_stations
-from .streams import detect_format, read_stream, stream_segments
+from .segments import Log, Segment
+from .sources import EPOCH, Span, array_segments, file_segments, files_of, read_npz
+from .stations import Stations, read_stations
+from .streams import stream_segments
+
+# Not a component of its own: "all" where there are horizontals, and else the default.
+WHAT_THERE_IS = "what there is"
 
 
-def _read_npz(path: Path) -> Recording:
-    with Archive(path) as archive:
-        with archive.member("traces", MOST_RECORDING_BYTES) as (file, shape, fortran, dtype):
-            traces: Any = None
-            if (
-                len(shape) == 2
-                and not fortran
-                and dtype.kind in "fiu"
-                and 4 * shape[0] * shape[1] > MOST_MEMORY_BYTES
-            ):
-                traces = DiskTraces((shape[0], shape[1]))
-                for row in range(shape[0]):
-                    values = np.frombuffer(file.read(shape[1] * dtype.itemsize), dtype)
-                    require_finite(values[None], (str(row + 1),))
-                    traces[row] = values
-        return Recording(
-            archive["traces"] if traces is None else traces,
-            archive["dt"].squeeze(),  # type: ignore[arg-type]
-            archive["receivers"],
-            component=str(archive.get("component", "pressure")),
-            names=tuple(archive.get("names", ())),
-        )
+def _naming(source: Any) -> Any:
+    return reading(Path(source)) if isinstance(source, str | os.PathLike) and Path(source).is_file() else nullcontext()
 
 
-def _array_segments(
-    traces: Array, dt: float | None, names: Sequence[str] = (), receivers: Array = None
-) -> list[Segment]:
-    if dt is None or np.ndim(traces) != 2:
-        raise InputError(
-            "a plain array needs the shape (receiver, sample) and a sampling interval (--dt, dt=)."
-        )
-    names = names or [str(row + 1) for row in range(len(traces))]
-    places: Any = (
-        [None] * len(traces)
-        if receivers is None
-        else [(row[0], row[1] * (len(row) == 3), row[-1], np.nan, False) for row in receivers]
-    )
+def _sensors(segments: list[Segment], stations: Any, log: Log) -> tuple[Stations, list[list[Segment]]]:
+    if stations is None:
+        return from_headers(segments)
+    span = (min(one.start for one in segments), max(one.end for one in segments)) if segments[0].dated else (-math.inf, math.inf)
+    listed = read_stations(stations, span, {segment.name for segment in segments})
+    with _naming(stations):
+        return listed, from_list(segments, listed, "the inventory" if hasattr(stations, "networks") else Path(stations).name, log)
+
+
+def _joined(listed: Stations, groups: list[list[Segment]]) -> list[list[Segment]]:
+    """SEG-Y numbers a sensor's components apart. Rows at one place with different channels are one sensor."""
+    first: dict[Any, list[Segment]] = {}
+    for row, group in enumerate(groups):
+        place = *listed.places[row], listed.depths[row], None if listed.elevations is None else listed.elevations[row]
+        held = first.setdefault(place, group) if group else group
+        if held is not group and not {one.channel for one in held} & {one.channel for one in group}:
+            held += group
+            group.clear()
+    return groups
+
+
+def _names(listed: Stations, rows: list[int], channels: list[list[Channel]]) -> list[str]:
+    """Sensors of one station at several places are told apart by their location codes."""
+    names = [listed.names[row] for row in rows]
     return [
-        Segment(
-            name,
-            "",
-            "",
-            0,
-            False,
-            positive(dt, "dt"),
-            traces.shape[1],
-            partial(traces.__getitem__, row),
-            place,
-        )
-        for row, (name, place) in enumerate(zip(names, places))
+        name if names.count(name) == 1 else f"{name}.{group[0].segments[0].location or names[:number].count(name) + 1}"
+        for number, (name, group) in enumerate(zip(names, channels))
     ]
 
 
-def _file_segments(path: Path, dt: float | None, lazily: bool, log: Log) -> list[Segment]:
-    with reading(path):
-        suffix = path.suffix.lower()
-        if suffix == ".npz":
-            held = _read_npz(path)
-            return _array_segments(held.traces, held.dt, held.names, held.receivers)
-        if suffix == ".npy":
-            return _array_segments(read_npy(path, MOST_RECORDING_BYTES), dt)
-        kind = "SEGY" if suffix in SUFFIXES else detect_format(path)
-        if kind == "SU":
-            raise InputError("it looks like Seismic Unix; name it with the suffix .su.")
-        return read_segy(path, log) if kind == "SEGY" else read_stream(path, kind, lazily, log)
-
-
-def _header_stations(segments: list[Segment]) -> tuple[Stations, list[list[Segment]]]:
-    """Stations from the positions in the files. Traces at one position are one receiver's."""
-    groups: dict[Any, list[Segment]] = defaultdict(list)
-    for segment in segments:
-        if segment.place is None:
-            raise InputError(
-                f"trace {segment.name} has no position; give a station table (--stations, stations=)."
-            )
-        groups[repr(segment.place)].append(segment)
-    values = np.array([group[0].place for group in groups.values()], dtype=float)
-    if len(groups) == 1 < len(segments):
-        raise InputError(
-            "every trace header gives the same position; give a station table (--stations, stations=)."
+def _assemble(segments: list[Segment], source: Any, stations: Any, component: str | None, dimensions: int | None, crs: Any, profile: Any, log: Log) -> Recording:
+    with _naming(source) if stations is None else nullcontext():
+        listed, groups = _sensors(segments, stations, log)
+    if component == WHAT_THERE_IS:
+        level = [one.kind == "horizontal" or abs(one.dip) < 80 for group in groups for one in group]
+        component = "all" if any(level) and dimensions != 2 and profile is None else None
+    elastic, notes = component == "all", list(listed.notes)
+    if elastic and (dimensions == 2 or profile is not None):
+        raise InputError("three components are located in 3-D, in a profile with Vs; use --component vertical for 2-D.")
+    with _naming(source):
+        groups = _joined(listed, groups) if elastic else groups
+        chosen = [group and (all_channels(group, log) if elastic else one_channel(group, component or "pressure", log)) for group in groups]
+        rows = [row for row, group in enumerate(chosen) if group]
+        if not rows:
+            raise InputError(f"there is no {'channel of ground motion' if elastic else 'vertical or pressure channel'}; check the channel codes.")
+    sensors: Any = [chosen[row] for row in rows]
+    each, as_listed = np.repeat(np.arange(len(rows)), list(map(len, sensors))), None
+    with _naming(source if stations is None else stations):
+        positions, heights, frame = place_stations(listed, rows, 3 if elastic else dimensions, crs, profile, notes)
+        if len(rows) < len(groups) and not elastic:
+            with suppress(InputError):
+                places, raised, others = place_stations(listed, list(range(len(groups))), dimensions, crs, profile, [])
+                as_listed = places[rows], raised[rows], others
+    with _naming(source):
+        channels, calibrated = in_one_unit([channel for group in sensors for channel in group], log)
+        traces, interval, start = onto_one_clock([channel.segments for channel in channels], log)
+        first = channels[0].segments[0]
+        if component is None and first.kind == "vertical":
+            notes.append("The channels are marked vertical but are modelled as pressure; for geophones give --component vertical.")
+        if not first.dated and start:
+            notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")
+        return Recording(
+            traces,
+            interval,
+            positions[each],
+            component=component or "pressure",
+            start=EPOCH + timedelta(microseconds=start // 1000) if first.dated else None,
+            names=tuple(np.array(_names(listed, rows, sensors))[each]),
+            heights=heights[each],
+            frame=frame,
+            notes=(*log.notes(), *notes),
+            directions=np.array([channel.direction for channel in channels]) if elastic else None,
+            oriented=tuple(channel.oriented for channel in channels) * elastic,
+            calibrated=calibrated,
+            as_listed=as_listed,
         )
-    if np.ptp(values[:, 4]) or np.ptp(np.isnan(values[:, 3]).astype(int)):
-        raise InputError(
-            "the headers give positions in different ways; give a station table (--stations, stations=)."
-        )
-    names = [group[0].name for group in groups.values()]
-    return Stations(
-        names,
-        values[:, :2],
-        bool(values[0, 4]),
-        values[:, 2],
-        None if np.isnan(values[0, 3]) else values[:, 3],
-    ), list(groups.values())
-
-
-def _table_stations(segments: list[Segment], path: Path, log: Log) -> tuple[Stations, list[list[Segment]]]:
-    """Stations from a table, with the traces that bear each one's name."""
-    stations = read_stations(
-        path, max(segment.start for segment in segments) * 1e-9 if segments[0].dated else None
-    )
-    names = sorted({segment.name for segment in segments})
-    with reading(path):
-        rows = dict(zip(names, match_names(names, stations)))
-        matched = [row for row in rows.values() if row is not None]
-        if not matched:
-            raise InputError(
-                f"no station has the name of a trace: the traces are {', '.join(names[:3])}... and the "
-                f"stations {', '.join(stations.names[:3])}... Make them agree."
-            )
-        if len(set(matched)) < len(matched):
-            shared = max(matched, key=matched.count)
-            raise InputError(
-                f"the traces {', '.join(name for name in names if rows[name] == shared)} all match station "
-                f"{stations.names[shared]}; list each by its full name."
-            )
-    groups: list[list[Segment]] = [[] for _ in stations.names]
-    for segment in segments:
-        row = rows[segment.name]
-        if row is None:
-            log.add(f"Dropped, not being listed in {path.name}", segment.name)
-        else:
-            groups[row].append(segment)
-    for name, group in zip(stations.names, groups):
-        if not group:
-            log.add("Found no trace for", name)
-    return stations, groups
 
 
 def read_recording(
     source: Any,
     *,
-    stations: str | os.PathLike[str] | None = None,
+    stations: Any = None,
     component: str | None = None,
     dt: float | None = None,
     receivers: Array = None,
     dimensions: int | None = None,
     crs: str | None = None,
     profile: Sequence[float] | None = None,
+    start: Any = None,
+    end: Any = None,
+    fibre: Any = None,
+    gauge_length: float | None = None,
 ) -> Recording:
-    """Read a file, a list of files, an ObsPy `Stream` or an array. docs/files.md describes the formats.
+    """Read files, folders, an SDS archive, an ObsPy `Stream` or an array. docs/files.md describes the formats.
 
-    stations: a CSV or StationXML file, matched to traces by name. It overrides positions in headers.
-    component: "pressure", the default, or "vertical" for geophones.
+    stations: a table, StationXML, FDSN text or an ObsPy `Inventory`. It overrides positions in headers.
+    component: "pressure", the default; "vertical" for geophones; or "all" for every component.
     dt, receivers: for a plain array (receiver, sample).
     dimensions: 2 or 3. By default a line of stations is 2-D.
     crs: the projected system of x and y, such as "EPSG:32611".
     profile: (x0, y0, x1, y1), the start of a 2-D profile and a point along it, in the stations' coordinates.
+    start, end: the stretch to read, as dates or as seconds from the first sample.
+    fibre: a table, or rows, of (distance, x, y, z). The source is then a fibre's files, or a DASCore patch.
+    gauge_length: the fibre's, in m, where its files lack it.
 
     The result's `notes` say what was dropped or repaired.
     """
-    if component is not None:
-        one_of(component, COMPONENTS, "component")
+    stated = None if component == WHAT_THERE_IS else component and one_of(component, COMPONENTS, "component")
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions is {dimensions}; give 2 or 3.")
+    log, span, is_path = Log(), Span(start, end), isinstance(source, str | os.PathLike | list | tuple) or hasattr(source, "__next__")
+    if fibre is not None:
+        if stations is not None or stated not in (None, "all", *STRAINS):
+            raise InputError("a fibre records strain along its path; leave out --stations and --component.")
+        return read_fibre(list(files_of(source, span)) if is_path else [source], fibre, stated, gauge_length, span, crs)
     if receivers is not None:
-        return Recording(source, positive(dt, "dt"), receivers, component=component or "pressure")
-    log, paths = Log(), []
+        return _between(Recording(source, positive(dt, "dt"), receivers, component=stated or "pressure"), span)
     if isinstance(source, np.ndarray):
-        segments = _array_segments(source, dt)
+        segments = array_segments(source, dt)
     elif hasattr(source, "traces"):
         segments = stream_segments(source)
     else:
-        paths = [Path(path) for path in ([source] if isinstance(source, str | os.PathLike) else source)]
-        if len(paths) == 1 and paths[0].suffix.lower() == ".npz" and stations is crs is profile is None:
-            with reading(paths[0]):
-                held = _read_npz(paths[0])
-            if not (dimensions == 2 and held.receivers.shape[1] == 3):
-                return dataclasses.replace(held, component=component or held.component)
-        lazily = sum(path.stat().st_size for path in paths if path.is_file()) > MOST_MEMORY_BYTES
-        segments = [segment for path in paths for segment in _file_segments(path, dt, lazily, log)]
-
-    def named() -> Any:
-        return reading(paths[0]) if len(paths) == 1 else nullcontext()
-
-    with named():
+        files = files_of(source, span)
+        source = next(iter(files)) if len(files) == 1 else None
+        if source is not None and source.suffix.lower() == ".npz":
+            held = read_npz(source)
+            if stations is crs is profile is None and not (dimensions == 2 and held.receivers.shape[1] == 3):
+                with reading(source):
+                    return _between(held.as_component(stated or held.component), span)
+        if files and not stated and all(path.suffix.lower() == ".npz" for path in files):
+            component = read_npz(next(iter(files))).component
+        segments = file_segments(files, dt, log)
+    with _naming(source):
         if not segments:
             raise InputError("there are no traces; check the export.")
-        listed, groups = _header_stations(segments) if stations is None else (None, [])
-    if listed is None:
-        listed, groups = _table_stations(segments, Path(stations or ""), log)
-    groups = [choose_channel(group, component or "pressure", log) if group else [] for group in groups]
-    rows, notes = [row for row, group in enumerate(groups) if group], list[str]()
-    with named() if stations is None else reading(Path(stations)):
-        positions, heights, frame = place_stations(listed, dimensions, crs, profile, notes)
-    with named():
-        if not rows:
-            raise InputError("there is no vertical or pressure channel; check the channel codes.")
-        gains = np.ones(len(rows)) if listed.gains is None else listed.gains[rows]
-        traces, interval, start = onto_one_clock([groups[row] for row in rows], gains, log)
-        first = groups[rows[0]][0]
-        if component is None and first.kind == "vertical":
-            notes.append(
-                "The channels are marked vertical but are modelled as pressure; for geophones give "
-                "--component vertical."
-            )
-        if not first.dated and start:
-            notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")
-        return Recording(
-            traces,
-            interval,
-            positions[rows],
-            component=component or "pressure",
-            start=datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=start // 1000)
-            if first.dated
-            else None,
-            names=tuple(listed.names[row] for row in rows),
-            heights=heights[rows],
-            frame=frame,
-            notes=(*log.notes(), *notes),
-        )
+        if component in STRAINS:
+            raise InputError("strain needs a fibre's path; give --fibre (fibre=).")
+        if not span.whole:
+            ends = span(min(one.start for one in segments), max(one.end for one in segments), segments[0].dated)
+            segments = [part for segment in segments if (part := segment.between(*ends)).samples]
+            if not segments:
+                raise InputError("the traces have a gap from start to end; choose other times.")
+    return _assemble(segments, source, stations, component, dimensions, crs, profile, log)
+
+
+def _between(recording: Recording, span: Span) -> Recording:
+    if span.whole:
+        return recording
+    first, last = (round(np.clip(time * 1e-9, 0, recording.duration) / recording.dt) for time in span(0, round(1e9 * recording.duration), False))
+    return dataclasses.replace(recording, traces=recording.traces[:, first:last])

@@ -6,29 +6,41 @@ import os
 import platform
 import shutil
 import zipfile
+from collections.abc import Callable
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .._inversion.problem import Record
 from .._types.errors import InputError
+from .._types.findings import Findings, Record
 from .._types.grid import Grid
+from .._types.model import VelocityProfile
 from .._types.recording import Frame
-from .._workflow.result import Result
+from .._types.terms import StationTerms
 from .access import Archive, checked_header, reading
 from .checkpoint import read_events
-from .table import write_csv, write_quakeml
+from .profile import write_profile
+from .quakeml import write_quakeml
+from .spreadsheet import write_table
+from .table import event_columns
+from .terms import write_station_terms
 from .velocity import model_arrays, read_model
 
-KIND, FORMAT_VERSION = "jaxmse result", 1
+KIND, FORMAT_VERSION = "jaxmse result", 2
+GRIDS = "station_places", "model_change", "model_constraint"
 # In the order in which they are moved into place: events.csv last, as the sign of a whole result.
 FILES = (
     "signatures.npz",
     "velocity.npz",
     "result.npz",
+    "velocity.csv",
+    "station_terms.csv",
     "summary.png",
+    "stations.png",
+    "velocity.png",
     "events.xml",
     "run.json",
     "events.csv",
@@ -50,7 +62,7 @@ def require_free(folder: Path, overwrite: bool) -> None:
         )
 
 
-def _write_signatures(result: Result, path: Path) -> None:
+def _write_signatures(result: Findings, path: Path) -> None:
     # Row by row: a long record's signatures are mostly zeros, too many to hold in memory.
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, values in ("time_s", result.times), ("format_version", np.array(FORMAT_VERSION)):
@@ -64,13 +76,18 @@ def _write_signatures(result: Result, path: Path) -> None:
                 file.write(result.signature(index).astype("<f8").tobytes())
 
 
-def _write(result: Result, folder: Path) -> None:
-    from .._plots.summary import save_summary
-
-    write_csv(result, folder / "events.csv")
+def _write(result: Findings, folder: Path) -> None:
+    write_table(event_columns(result), folder / "events.csv")
     _write_signatures(result, folder / "signatures.npz")
     np.savez(folder / "velocity.npz", **model_arrays(result.model))
     arrays = {name: values for name, values in vars(result.events).items() if values is not None}
+    arrays |= {name: getattr(result, name) for name in GRIDS if getattr(result, name) is not None}
+    for prefix, part in ("profile", result.profile), ("terms", result.station_terms):
+        arrays |= {f"{prefix}_{name}": values for name, values in (vars(part) if part else {}).items() if values is not None}
+    if result.station_terms is not None:
+        write_station_terms(result.station_terms, folder / "station_terms.csv")
+    if result.profile is not None and result.settings.get("profile_updated"):
+        write_profile(result.profile, folder / "velocity.csv")
     np.savez_compressed(
         folder / "result.npz",
         pulses=result.pulses,
@@ -99,10 +116,9 @@ def _write(result: Result, folder: Path) -> None:
         "image_grid": vars(result.image_grid),
     }
     (folder / "run.json").write_text(json.dumps(run, indent=1), encoding="utf-8")
-    save_summary(result, folder / "summary.png")
 
 
-def save_result(result: Result, folder: Path, overwrite: bool) -> None:
+def save_result(result: Findings, folder: Path, overwrite: bool, draw: Callable[[Findings, Path], None]) -> None:
     """Write every file aside, then move them in. Other files in the folder are left alone."""
     require_free(folder, overwrite)
     existed, staging, moving = folder.exists(), folder / STAGING, folder / MOVING
@@ -110,6 +126,7 @@ def save_result(result: Result, folder: Path, overwrite: bool) -> None:
     try:
         staging.mkdir(parents=True)
         _write(result, staging)
+        draw(result, staging)
         for path in staging.iterdir():
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -134,9 +151,14 @@ def _tuples(fields: dict[str, object]) -> dict:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open the folder that `Result.save` or `jaxmse locate` wrote."""
-    folder = Path(folder)
+def _members(archive: Archive, prefix: str) -> dict[str, Any]:
+    names = [name.removesuffix(".npy") for name in archive.namelist() if name.startswith(prefix)]
+    arrays = {name.removeprefix(prefix): archive[name] for name in names}
+    return {name: values if values.ndim else values.item() for name, values in arrays.items()}
+
+
+def read_result(folder: Path) -> dict[str, Any]:
+    """The fields of the `Findings` in a folder."""
     if (folder / MOVING).exists():
         raise InputError(f"{folder} was cut off while it was written; run the same command again.")
     with reading(folder / "run.json"):
@@ -155,5 +177,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         fields |= {
             "events": read_events(archive),
             **{name: archive[name] for name in ("pulses", "image", "receivers")},
+            **{name: archive.get(name) for name in GRIDS},
         }
-    return Result(model=read_model(folder / "velocity.npz"), **fields)
+        profile, terms = _members(archive, "profile_"), _members(archive, "terms_")
+        fields |= {"profile": VelocityProfile(**profile) if profile else None, "station_terms": StationTerms(**terms) if terms else None}
+    return fields | {"model": read_model(folder / "velocity.npz")}

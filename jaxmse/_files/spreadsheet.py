@@ -1,4 +1,4 @@
-"""Reading a table as people and spreadsheets save it."""
+"""Reading a table as people and spreadsheets save it, and writing one that they can open."""
 
 import codecs
 import csv
@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ MOST_TABLE_BYTES = 50e6
 FOOT = 0.3048
 LENGTHS = {"": 1.0, "km": 1000.0, "kilometres": 1000.0, "kilometers": 1000.0, "ft": FOOT, "feet": FOOT}
 LENGTHS |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
+NUMBER, SECONDS = {"": 1.0}, {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}
 DELIMITERS = (",", ";", "\t", "|", " ")
 # The first cell of a row that holds no data: a sum, or a comment, which an error such as #N/A is not.
 SKIPPED = re.compile(r"(?i:(grand )?total|sum|average|mean):?$|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
@@ -102,22 +104,48 @@ class Table:
                 marks.add(found[1])
         return marks
 
-    def numbers(self, quantity: str) -> np.ndarray:
-        """A column in SI units. A cell that could be read in two ways stops the reading."""
+    def lengths(self, quantity: str) -> np.ndarray:
+        """A column in metres. One with no unit is in metres only if no length beside it is in another."""
+        others = [name for name in self.columns if "ft" in self.vocabulary[name][1] and self.vocabulary[name][1][self.unit(name)] != 1]
+        values = self.numbers(quantity)
+        if others and not self.unit(quantity) and values.any():
+            raise InputError(
+                f"{quantity} has no unit, and {others[0]} is in {self.unit(others[0])}; name the column "
+                f"{quantity}_m or {quantity}_{self.unit(others[0])}."
+            )
+        return values
+
+    def signs(self, quantity: str) -> np.ndarray:
+        """A column of 1 or -1. It is 1 where it is empty or absent."""
+        values = self.numbers(quantity, 1)
+        if (wrong := np.abs(values) != 1).any():
+            raise InputError(f"line {self.rows[wrong.argmax()][0]}: a polarity is {values[wrong][0]:g}; give 1 or -1.")
+        return values
+
+    def numbers(self, quantity: str, default: float | None = None) -> np.ndarray:
+        """A column in SI units. A cell that could be read in two ways stops the reading.
+
+        With a `default`, cells may be empty and the column absent.
+        """
+        if default is not None and quantity not in self:
+            return np.full(len(self.rows), float(default))
         cells = [re.sub(r"(?<=\d)[ '\u2019](?=\d{3})", "", cell).lstrip("'") for cell in self.text(quantity)]
-        numeric = [name for name in self.columns if name != "station"]
+        numeric = [name for name in self.columns if name not in ("station", "date")]
         marks = self._decimal_marks(cells) or self._decimal_marks(
             [cell for name in numeric for cell in self.text(name)]
         )
         # With no other evidence, 1.234 is a decimal if the whole column has points, or commas part the cells.
         if (
             not marks
-            and (self.delimiter == "," or all("." in cell for cell in cells))
+            and (self.delimiter == "," or all("." in cell for cell in cells if cell))
             and not any("," in cell for cell in cells)
         ):
             marks = {"."}
         values = []
         for (line, _), cell in zip(self.rows, cells):
+            if default is not None and cell.lower() in ("", "na", "n/a", "nan"):
+                values.append(default / self.vocabulary[quantity][1][self.unit(quantity)])
+                continue
             plain = cell
             if len(marks) == 1:
                 mark, other = (".", ",") if marks == {"."} else (",", ".")
@@ -137,8 +165,11 @@ class Table:
         return np.array(values) * self.vocabulary[quantity][1][self.unit(quantity)]
 
 
-def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]], bool], wanted: str) -> Table:
-    """Find the header, under any title rows, as the first row whose quantities are `complete`."""
+def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]], bool], wanted: str, keep: Callable[[list[str]], bool] = lambda cells: False) -> Table:
+    """Find the header, under any title rows, as the first row whose quantities are `complete`.
+
+    Rows of totals and comments are left out, unless `keep` says that they are data.
+    """
     for delimiter in DELIMITERS:
         rows = _rows(text, delimiter)
         for position, (line, header) in enumerate(rows[:100]):
@@ -157,7 +188,7 @@ def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]],
                         f"{quantity}; keep one."
                     )
                 columns[quantity] = index, unit
-            body = [row for row in rows[position + 1 :] if row[1] != header and not SKIPPED.match(row[1][0])]
+            body = [row for row in rows[position + 1 :] if row[1] != header and (keep(row[1]) or not SKIPPED.match(row[1][0]))]
             for number, cells in body:
                 if any(cells[len(header) :]):
                     raise InputError(
@@ -168,3 +199,19 @@ def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]],
                 raise InputError("there are no rows under the header; export the table again.")
             return Table(columns, body, vocabulary, delimiter)
     raise InputError(f"no header row was found; name the columns {wanted}.")
+
+
+def write_table(columns: dict[str, Any], path: Path) -> None:
+    """A CSV file. Lengths keep millimetres, other numbers ten digits, and text is never taken for a formula."""
+
+    def text(name: str, value: Any) -> Any:
+        if isinstance(value, str):
+            return "'" * value.startswith(("=", "+", "-", "@", "#", "\t", "\r")) + value
+        if isinstance(value, float):
+            return "" if np.isnan(value) else format(value, ".3f" if name.endswith("_m") else ".10g")
+        return value
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows([text(*cell) for cell in zip(columns, row)] for row in zip(*(np.asarray(values).tolist() for values in columns.values())))

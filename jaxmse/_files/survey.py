@@ -1,20 +1,19 @@
 """A prepared survey on disk: an uncompressed .npz, so that its table can be mapped and not read."""
 
-import os
 import struct
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._inversion.survey import Survey, empty_green
+from .._physics.acoustic.survey import AcousticMedium, empty_green
 from .._types.errors import InputError
 from .._types.grid import Grid
 from .._types.model import VelocityModel
-from .._workflow.fingerprint import fingerprint, setup_settings
-from .._workflow.preparing import Velocity, make_setup
 from .access import Archive, reading, write_archive
+from .fingerprint import fingerprint, setup_settings
 from .velocity import model_arrays
 
 KIND, FORMAT_VERSION = "jaxmse survey", 1
@@ -28,7 +27,7 @@ def require_new(path: Path, overwrite: bool) -> None:
         )
 
 
-def save_survey(survey: Survey, path: Path, overwrite: bool) -> None:
+def save_survey(survey: AcousticMedium, path: Path, overwrite: bool) -> None:
     """Write a survey with the fingerprint of its inputs."""
     require_new(path, overwrite)
     setup = survey.setup
@@ -63,13 +62,8 @@ def _map_table(archive: Archive, path: Path) -> np.ndarray:
     return np.memmap(path, dtype, "r", offset, shape) if offset % dtype.alignment == 0 else archive["table"]
 
 
-def load_survey(path: str | os.PathLike[str], *, model: Velocity | None = None, **options: Any) -> Survey:
-    """Open what `Survey.save` wrote. A damaged file is refused.
-
-    Give the `model`, or any option of `prepare`, to have the file refused if it was prepared otherwise.
-    `solver`, `memory_gb` and `devices` apply to later velocity updates.
-    """
-    path = Path(path)
+def read_survey(path: Path, rebuild: Callable[..., Any]) -> tuple[Any, ...]:
+    """A survey's fields. `rebuild` makes its set-up from the model, receivers and settings in the file."""
     with reading(path), Archive(path) as archive:
         header = archive.header(KIND, FORMAT_VERSION)
         velocity = archive["velocity"]
@@ -79,8 +73,7 @@ def load_survey(path: str | os.PathLike[str], *, model: Velocity | None = None, 
             origin=tuple(archive["origin"]),
             free_surface=bool(archive["free_surface"]),
         )
-        settings = header["settings"] | options
-        setup = make_setup(held if model is None else model, archive["receivers"], **settings)
+        setup = rebuild(held, archive["receivers"], header["settings"])
         if fingerprint(setup) != header["fingerprint"]:
             raise InputError(
                 "it is stale: it was prepared for another model, band or setting. Prepare it again."
@@ -90,4 +83,4 @@ def load_survey(path: str | os.PathLike[str], *, model: Velocity | None = None, 
         green.table = _map_table(archive, path)
         if green.table.shape != (len(setup.frequencies), *green.layout.shape, len(green.layout.sources)):
             raise InputError("its table does not fit its header; prepare it again.")
-        return Survey(setup, green, archive["gains"], archive["compensation"], header["residual"])
+        return setup, green, archive["gains"], archive["compensation"], header["residual"]

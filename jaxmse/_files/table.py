@@ -1,26 +1,44 @@
-"""The catalogue as columns, as CSV and as QuakeML."""
+"""The catalogue as columns."""
 
-import csv
 import itertools
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._types.events import TERMS
-from .._workflow.fingerprint import digest
-from .._workflow.result import Result
-from .access import field_module
+from .._types.events import TERMS, Events
+from .._types.findings import Findings
+from .._types.mechanism import fault_planes, mechanism_sigmas, non_double_couple
 from .geometry import to_geographic
 
 # A term of a unit tensor whose standard deviation passes this is reported as unconstrained.
 UNCONSTRAINED = 0.15
-# The 90% point of chi-squared with two degrees of freedom: an ellipse's squared size in standard deviations.
-ELLIPSE_90 = 4.605
 
 
-def event_columns(result: Result) -> dict[str, list[Any]]:
+def _sizes(events: Events, calibrated: bool) -> dict[str, Any]:
+    """The columns of an elastic run."""
+    columns = {"mw": events.magnitudes if calibrated else np.full(len(events), np.nan)}
+    columns |= {} if calibrated else {"relative_magnitude": events.magnitudes}
+    columns |= {"sigma_mw": events.magnitude_sigmas, "corner_hz": events.corner_frequencies, "sigma_corner_hz": events.corner_sigmas}
+    columns |= dict(zip(("strike", "dip", "rake"), fault_planes(events.tensors)[:, 0].T))
+    angle, share = mechanism_sigmas(events.tensors, events.tensor_covariances)
+    return columns | {"sigma_mechanism_deg": angle, "non_double_couple": non_double_couple(events.tensors), "sigma_non_double_couple": share}
+
+
+def _further(events: Events, axes: str) -> dict[str, Any]:
+    """The columns that only some catalogues have."""
+    columns = {}
+    if events.relative_covariances is not None:
+        columns |= {f"relative_sigma_{axis}_m": np.sqrt(np.maximum(events.relative_covariances[:, index, index], 0)) for index, axis in enumerate(axes)}
+    if events.shots is not None and events.shots.any():
+        columns["shot"] = events.shots.astype(int)
+    if events.ambiguity is not None and events.ambiguity.any():
+        columns["ambiguity"] = np.array(["none", "mirror", "ring"])[events.ambiguity.astype(int)]
+        columns |= {f"other_{axis}_m": np.where(events.ambiguity > 0, values, np.nan) for axis, values in zip(axes, events.alternatives.T)}
+    return columns
+
+
+def event_columns(result: Findings) -> dict[str, list[Any]]:
     """The columns of events.csv. Every text in them is made here, none by the user."""
     events, frame = result.events, result.frame
     axes = "xz" if result.model.ndim == 2 else "xyz"
@@ -49,55 +67,7 @@ def event_columns(result: Result) -> dict[str, list[Any]]:
         columns["unconstrained"] = [
             " ".join(itertools.compress(terms, row > UNCONSTRAINED)) or "none" for row in sigmas
         ]
+    if events.magnitudes is not None:
+        columns |= _sizes(events, result.settings.get("calibrated", True))
+    columns |= _further(events, axes)
     return {name: np.asarray(values).tolist() for name, values in columns.items()}
-
-
-def write_csv(result: Result, path: Path) -> None:
-    """events.csv. Lengths keep millimetres at any size, and other numbers ten digits."""
-    columns = event_columns(result)
-
-    def text(name: str, value: Any) -> Any:
-        return (
-            value if not isinstance(value, float) else format(value, ".3f" if name.endswith("_m") else ".10g")
-        )
-
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([text(*cell) for cell in zip(columns, row)] for row in zip(*columns.values()))
-
-
-def write_quakeml(result: Result, path: Path) -> None:
-    """events.xml, for a dated and geographic result. QuakeML's depth is below sea level."""
-    obspy, quakeml = field_module("obspy"), field_module("obspy.core.event")
-    columns, frame = event_columns(result), result.frame
-    assert frame is not None
-    prefix = f"smi:local/jaxmse/{digest(columns['time_utc'], result.events.positions)[:12]}"
-    catalogue = quakeml.Catalog(resource_id=prefix)
-    for row, event in enumerate(result.events):
-        origin = quakeml.Origin(
-            resource_id=f"{prefix}/origin/{row + 1}",
-            time=obspy.UTCDateTime(columns["time_utc"][row]),
-            latitude=columns["latitude"][row],
-            longitude=columns["longitude"][row],
-            depth=float(event.positions[-1] - frame.datum),
-            depth_errors=quakeml.QuantityError(columns["sigma_z_m"][row]),
-            evaluation_mode="automatic",
-        )
-        if result.model.ndim == 3:
-            variances, directions = np.linalg.eigh(event.covariances[:2, :2])
-            origin.origin_uncertainty = quakeml.OriginUncertainty(
-                min_horizontal_uncertainty=float(np.sqrt(ELLIPSE_90 * variances[0])),
-                max_horizontal_uncertainty=float(np.sqrt(ELLIPSE_90 * variances[1])),
-                azimuth_max_horizontal_uncertainty=float(np.degrees(np.arctan2(*directions[:, 1])) % 180),
-                preferred_description="uncertainty ellipse",
-                confidence_level=90,
-            )
-        catalogue.append(
-            quakeml.Event(
-                resource_id=f"{prefix}/event/{row + 1}",
-                origins=[origin],
-                preferred_origin_id=origin.resource_id,
-            )
-        )
-    catalogue.write(str(path), format="QUAKEML")

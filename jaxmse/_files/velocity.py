@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,43 +15,53 @@ from scipy.ndimage import map_coordinates
 from .._types.errors import InputError, one_of, positive
 from .._types.model import FASTEST, SLOWEST, VelocityModel, VelocityProfile, checked_velocity, stored
 from .access import MOST_ARRAY_BYTES, Archive, read_npy, reading, require_version
-from .segy import SUFFIXES, read_segy_grid
-from .spreadsheet import FOOT, LENGTHS, Vocabulary, decode, read_table
-from .stations import KILOMETRE_LIKE
+from .profile import depths_of, from_las, from_nonlinloc, from_table, is_nonlinloc, velocity_table
+from .segy import read_segy_grid
+from .segy_layout import SUFFIXES
+from .spreadsheet import decode
 
 FORMAT_VERSION = 1
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-SPEEDS = {"": 1.0} | {
-    length + per: factor
-    for length, factor in (("m", 1.0), ("km", 1e3), ("ft", FOOT))
-    for per in ("s", "ps", "pers", "sec", "s1")
-}
-VOCABULARY: Vocabulary = {
-    "depth": (("depth", "z", "tvd"), LENGTHS),
-    "top": (("top", "layertop", "topdepth", "depthtop"), LENGTHS),
-    "velocity": (("vp", "velocity", "vel", "v", "pvelocity", "pwavevelocity"), SPEEDS),
-}
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xyz", ".las", ".in", ".nll", ".ctl")
+# A grid looks transposed if another axis explains this many times more of its variance than depth does.
+TURNED = 4.0
 
 
-def _from_table(text: str) -> VelocityProfile:
-    first = next((line for line in text.splitlines() if line.strip() and not line.startswith("#")), "")
-    if re.fullmatch(r"\s*[\d.]+(\s*[,;]\s*|\s+)[\d.]+\s*", first):
-        text = re.sub(r"\s*[\d.]+(\s*[,;]\s*|\s+).*", r"depth\1velocity\n", first) + text
-    table = read_table(
-        text, VOCABULARY, lambda found: "velocity" in found and len(found) > 1, "depth_m and vp_m_s"
-    )
-    name = "depth" if "depth" in table else "top"
-    depth, velocity = table.numbers(name), table.numbers("velocity")
-    if not table.unit(name) and 0 < depth.max() < KILOMETRE_LIKE:
+def _from_text(text: str) -> VelocityProfile | VelocityModel:
+    if re.match(r"(\s*#.*\n)*\s*~V", text, re.IGNORECASE):
+        return from_las(text)
+    if is_nonlinloc(text):
+        return from_nonlinloc(text)
+    table = velocity_table(text)
+    lateral = [name for name in "xy" if name in table and np.ptp(table.lengths(name))]
+    depth = depths_of(table)
+    # A deviated well has a new x on each row, and is still a profile.
+    if not lateral or len(np.unique(depth)) == len(depth):
+        return from_table(table)
+    columns = [*(table.lengths(name) for name in lateral), depth]
+    axes, index = zip(*(np.unique(column.round(6), return_inverse=True) for column in columns))
+    velocity = np.full([len(axis) for axis in axes[::-1]] if math.prod(map(len, axes)) == len(depth) else 0, np.nan)
+    if velocity.size:
+        velocity[index[::-1]] = table.numbers("velocity")
+    if not velocity.size or np.isnan(velocity).any() or any(len(axis) < 2 or np.ptp(np.diff(axis)) > 1e-3 * np.diff(axis).mean() for axis in axes):
         raise InputError(
-            f"{name} has no unit and reaches only {depth.max():g}; name the column {name}_m or {name}_km."
+            f"velocity varies with {' and '.join(lateral)}, but the rows do not fill an evenly spaced grid once "
+            "each; regrid it, or remove that column for a profile."
         )
-    profile = VelocityProfile(depth, velocity)
-    return (
-        profile
-        if name == "depth"
-        else VelocityProfile(np.repeat(profile.depth, 2)[1:], np.repeat(profile.velocity, 2)[:-1])
-    )
+    return VelocityModel(*_even_spacing(velocity, [np.diff(axis).mean().round(6) for axis in axes]), origin=tuple(axis[0] for axis in axes))
+
+
+def _upright(velocity: np.ndarray, order: str | None, path: Path) -> np.ndarray:
+    """An array with depth first. With `order` "F" it has depth last, and with "C" it is taken as it is."""
+    if order is not None:
+        return velocity.T if one_of(order, ("C", "F"), "order") == "F" else velocity
+    values = checked_velocity(velocity)
+    if values.ndim > 1 and _layering(values.T) > TURNED * _layering(values) + 1e-6:
+        warnings.warn(
+            f"{path}: velocity changes mostly along the last axis, so it looks transposed. It was read as "
+            "(nz, nx); give --order F if depth is last, or --order C if this is right.",
+            stacklevel=3,
+        )
+    return velocity
 
 
 def _layering(values: np.ndarray) -> float:
@@ -62,7 +73,7 @@ def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.
     if shape is None:
         raise InputError(
             "it is taken for raw binary, which needs --shape NZ [NY] NX and --spacing. A table needs the "
-            "suffix .csv, .tsv or .txt."
+            "suffix .csv, .tsv, .txt or .las."
         )
     size, count = path.stat().st_size, math.prod(shape)
     if size > MOST_ARRAY_BYTES or min(shape) < 2 or size not in (4 * count, 8 * count):
@@ -119,8 +130,9 @@ def read_model(
     """Read velocity in m/s. A grid gives a `VelocityModel`; a table or one number gives a `VelocityProfile`.
 
     Grids are .npz (`velocity` and `spacing`), or .npy, SEG-Y or raw floats with `spacing` stated: one
-    value, or one for each of x, (y,) z. Raw floats also need `shape`, (nz, nx) or (nz, ny, nx), and `order`
-    "F" if depth varies fastest. `origin` is the first node's position.
+    value, or one for each of x, (y,) z. Raw floats also need `shape`, (nz, nx) or (nz, ny, nx). `order` is
+    "F" if depth varies fastest, or is an array's last axis. `origin` is the first node's position. A table of
+    x, z and velocity is a grid too. A LAS sonic log and NonLinLoc's LAYER lines are profiles.
 
     >>> read_model(2500.0).velocity.tolist()
     [2500.0]
@@ -133,8 +145,8 @@ def read_model(
     path = Path(source)
     with reading(path):
         suffix, options = path.suffix.lower(), dict[str, Any]()
-        if suffix in TABLE_SUFFIXES:
-            return dataclasses.replace(_from_table(decode(path)), **top)
+        if suffix in TEXT_SUFFIXES and shape is None:
+            return dataclasses.replace(_from_text(decode(path)), **top)
         if suffix == ".npz":
             with Archive(path) as archive:
                 require_version(archive.get("format_version", 1), FORMAT_VERSION)
@@ -144,9 +156,11 @@ def read_model(
                 )
                 if "shape" in archive:
                     velocity = np.broadcast_to(velocity, archive["shape"].tolist())
+                if "format_version" not in archive:
+                    velocity = _upright(velocity, order, path)
                 options = {name: archive[name] for name in ("origin", "free_surface") if name in archive}
         elif suffix == ".npy":
-            velocity = read_npy(path)
+            velocity = _upright(read_npy(path), order, path)
         else:
             velocity = read_segy_grid(path) if suffix in SUFFIXES else _from_raw(path, shape, order)
         if spacing is None:

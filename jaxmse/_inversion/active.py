@@ -1,24 +1,33 @@
 """The nodes on which the inner loop runs. The prox would zero the rest, so they are screened out first."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
+from .._catalogue.catalogue import Catalogue
+from .._physics.acoustic.survey import inverse_root
 from .coupling import magnitudes
 from .focus import Imaging
-from .survey import Survey, inverse_root
-from .traces import Traces
 
 BLOCK = 16_384
 
 
-def denoised_spectra(traces: Traces, values: np.ndarray) -> np.ndarray:
-    """Spectra of the traces, with quiet times turned down so that less of their noise folds onto events."""
-    power = traces.power(values)
-    return traces.fold(values * np.clip(1 - traces.noise(values) / np.maximum(power, 1e-300), 0.2, 1))
+def denoised_spectra(catalogue: Catalogue, tiles: slice) -> np.ndarray:
+    """Spectra of what the events leave. Times that J already accounts for are turned down."""
+    scene, traces = catalogue.scene, catalogue.scene.traces
+    residual, variance, live = catalogue.residual[..., tiles], catalogue.variance[..., tiles], traces.live[:, None, tiles]
+    power, expected = (uniform_filter1d((part * live).sum(axis=(0, 1)), 3) for part in (np.abs(residual) ** 2, variance))
+    quiet = np.clip(1 - expected / np.maximum(power, 1e-30), 0.2, 1)
+    floor = 0.1 * np.median((np.abs(residual) ** 2 * live).mean(axis=1).max(axis=1)) + 1e-30
+    lowest = floor + np.median(variance.min(axis=-1))
+    weights = live * quiet * np.minimum(lowest / (floor + variance), 1)
+    spectra = traces.fold(residual * weights.astype(np.float32), tiles.start)
+    return spectra * traces.tiling.delays(-scene.delays[0]).T * np.sign(scene.gains)
 
 
-def screen(survey: Survey, data: np.ndarray, coupling: str) -> np.ndarray:
+def screen(survey: Any, data: np.ndarray, coupling: str) -> np.ndarray:
     """The image of one back-projection, with illumination compensated, at every search node."""
     images = np.stack(
         [survey.green.backproject(index, row / survey.gains[index]) for index, row in enumerate(data)], axis=1
@@ -36,37 +45,43 @@ def _compensate(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return values * matrices if matrices.shape[-1] == 1 else values @ matrices
 
 
-def build_imaging(
-    survey: Survey,
-    traces: Traces,
-    values: np.ndarray,
+def compensated(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Columns (frequency, node, term, channel) made orthonormal at each node, and the matrices that do it."""
+    parts = columns.view(columns.real.dtype)
+    scaling = inverse_root(np.einsum("fnar,fnbr->nab", parts, parts) / len(columns))
+    return (parts * scaling if scaling.shape[-1] == 1 else scaling @ parts).view(columns.dtype), scaling
+
+
+def tabulated_imaging(
+    catalogue: Catalogue,
+    tiles: slice,
     coupling: str,
     count: int | None,
     compensate: bool,
     multiplier: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Imaging:
-    """The inner loop's problem for some traces, on the `count` brightest nodes or on all.
+    """The inner loop's problem for some tiles, on the `count` brightest nodes or on all.
 
     `multiplier` gives v / lambda at points, as the spectra (frequency, point) of monopoles.
     """
+    survey: Any = catalogue.scene.medium
+    traces = catalogue.scene.traces
     search, weights = survey.green.search, traces.weights / (traces.weights.max() or 1)
-    data = denoised_spectra(traces, values)
+    data = denoised_spectra(catalogue, tiles)
     nodes = np.arange(search.size)
     # A tensor has several columns a node, so it gets fewer nodes.
-    count = count and round(count / len(survey.setup.terms) ** 0.5)
+    count = count and round(count / survey.terms**0.5)
     if count and count < search.size:
         nodes = np.sort(np.argpartition(-screen(survey, data * weights, coupling), count)[:count])
     dtype = survey.green.table.dtype
     real = np.finfo(dtype).dtype
-    columns = np.empty((len(data), len(nodes), len(survey.setup.terms), len(weights)), dtype)
+    columns = np.empty((len(data), len(nodes), survey.terms, len(weights)), dtype)
     for index, gain in enumerate(survey.gains):
         np.multiply(survey.green.columns(index, nodes), (weights / gain).astype(real), out=columns[index])
     points, shift = search.points(nodes), np.zeros((), dtype)
     if multiplier is not None and columns.shape[2] == 1:
         shift = (multiplier(points) * survey.gains[:, None])[..., None].astype(dtype)
     if compensate:
-        parts = columns.view(real)
-        scaling = inverse_root(np.einsum("fnar,fnbr->nab", parts, parts) / len(data))
-        columns = (parts * scaling if scaling.shape[-1] == 1 else scaling @ parts).view(dtype)
+        columns, scaling = compensated(columns)
         shift = (shift / scaling[..., 0]).astype(dtype) if shift.ndim else shift
-    return Imaging(columns, data.astype(dtype), nodes, points + survey.model.origin, shift)
+    return Imaging(columns, data.astype(dtype), nodes, points + survey.origin, shift)

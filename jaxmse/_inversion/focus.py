@@ -9,14 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._regularizers.adapter import with_regularizer
 from .._regularizers.berhu import Berhu
 from .._regularizers.protocols import Penalty
 from .._types.errors import one_of
+from .._types.image import SourceImage
 from .._types.pytree import Array, pytree
 from .coupling import COUPLINGS, coupled_prox, magnitudes
+
+MOST_ITERATIONS, TOLERANCE = 300, 2e-3
 
 
 @pytree
@@ -34,26 +36,10 @@ class Imaging:
     multiplier: Array = 0.0
 
 
-@pytree
-class SourceImage:
-    """The inner loop's answer at `points`: `source` after the last prox and `unshrunk` before it.
-
-    Both are (frequency, node, term). `values` and `unshrunk_values` are their images, one number a node.
-    """
-
-    nodes: Array
-    points: Array
-    source: Array
-    unshrunk: Array
-    values: Array
-    unshrunk_values: Array
-
-
 def damped_inverse(gram: Array, penalty_ratio: Array) -> Array:
     """(gram + eta I)^-1, with eta a share of the largest eigenvalue."""
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
-    largest = jnp.maximum(values[..., -1:], 1e-30)
-    return (vectors / (jnp.maximum(values, 0) + penalty_ratio * largest)[..., None, :]) @ vectors.conj().mT
+    largest = jnp.maximum(jnp.linalg.eigvalsh(gram)[..., -1:, None], 1e-30)
+    return jnp.linalg.inv(gram / largest + penalty_ratio * jnp.eye(gram.shape[-1])) / largest
 
 
 @partial(jax.jit, static_argnames=("coupling", "iterations", "momentum"))
@@ -62,6 +48,7 @@ def _focus(
     regularizer: Any,
     threshold: Array,
     penalty_ratio: Array,
+    tolerance: Array,
     coupling: str,
     iterations: int,
     momentum: bool,
@@ -74,23 +61,25 @@ def _focus(
         misfit = weighting @ (data - source.ravel() @ matrix)
         return source + jnp.conj(matrix @ jnp.conj(misfit)).reshape(source.shape)
 
-    source_free = jax.vmap(assimilate)(columns, inverse, imaging.data, jnp.zeros(shape, columns.dtype))
+    zero = jnp.zeros(shape, columns.dtype)
     # Regularizers see a first image whose peak is one, whatever the units of the traces.
-    scale = jax.lax.stop_gradient(jnp.maximum(magnitudes(source_free, coupling).max(), 1e-30))
+    scale = jnp.maximum(magnitudes(jax.vmap(assimilate)(columns, inverse, imaging.data, zero), coupling).max(), 1e-30)
 
-    def iterate(carry: Any, count: Array) -> Any:
-        previous, ahead, _ = carry
-        unshrunk = (
-            jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
-        )
+    def iterate(previous: Array, ahead: Array, _: Array, count: Array, __: Array) -> Any:
+        unshrunk = jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
         source = coupled_prox(unshrunk, regularizer, threshold, coupling).astype(columns.dtype)
         push = count / (count + 3) if momentum else 0
-        return (source, source + push * (source - previous), unshrunk), None
+        now, before = jax.lax.stop_gradient((source, ahead))
+        change = jnp.linalg.norm(now - before) / jnp.maximum(jnp.linalg.norm(now), 1e-30)
+        return source, source + push * (source - previous), unshrunk, count + 1, change
 
-    zero = jnp.zeros_like(source_free)
-    (source, _, unshrunk), _ = jax.lax.scan(iterate, (zero,) * 3, np.arange(iterations, dtype=np.float32))
+    def unless_converged(carry: Any, _: None) -> Any:
+        return jax.lax.cond(carry[-1] > tolerance, iterate, lambda *held: held, *carry), None
+
+    start = zero, zero, zero, 0 * scale, jnp.inf + 0 * scale
+    (source, _, unshrunk, _, change), _ = jax.lax.scan(unless_converged, start, length=iterations)
     source, unshrunk = scale * source, scale * unshrunk
-    return source, unshrunk, magnitudes(source, coupling), magnitudes(unshrunk, coupling)
+    return source, unshrunk, magnitudes(source, coupling), magnitudes(unshrunk, coupling), change
 
 
 def focus_source(
@@ -100,19 +89,21 @@ def focus_source(
     coupling: str = "time",
     threshold: Array = 0.3,
     penalty_ratio: Array = 0.2,
-    iterations: int = 15,
+    iterations: int = MOST_ITERATIONS,
     momentum: bool = True,
+    tolerance: float = TOLERANCE,
 ) -> SourceImage:
     """Alternate data assimilation and the source prox, starting from the source-free wavefield.
 
     `threshold` is the prox's step, as a share of the first image's peak. `penalty_ratio` is lambda / mu, as
-    a share of the largest eigenvalue of G G^H. The result is differentiable in both, in the data and in the
-    regularizer's parameters.
+    a share of the largest eigenvalue of G G^H. It stops after `iterations`, or once one more would change the
+    source by less than `tolerance` of itself. The result is differentiable in the threshold, the ratio, the
+    data, the columns and the regularizer's parameters.
     """
     one_of(coupling, COUPLINGS, "coupling")
     image = with_regularizer(
         Berhu() if regularizer is None else regularizer,
-        lambda held: _focus(imaging, held, threshold, penalty_ratio, coupling, iterations, momentum),
+        lambda held: _focus(imaging, held, threshold, penalty_ratio, tolerance, coupling, int(iterations), momentum),
     )
     # Positions stay out of single precision, which cannot hold UTM coordinates.
     return SourceImage(imaging.nodes, imaging.points, *image)

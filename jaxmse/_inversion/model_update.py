@@ -1,35 +1,25 @@
 """Line 11 of Algorithm 1: the regularized, bounded update of squared slowness."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.helmholtz import Helmholtz, Stencil, mesh_slowness
-from .._physics.mesh import averaging_matrices, to_mesh
+from .._physics.acoustic.helmholtz import Helmholtz, Stencil, mesh_slowness
+from .._physics.acoustic.mesh import averaging_matrices, to_mesh
 from .._regularizers.adapter import with_regularizer
 from .._solvers.primal_dual import minimise_regularized
 from .._types.errors import ConvergenceWarning
 from .._types.model import VelocityModel
 from .._types.pytree import Array, real_type
-from .catalogue import Catalogue
 from .wavefields import Multipliers, Wavefields
 
 # The curvature added everywhere, as a share of its mean: it holds unlit parts of the model still.
 DAMPING = 2.0
 # A regularizer of weight one removes detail that is smaller than about this many shortest wavelengths.
 DETAIL = 0.4
-# The largest root-mean-square relative change of squared slowness in one step, where waves pass.
-LARGEST_STEP = 0.06
-
-
-class ModelStep(NamedTuple):
-    """The updated model, and how many times longer the step was than the paper's."""
-
-    model: VelocityModel
-    relaxation: float
 
 
 def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[Array, Array]:
@@ -37,7 +27,7 @@ def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[A
 
     With `source` = Phi s - v / lambda, |A(m) u - source|^2 / 2 is m'Hm / 2 - g'm and a constant.
     """
-    slope = operator.omega**2 * wavefield
+    slope = operator.slope * wavefield
     laplacian = operator(wavefield) - slope * operator.squared_slowness
     return jnp.abs(slope) ** 2, (jnp.conj(slope) * (source - laplacian)).real
 
@@ -74,79 +64,48 @@ def quadratic(
     return hessian, gradient
 
 
-def reduced_curvature(
-    catalogue: Catalogue, fields: Wavefields, change: np.ndarray, penalty_ratio: float
-) -> float:
-    """The objective's curvature along a change of squared slowness, if wavefields and signatures follow it.
-
-    H_k holds the wavefields still, and so overstates this many times.
-    """
-    green: Any = catalogue.survey.green
-    total = 0.0
-    for (mesh, members), stencils, wavefields, _ in fields.bands:
-        on_mesh = to_mesh(change, averaging_matrices(catalogue.survey.model.grid, mesh))
-        resampling = green.layout.resampling(mesh)
-        for index, omega, wavefield in zip(members, stencils.omega, wavefields):
-            data = fields.weights * green.radiate(index, to_mesh(omega**2 * on_mesh * wavefield, resampling))
-            values, vectors = np.linalg.eigh(fields.grams[index])
-            whiten = (vectors / np.sqrt(np.maximum(values / values[-1], 0) + penalty_ratio)).conj().T
-            columns = whiten @ np.stack([fit.response[index] for fit in catalogue.fits], axis=1)
-            data = whiten @ data
-            total += np.sum(np.abs(data - columns @ np.linalg.lstsq(columns, data, rcond=1e-3)[0]) ** 2)
-    return float(total)
+def _descent(fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel, start: VelocityModel) -> tuple[np.ndarray, np.ndarray]:
+    """H_k with a mean of one, and the damped step that it gives, both for the relative change from `start`."""
+    hessian, gradient = quadratic(fields, multipliers, model)
+    hessian, gradient = hessian * start.velocity**-4.0, gradient * start.velocity**-2.0
+    return hessian / hessian.mean(), -gradient / (hessian + DAMPING * hessian.mean())
 
 
-def model_step(
-    catalogue: Catalogue,
-    fields: Wavefields,
-    multipliers: Multipliers | None,
-    start: VelocityModel,
-    regularizer: Any,
-    bounds: tuple[float, float],
-    penalty_ratio: float,
-    accelerate: bool,
-) -> ModelStep:
-    """Minimise R + lambda (m'Hm / 2 - g'm) within velocity bounds.
+def _lit_size(change: np.ndarray, hessian: np.ndarray) -> float:
+    return float(np.sqrt(np.average(change**2, weights=hessian)))
+
+
+def relaxation_of(fields: Wavefields, multipliers: Multipliers | None, before: VelocityModel, after: VelocityModel) -> float:
+    """How many times longer a step was than the paper's."""
+    hessian, descent = _descent(fields, multipliers, before, before)
+    return _lit_size((before.velocity / after.velocity) ** 2 - 1, hessian) / (_lit_size(descent, hessian) or 1)
+
+
+def regularized(curvature: np.ndarray, target: np.ndarray, regularizer: Any, strength: float, limits: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The primal-dual step: the minimiser of a diagonal quadratic and the regularizer, within limits."""
+    curvature, target, low, high = (part.astype(real_type()) for part in (curvature, target, *limits))
+    found = with_regularizer(regularizer, lambda held: minimise_regularized(curvature, target, held, float(strength), (low, high)))
+    if not found.converged:
+        warnings.warn(
+            f"the model step did not converge (relative change {found.residual:.2g}); check the "
+            "regularizer with check_prox, or lower its weight.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return np.asarray(found.value, dtype=float)
+
+
+def printed_step(
+    survey: Any, fields: Wavefields, multipliers: Multipliers | None, start: VelocityModel, regularizer: Any, bounds: tuple[float, float]
+) -> VelocityModel:
+    """Minimise R + lambda (m'Hm / 2 - g'm) within velocity bounds, with the wavefields held still.
 
     The unknown is the relative change from the starting model, so that the regularizer defends that model
-    and its weight has no units. With `accelerate`, H is scaled down to the curvature along the step.
+    and its weight has no units.
     """
-    model = catalogue.survey.model
-    reference, current = start.velocity**-2.0, (start.velocity / model.velocity) ** 2 - 1
-    hessian, gradient = quadratic(fields, multipliers, model)
-    hessian, gradient = hessian * reference**2, gradient * reference
-    unit = hessian.mean()
-    curvature = hessian / unit + DAMPING
-    descent = -gradient / unit / curvature
-
-    def lit_size(change: np.ndarray) -> float:
-        return float(np.sqrt(np.average(change**2, weights=hessian)))
-
-    strength = DETAIL * catalogue.survey.setup.wavelength / model.spacing * lit_size(descent)
-    limits = tuple(((start.velocity / bound) ** 2 - 1).astype(real_type()) for bound in bounds[::-1])
-
-    def solve(origin: np.ndarray, relaxation: float) -> np.ndarray:
-        target = (origin + relaxation * descent).astype(real_type())
-        weights, pull = curvature.astype(real_type()), relaxation * strength
-        found = with_regularizer(
-            regularizer, lambda held: minimise_regularized(weights, target, held, pull, limits)
-        )
-        if not found.converged:
-            warnings.warn(
-                f"the model step did not converge (relative change {found.residual:.2g}); check the "
-                "regularizer with check_prox, or lower its weight.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        return np.asarray(found.value, dtype=float)
-
-    relaxation = 1.0
-    if accelerate:
-        direction = solve(0 * current, 1.0)
-        along = reduced_curvature(catalogue, fields, direction * reference, penalty_ratio)
-        if along > 0:
-            relaxation = min(
-                unit * np.sum(curvature * direction**2) / along, LARGEST_STEP / lit_size(direction)
-            )
-    velocity = np.clip(start.velocity / np.sqrt(1 + solve(current, relaxation)), *bounds)
-    return ModelStep(start.with_velocity(velocity), float(relaxation))
+    hessian, descent = _descent(fields, multipliers, survey.model, start)
+    strength = DETAIL * survey.wavelength / start.spacing * _lit_size(descent, hessian)
+    limits = tuple((start.velocity / bound) ** 2 - 1 for bound in bounds[::-1])
+    target = (start.velocity / survey.model.velocity) ** 2 - 1 + descent
+    change = regularized(hessian + DAMPING, target, regularizer, strength, limits)
+    return start.with_velocity(np.clip(start.velocity / np.sqrt(1 + change), *bounds))

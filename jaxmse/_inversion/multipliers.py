@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._physics.bands import design_bands
-from .._physics.helmholtz import Helmholtz, Stencil, mesh_slowness
-from .._physics.points import point_weights
+from .._physics.acoustic.bands import design_bands
+from .._physics.acoustic.helmholtz import Helmholtz, Stencil, mesh_slowness
+from .._physics.acoustic.points import point_weights
+from .._physics.acoustic.survey import AcousticMedium
 from .._types.model import VelocityModel
 from .._types.pytree import Array
-from .survey import Survey
 from .wavefields import Multipliers, Wavefields
 
 
@@ -22,7 +22,7 @@ def _violations(stencils: Stencil, squared_slowness: Array, wavefields: Array, s
     )
 
 
-def at_nodes(multipliers: Multipliers, survey: Survey) -> Callable[[np.ndarray], np.ndarray]:
+def at_nodes(multipliers: Multipliers, survey: AcousticMedium) -> Callable[[np.ndarray], np.ndarray]:
     """A function that gives v / lambda at search nodes, as the spectra of a point source at each."""
     setup, search = survey.setup, survey.green.search
 

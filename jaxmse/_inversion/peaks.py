@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .focus import SourceImage
+from .._types.image import SourceImage
 
 PeakFinder = Callable[[SourceImage, float], np.ndarray]
 

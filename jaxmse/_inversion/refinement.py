@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.mesh import to_mesh
+from .._physics.acoustic.forward import array_response
+from .._physics.acoustic.mesh import to_mesh
+from .._physics.acoustic.rays import smoothing
+from .._physics.acoustic.survey import AcousticMedium
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
-from .catalogue import Catalogue
-from .evidence import measure
-from .forward import array_response
+from .calibrating import moved_to
 from .problem import Problem, State
-from .uncertainty import default_correlation_length
 
 
 class Refinement(NamedTuple):
@@ -34,10 +34,14 @@ def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
     """
     if not state.fits:
         raise InputError("the state has no events to refine; call find_events first.")
-    setup, spectra = state.survey.setup, problem.catalogue(state).spectra()
+    if not isinstance(state.survey, AcousticMedium):
+        raise InputError("projected_misfit and refine need an acoustic survey; use differentiable_fit.")
+    catalogue = problem.catalogue(state)
+    setup, scene = state.survey.setup, catalogue.scene
+    spectra = catalogue.spectra() * scene.traces.tiling.delays(-scene.delays[0]).T
     data = (spectra / np.linalg.norm(spectra)).astype(complex_type())[..., None]
-    weights = (problem.traces.weights / problem.traces.weights.max()).astype(real_type())[:, None]
-    coefficients = np.array([fit.tensor for fit in state.fits], real_type())
+    weights = (scene.gains / np.abs(scene.gains).max()).astype(real_type())[:, None]
+    coefficients = np.array([scene.tensor(fit) for fit in state.fits], real_type())
 
     def misfit(positions: Array, velocity: Array = None) -> Array:
         model = setup.model if velocity is None else setup.model.with_velocity(velocity)
@@ -50,6 +54,7 @@ def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
             setup.component,
             setup.points_per_wavelength,
             setup.solver,
+            setup.quality,
         )
         columns = columns * weights / jax.lax.stop_gradient(jnp.abs(columns).max(axis=1, keepdims=True))
         gram = columns.conj().mT @ columns
@@ -59,13 +64,6 @@ def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
         return jnp.sum(left.real**2 + left.imag**2)
 
     return misfit
-
-
-def _smoothing(size: int, spacing: float, length: float) -> np.ndarray:
-    """Along one axis, the square root of the Gaussian covariance: from white noise on knots to nodes."""
-    knots = np.arange(-length, (size - 1) * spacing + 1.5 * length, length / 2)
-    matrix = np.exp(-(((spacing * np.arange(size)[:, None] - knots) / length) ** 2))
-    return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).astype(real_type())
 
 
 @one_blas_thread()
@@ -83,20 +81,21 @@ def refine(
     misfit, settings, model = projected_misfit(problem, state), problem.settings, state.model
     catalogue, setup = problem.catalogue(state), state.survey.setup
     start = np.array([fit.position for fit in state.fits], real_type())
-    length = settings.correlation_length or default_correlation_length(state.survey)
-    smoothing = tuple(_smoothing(size, model.spacing, length) for size in model.velocity.shape)
+    length = settings.correlation_length or state.survey.correlation_length
+    axes = [model.spacing * np.arange(size) for size in model.velocity.shape]
+    roots = tuple(smoothing(axis[-1], length, axis).astype(real_type()) for axis in axes)
     parameters = {"moves": jnp.zeros_like(start)}
     if update_velocity:
-        parameters["change"] = jnp.zeros([matrix.shape[1] for matrix in smoothing])
+        parameters["change"] = jnp.zeros([matrix.shape[1] for matrix in roots])
     spectra = catalogue.spectra()
-    left = spectra - sum(fit.spectra for fit in state.fits)
+    left = problem.traces.fold(catalogue.residual * catalogue.mask())
     variance = float(np.mean(np.abs(left) ** 2) / np.sum(np.abs(spectra) ** 2))
 
     def unpack(values: Any) -> tuple[Array, Array]:
         positions = jnp.clip(start + setup.wavelength * values["moves"], *setup.bounds)
         if not update_velocity:
             return positions, None
-        change = settings.velocity_uncertainty * to_mesh(values["change"], smoothing)
+        change = settings.velocity_uncertainty * to_mesh(values["change"], roots)
         return positions, jnp.clip(model.velocity * jnp.exp(change), *problem.bounds)
 
     # The optimiser sees a loss of about one, however well the events already fit.
@@ -131,8 +130,7 @@ def refine(
         if update_velocity
         else state.survey
     )
-    catalogue = Catalogue(survey, problem.traces, state.fits)
-    for position in np.asarray(positions, dtype=float):
-        catalogue.add(catalogue.refit(catalogue.pop(0)._replace(position=position), 0))
-    catalogue.settle(moves=0)
-    return Refinement(replace(state, survey=survey, fits=measure(catalogue)), scale * np.array(losses[1:]))
+    fits = [fit._replace(position=position) for fit, position in zip(state.fits, np.asarray(positions, float))]
+    catalogue = moved_to(catalogue, replace(catalogue.scene, medium=survey), fits)
+    catalogue.settle(moving=False)
+    return Refinement(state.holding(catalogue), scale * np.array(losses[1:]))

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._physics.bands import Band, design_bands
-from .._physics.helmholtz import Helmholtz, Stencil, design_stencils, mesh_slowness
-from .._physics.points import point_weights, receiver_response
+from .._catalogue.catalogue import Catalogue
+from .._physics.acoustic.assimilation import Preconditioner, assimilate
+from .._physics.acoustic.bands import Band, design_bands
+from .._physics.acoustic.forward import event_fields
+from .._physics.acoustic.gridded import GriddedGreen
+from .._physics.acoustic.helmholtz import Helmholtz, Stencil, design_stencils, mesh_slowness
+from .._physics.acoustic.points import point_weights, receiver_response
+from .._physics.acoustic.tabulate import plan_table
 from .._types.errors import ConvergenceWarning, InputError
+from .._types.progress import Progress
 from .._types.pytree import Array, complex_type, real_type
-from .assimilation import Preconditioner, assimilate
-from .catalogue import Catalogue
-from .forward import event_fields
-from .gridded import GriddedGreen
-from .setup import Progress
-from .tabulate import plan_table
 
 # The wavefields only give a direction for the model step, which a loose solve does as well as a tight one.
 TOLERANCE = 0.02
@@ -93,23 +93,25 @@ def joint_update(
     progress: Progress,
 ) -> Wavefields:
     """Data-assimilated wavefields for the catalogue's events, with their signatures left free."""
-    survey, fits = catalogue.survey, catalogue.fits
+    scene, fits = catalogue.scene, catalogue.fits
+    survey: Any = scene.medium
     setup, green, devices = survey.setup, survey.green, survey.setup.devices
     if not isinstance(green, GriddedGreen):
         raise InputError(
             "a layered survey has no 3-D wavefields to update the velocity with; prepare it with "
             "layered=False."
         )
-    loudest, data = catalogue.traces.weights.max(), catalogue.spectra()
+    loudest = scene.traces.weights.max()
+    data = catalogue.spectra() * scene.traces.tiling.delays(-scene.delays[0]).T
     response = receiver_response(2 * np.pi * setup.frequencies, setup.component)
-    channels = catalogue.traces.weights / loudest
+    channels = scene.gains / loudest
     grams = np.array([green.gram(index) * np.outer(channels, channels) for index in range(len(data))])
     largest = np.linalg.eigvalsh(grams)[:, -1]
     padding = -len(fits) % EVENT_BLOCK
     signatures = np.pad(
-        [fit.signature * setup.term_scale * loudest for fit in fits], ((0, padding), (0, 0))
+        [scene.spectrum(fit) * scene.traces.tiling.delays(fit.time) * setup.term_scale * loudest for fit in fits], ((0, padding), (0, 0))
     ).T
-    positions, tensors = np.array([fit.position for fit in fits]), np.array([fit.tensor for fit in fits])
+    positions, tensors = np.array([fit.position for fit in fits]), np.array([scene.tensor(fit) for fit in fits])
 
     bands, tasks = design_bands(setup.model, setup.frequencies, setup.points_per_wavelength), []
     for number, (mesh, members) in enumerate(bands):
@@ -136,7 +138,7 @@ def joint_update(
         }
         arrays = {name: values.astype(complex_type()) for name, values in arrays.items()}
         arrays["penalty"] = (penalty_ratio * cell * largest[chunk]).astype(real_type())
-        stencils = design_stencils(mesh, setup.frequencies[chunk], setup.model.velocity_range)
+        stencils = design_stencils(mesh, setup.frequencies[chunk], setup.model.velocity_range, setup.quality)
         return devices.fetch(devices.run(_joint, (stencils, arrays), shared, preconditioner, setup.solver))
 
     solved: dict[int, Any] = {}
@@ -156,7 +158,7 @@ def joint_update(
     fields = tuple(
         BandFields(
             band,
-            design_stencils(band.mesh, setup.frequencies[band.members], setup.model.velocity_range),
+            design_stencils(band.mesh, setup.frequencies[band.members], setup.model.velocity_range, setup.quality),
             np.array([solved[index][0] for index in band.members]),
             np.array([solved[index][1] for index in band.members]),
         )

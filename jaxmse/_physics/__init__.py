@@ -1,1 +1,1 @@
-"""The Helmholtz operator, its mesh and absorbing layers, point sources and receivers."""
+"""How a source point is heard at each channel. Nothing here knows of events or noise."""

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._inversion.problem import Record
 from .._types.errors import InputError
 from .._types.events import TERMS
+from .._types.findings import Findings, Record
 from .._types.pytree import Array
-from .._workflow.result import Result
 from .fields import axes
 
 MOST_SIGNATURES = 12
 
 
-def plot_signatures(result: Result, *, ax: Any = None) -> Any:
+def plot_signatures(result: Findings, *, ax: Any = None) -> Any:
     """Signatures about their origin times, on one amplitude scale. Of many, the strongest twelve."""
     ax = axes(ax)
     chosen = np.sort(np.argsort(-np.abs(result.events.amplitudes))[:MOST_SIGNATURES])

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._files.table import ELLIPSE_90
-from .._inversion.focus import SourceImage
-from .._physics.helmholtz import Helmholtz
+from .._physics.acoustic.helmholtz import Helmholtz
 from .._types.errors import one_of
-from .._types.events import Events
+from .._types.events import ELLIPSE_90, Events
+from .._types.findings import Findings
 from .._types.grid import Grid
+from .._types.image import SourceImage
 from .._types.model import VelocityModel, stored
 from .._types.pytree import Array
 from .._types.recording import Recording
-from .._workflow.result import Result
 
 VIEWS = ("xz", "yz", "xy")
 # Perceptually uniform, and light in the middle, for fields of either sign.
@@ -178,7 +177,7 @@ def _scatter(image: SourceImage, unshrunk: bool) -> tuple[np.ndarray, Grid]:
 
 
 def plot_image(
-    source: Result | SourceImage, *, ax: Any = None, view: str = "xz", unshrunk: bool = False
+    source: Findings | SourceImage, *, ax: Any = None, view: str = "xz", unshrunk: bool = False
 ) -> Any:
     """A source image. A result's is drawn over its velocity, with its receivers and events.
 

@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from .._workflow.result import Result
+from .._types.findings import Findings
 from .curves import plot_convergence, plot_radiation, plot_signatures
 from .fields import plot_image
 
 LAYOUT: dict[str, Any] = {"figsize": (11, 8), "layout": "constrained"}
 
 
-def _fill(figure: Any, result: Result) -> Any:
+def _fill(figure: Any, result: Findings) -> Any:
     events = result.events
     top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
     views = ("xz",) if result.model.ndim == 2 else ("xy", "xz", "yz")
@@ -31,15 +31,15 @@ def _fill(figure: Any, result: Result) -> Any:
     return figure
 
 
-def plot_summary(result: Result) -> Any:
+def plot_summary(result: Findings) -> Any:
     """A pyplot figure, which a notebook shows."""
     import matplotlib.pyplot as plt
 
     return _fill(plt.figure(**LAYOUT), result)
 
 
-def save_summary(result: Result, path: Path) -> None:
+def save_figures(result: Findings, folder: Path) -> None:
     """Write the figure without pyplot, so that no window or backend is involved."""
     from matplotlib.figure import Figure
 
-    _fill(Figure(**LAYOUT), result).savefig(path, dpi=110)
+    _fill(Figure(**LAYOUT), result).savefig(folder / "summary.png", dpi=110)

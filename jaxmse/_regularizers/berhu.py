@@ -17,7 +17,7 @@ class Berhu:
     """
 
     weight: Array = 1.0
-    transition: Array = 10.0
+    transition: Array = 1.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight, transition=self.transition)

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, array or setting cannot be used. The message gives the cause and a remedy."""
 
 
+class UnknownSetting(InputError, TypeError):
+    """A keyword that names no setting."""
+
+
 class ConvergenceWarning(RuntimeWarning):
     """A solver stopped before it reached its tolerance."""
 

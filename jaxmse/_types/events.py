@@ -12,6 +12,13 @@ from .pytree import Array, assign, is_traced, pytree
 
 # Tensor terms in the order in which they are stored, by number of dimensions.
 TERMS = {2: ("xx", "zz", "xz"), 3: ("xx", "yy", "zz", "xy", "xz", "yz")}
+# The 90% point of chi-squared with two degrees of freedom: an ellipse's squared size in standard deviations.
+ELLIPSE_90 = 4.605
+
+
+def term_factors(ndim: int) -> np.ndarray:
+    """The factor from a tensor's terms to coefficients whose length is its Frobenius norm."""
+    return np.array([1.0 if first == second else 2**0.5 for first, second in map(tuple, TERMS[ndim])])
 
 
 @pytree
@@ -27,6 +34,12 @@ class Events:
     tensor_covariances: of the tensor's terms.
     coherence: the share of the signal around its arrivals that the event explains, from 0 to 1.
     snr: the energy that it explains, over the noise energy in one independent sample.
+    relative_covariances: of the position, less that of its nearest neighbours.
+    shots: one for a source whose place was given.
+    ambiguity: 1 where a mirror image fits as well, at `alternatives`, 2 where a ring does, and else 0.
+
+    With elastic waves, `times` are origin times, `tensors` are moment tensors, `amplitudes` are scalar
+    moments, and there are also `magnitudes`, `corner_frequencies` in Hz, and their standard deviations.
 
     >>> events = Events([[300.0, 200.0], [500.0, 250.0]], [0.2, 0.5])
     >>> len(events), events[1].positions.tolist()
@@ -42,6 +55,14 @@ class Events:
     tensor_covariances: Array = None
     coherence: Array = None
     snr: Array = None
+    relative_covariances: Array = None
+    shots: Array = None
+    ambiguity: Array = None
+    alternatives: Array = None
+    magnitudes: Array = None
+    magnitude_sigmas: Array = None
+    corner_frequencies: Array = None
+    corner_sigmas: Array = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

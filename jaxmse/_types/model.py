@@ -141,7 +141,10 @@ class VelocityModel:
 class VelocityProfile:
     """P velocity in m/s against depth in m: linear between rows and constant beyond them.
 
-    A depth given twice is an interface. `locate` spreads a profile over the extent of the array.
+    A depth given twice is an interface. `locate` spreads a profile over the extent of the array. Elastic
+    waves also need `vs`. Without `density`, in kg/m^3, it is 310 Vp^0.25. Without `qs` it is Vs / 10, or
+    half of `qp`, and without `qp` that is twice Qs. Attenuation disperses waves, and the speeds are those at
+    `reference_frequency`, by default the top of the band in use.
 
     >>> VelocityProfile([0, 100], [2000, 3000]).at([50, 200]).tolist()
     [2500.0, 3000.0]
@@ -151,21 +154,50 @@ class VelocityProfile:
     velocity: Array
     _: KW_ONLY
     free_surface: bool = static(default=True)
+    vs: Array = None
+    density: Array = None
+    qp: Array = None
+    qs: Array = None
+    reference_frequency: float | None = static(default=None)
 
     def __post_init__(self) -> None:
         depth = np.atleast_1d(np.asarray(self.depth, dtype=float))
         velocity = np.atleast_1d(checked_velocity(self.velocity))
         if depth.ndim != 1 or depth.shape != velocity.shape or not np.isfinite(depth).all():
             raise InputError("a profile needs one finite depth for each velocity.")
+        others = {}
+        for name in "vs", "density", "qp", "qs":
+            if getattr(self, name) is not None:
+                values = np.asarray(getattr(self, name), dtype=float)
+                if values.shape not in ((), depth.shape) or not np.isfinite(values).all():
+                    raise InputError(f"a profile needs one finite {name} for each depth, or one for all.")
+                others[name] = np.broadcast_to(values, depth.shape)
         if (np.diff(depth) <= 0).all() and depth[0] > depth[-1]:
             depth, velocity = depth[::-1], velocity[::-1]
+            others = {name: values[::-1] for name, values in others.items()}
         if (np.diff(depth) < 0).any():
             raise InputError(
                 f"depth turns back after {depth[np.argmax(np.diff(depth) < 0)]:g} m; sort the rows."
             )
         if depth[-1] <= 0 and depth[0] < 0:
             raise InputError("every depth is zero or negative, like elevation; give depth, positive down.")
-        assign(self, depth=depth, velocity=velocity)
+        assign(self, depth=depth, velocity=velocity, **others)
+
+    def require_elastic(self) -> None:
+        """Raise unless elastic waves can be computed in this profile."""
+        if self.vs is None:
+            raise InputError("elastic waves need Vs; add the column vs_m_s to the profile, or use one component.")
+        faults = {
+            "Vs is not above zero, as in a fluid, which is not supported; start the profile at the sea bed": self.vs <= 0,
+            "Vs is like km/s; give it in m/s": self.vs < SLOWEST / 5,
+            "Vs is above 0.87 Vp, which no solid allows; check that the columns are not swapped": self.vs > 0.75**0.5 * self.velocity,
+            "density is not 100 to 20,000 kg/m^3; check its unit": self.density is not None and np.abs(self.density - 10_050) > 9950,
+            "Qp is under 2; give Q and not its inverse": self.qp is not None and self.qp < 2,
+            "Qs is under 2; give Q and not its inverse": self.qs is not None and self.qs < 2,
+        }
+        for fault, rows in faults.items():
+            if np.any(rows):
+                raise InputError(f"at a depth of {self.depth[np.argmax(rows)]:g} m, {fault}.")
 
     def at(self, depth: Array) -> Array:
         """Velocity at the given depths."""

@@ -1,5 +1,6 @@
 """A recording: traces on one clock, and where they were recorded."""
 
+import dataclasses
 import tempfile
 from dataclasses import KW_ONLY, dataclass
 from datetime import UTC, datetime
@@ -10,7 +11,10 @@ import numpy as np
 from .errors import InputError, one_of, positive
 from .pytree import Array, assign, is_traced, pytree, static
 
-COMPONENTS = ("pressure", "vertical")
+ACOUSTIC, STRAINS = ("pressure", "vertical"), ("strain_rate", "strain")
+COMPONENTS = (*ACOUSTIC, "all", *STRAINS)
+# The directions east, north and up. z is depth.
+EAST_NORTH_UP = np.diag([1.0, 1.0, -1.0])
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,30 @@ class Frame:
             return positions[:, :2]
         return np.array(self.anchor) + positions[:, :1] * np.array(self.direction)
 
+    def from_map(self, places: np.ndarray) -> np.ndarray:
+        """Model x, and in 3-D y, of rows of east and north."""
+        return places if self.anchor is None else ((places - self.anchor) @ np.array(self.direction))[:, None]
 
-class DiskTraces:
-    """Traces in a scratch file, for records too long for memory. Slicing reads or writes that part only."""
+
+class Unread:
+    """Traces (receiver, sample) that are not in memory. Slicing gives an array of that part."""
 
     ndim = 2
     dtype = np.dtype(np.float32)
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype=dtype)
+
+
+class DiskTraces(Unread):
+    """Traces in a scratch file, for records too long for memory. Slicing reads or writes that part only."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
@@ -49,17 +71,11 @@ class DiskTraces:
         # A fresh map for each access, so that pages already read do not stay resident.
         return np.memmap(self._file, dtype=self.dtype, mode="r+", shape=self.shape)
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
     def __getitem__(self, index: Any) -> np.ndarray:
         return np.array(self._map()[index])
 
     def __setitem__(self, index: Any, values: Any) -> None:
         self._map()[index] = values
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self[:], dtype=dtype)
 
 
 @pytree
@@ -69,6 +85,15 @@ class Recording:
     `component` is "pressure", or "vertical" for particle velocity, positive up. `start` dates the first
     sample. `heights` gives the ground above z = 0 at each receiver, whose z is then its depth below that
     ground. `notes` lists what a reader dropped or repaired.
+
+    For elastic waves, `component` is "all" for particle velocity, or "strain_rate" or "strain" for a fibre
+    with a `gauge_length` in m. Each trace is then one channel, with its station's name and place, and a unit
+    vector in `directions`: x east, y north, z down. Traces shaped (station, 3, sample) are taken for east,
+    north and up. `oriented` is false for a horizontal whose azimuth is only nominal. `calibrated` says that
+    the traces are in SI units, so that moments can be measured.
+
+    `as_listed` has the receivers, heights and frame that the whole station list gives, where some of its
+    stations did not record. A survey may have been prepared with those.
 
     >>> Recording(np.ones((3, 500)), 0.002, [[0, 10], [20, 10], [40, 10]]).duration
     1.0
@@ -84,12 +109,22 @@ class Recording:
     heights: Array = None
     frame: Frame | None = static(default=None)
     notes: tuple[str, ...] = static(default=())
+    directions: Array = None
+    oriented: tuple[bool, ...] = static(default=())
+    gauge_length: float | None = static(default=None)
+    calibrated: bool = static(default=False)
+    as_listed: Any = None
 
     def __post_init__(self) -> None:
         traces = self.traces
-        if not (is_traced(traces) or isinstance(traces, DiskTraces)):
+        if not (is_traced(traces) or isinstance(traces, Unread)):
             traces = np.asarray(np.ma.filled(traces, 0))
         receivers = np.asarray(self.receivers, dtype=float)
+        if self.component == "all" and traces.ndim == 3 and traces.shape[:2] == (len(receivers), 3):
+            names = np.repeat(self.names or np.arange(1, len(traces) + 1), 3)
+            heights = None if self.heights is None else np.repeat(self.heights, 3)
+            assign(self, names=tuple(names), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1)))
+            traces, receivers = traces.reshape(len(names), -1), np.repeat(receivers, 3, axis=0)
         if traces.dtype.kind not in "fiu" or traces.ndim != 2 or traces.shape[0] < 1 or traces.shape[1] < 2:
             raise InputError(
                 f"traces are empty or unusable (shape {traces.shape}, type {traces.dtype}); give real "
@@ -118,6 +153,36 @@ class Recording:
         one_of(self.component, COMPONENTS, "component")
         assign(self, traces=traces, receivers=receivers, names=names, heights=heights, start=start)
         assign(self, dt=positive(self.dt, "dt"), notes=tuple(self.notes))
+        if self.component not in ACOUSTIC:
+            self._check_channels()
+        elif self.directions is not None:
+            raise InputError(f"these channels have directions, so they are not {self.component}; read the recording again.")
+
+    def _check_channels(self) -> None:
+        count = len(self.receivers)
+        if self.receivers.shape[1] != 3 or np.shape(self.directions) != (count, 3):
+            raise InputError(
+                f"{self.component!r} needs receivers as (x, y, z) and a direction for each trace; give "
+                "directions=, or traces as (station, 3, sample)."
+            )
+        lengths = np.linalg.norm(self.directions, axis=1, keepdims=True)
+        oriented = tuple(map(bool, self.oriented)) or (True,) * count
+        if not (np.isfinite(lengths) & (lengths > 0)).all() or len(oriented) != count:
+            raise InputError("give one finite, non-zero direction for each trace, and one value of oriented.")
+        assign(self, directions=np.asarray(self.directions) / lengths, oriented=oriented)
+        gauge = positive(self.gauge_length, "gauge_length") if self.component in STRAINS else None
+        assign(self, gauge_length=gauge)
+
+    def as_component(self, component: str) -> "Recording":
+        """The same traces taken for another quantity, or the verticals of three components."""
+        if component == "all" and self.component in STRAINS:
+            return self
+        if self.component != "all" or component != "vertical":
+            return dataclasses.replace(self, component=component)
+        rows = np.flatnonzero(np.abs(self.directions[:, 2]) > 0.99)
+        traces, names = np.asarray(self.traces)[rows] * -np.sign(self.directions[rows, 2:]), tuple(self.names[row] for row in rows)
+        fields: dict[str, Any] = {"receivers": self.receivers[rows], "heights": self.heights[rows], "directions": None, "oriented": ()}
+        return dataclasses.replace(self, traces=traces, names=names, component=component, **fields)
 
     @property
     def duration(self) -> float:

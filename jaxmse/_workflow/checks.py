@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inversion.model_update import model_terms
-from .._physics.helmholtz import Helmholtz
+from .._physics.acoustic.helmholtz import Helmholtz
 from .._regularizers.adapter import checked_regularizer
 from .._types.errors import InputError
 from .._types.pytree import Array

@@ -3,256 +3,130 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._inversion.loop import run
-from .._inversion.problem import Problem, Record, Settings, State
-from .._inversion.report import Report, report
-from .._inversion.setup import Progress, silent
-from .._inversion.survey import Survey, build_survey
-from .._inversion.traces import make_traces
-from .._inversion.uncertainty import default_correlation_length
+from .._catalogue.calibration import Calibration
+from .._inversion.problem import State, require_room
+from .._inversion.settings import Settings
+from .._physics.protocol import Physics
 from .._solvers.threads import one_blas_thread
-from .._types.errors import InputError, checked_band
+from .._types.errors import InputError
+from .._types.events import Events
+from .._types.findings import Outcome
+from .._types.progress import Progress
 from .._types.recording import Recording
-from .band import choose_band
-from .fingerprint import describe, digest, fingerprint, setup_settings
-from .preparing import Velocity, make_setup
+from .._types.terms import StationTerms
+from .assembling import assemble
+from .inputs import checked_shots, checked_terms, laid_on, require_signal
+from .media import Choice, choose_physics
+from .preparing import Velocity
 from .progress import progress_bars
 from .result import Result
-from .windows import Window, join_reports, plan_windows
-
-# A channel this many times louder than the typical one is named in the notes.
-LOUD = 8.0
-
-
-class Outcome(NamedTuple):
-    """What one window gives. The image is kept only where it is lit, as values at `nodes`."""
-
-    report: Report
-    nodes: np.ndarray
-    brightness: np.ndarray
-    weights: np.ndarray
-    history: tuple[Record, ...]
-    status: str
+from .resuming import Progression
+from .running import Job, is_short, learn, search
+from .scheduling import checked_cluster, cluster
+from .survey import Survey
+from .windows import Window, plan_windows
 
 
-def outcome(problem: Problem, state: State) -> Outcome:
-    """Summarise a finished window."""
-    nodes, weights = np.flatnonzero(state.brightness), problem.traces.weights
-    scale = weights.max() or 1.0
-    return Outcome(
-        report(problem, state),
-        nodes,
-        state.brightness[nodes] / scale,
-        weights / scale,
-        state.history,
-        state.status,
-    )
-
-
-def _channel_notes(recording: Recording, weights: np.ndarray) -> list[str]:
-    names, best = np.array(recording.names), weights.max(axis=0)
-    groups = {
-        "were dead, and were left out": best == 0,
-        f"were over {LOUD:g} times louder than most, and were turned down": (best > 0) & (best < 1 / LOUD),
-    }
-    return [f"Channels {', '.join(names[chosen])} {what}." for what, chosen in groups.items() if chosen.any()]
-
-
-def assemble(
-    recording: Recording,
-    survey: Survey,
-    settings: Settings,
-    windows: list[Window],
-    outcomes: list[Outcome],
-    lead: int | None,
-    notes: list[str],
-) -> Result:
-    """Join windows into a result. The history is that of window `lead`, or of the one with most events."""
-    events, pulses = join_reports(windows, [part.report for part in outcomes], survey.setup, recording.dt)
-    search = survey.green.search
-    image = np.zeros(search.size)
-    for part in outcomes:
-        if len(part.report.events) or not len(events):
-            image[part.nodes] = np.maximum(image[part.nodes], part.brightness)
-    main = max(outcomes, key=lambda part: len(part.report.events)) if lead is None else outcomes[lead]
-    weights = np.array([part.weights for part in outcomes])[:, survey.rows(recording)]
-    notes = [*recording.notes, *notes, *_channel_notes(recording, weights)]
-    at_edge = (np.abs(survey.model.local(events.positions)[:, None] - survey.setup.bounds) < 1e-6).any(
-        axis=(1, 2)
-    )
-    if at_edge.any():
-        notes.append(
-            f"Events {', '.join(map(str, np.flatnonzero(at_edge) + 1))} lie on the edge of the region "
-            "searched, and may be beyond it."
+def _checked(recording: Recording, model: Any, band: Any, options: dict[str, Any]) -> tuple[Choice, dict[str, Any]]:
+    """The physics, and the keywords of `Settings`. All that can be checked before the first solve is."""
+    names = {field.name for field in dataclasses.fields(Settings)}
+    chosen = {name: value for name, value in options.items() if name in names}
+    settings = Settings(**chosen)
+    require_signal(recording)
+    choice = choose_physics(recording, model, band, settings, {name: options[name] for name in options.keys() - names})
+    shape = choice.shape
+    settings.bounds(shape.model)
+    require_room(settings.signature_length, shape.period, shape.band)
+    if settings.update_velocity and getattr(shape, "layered", False):
+        raise InputError("a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False.")
+    if recording.duration < shape.span / 2:
+        raise InputError(
+            f"the recording lasts {recording.duration:g} s, and this band needs {shape.span / 2:.2g} s; "
+            "check dt, or widen the band."
         )
-    length = settings.correlation_length or default_correlation_length(survey)
-    return Result(
-        events=events,
-        pulses=pulses,
-        model=survey.model,
-        image=(image / (image.max() or 1)).reshape(search.shape),
-        image_grid=dataclasses.replace(
-            search, origin=tuple(np.add(search.origin, survey.model.origin).tolist())
-        ),
-        history=main.history,
-        status=main.status,
-        notes=tuple(notes),
-        settings={
-            **setup_settings(survey.setup),
-            **describe(vars(settings)),
-            "correlation_length": length,
-            "windows": len(windows),
-            "devices": len(survey.setup.devices.devices),
-            "solver_residual": survey.residual,
-        },
-        receivers=recording.receivers,
-        dt=recording.dt,
-        samples=recording.traces.shape[1],
-        start=recording.start,
-        frame=recording.frame,
-    )
+    return choice, chosen
 
 
-def make_result(problem: Problem, state: State) -> Result:
-    """The `Result` of a loop that you ran yourself."""
-    whole = Window(0, problem.recording.traces.shape[1], -np.inf, np.inf)
-    return assemble(
-        problem.recording, state.survey, problem.settings, [whole], [outcome(problem, state)], 0, []
-    )
+def _learnt(job: Job, saved: Progression, shots: Events | None, executor: Any, bars: Progress) -> tuple[Job, Outcome, int | None]:
+    """The job with what events share held fixed, the outcome that taught it, and any one window that was."""
+    settings, medium = Settings(**job.settings), job.medium
+    found = saved.lead(medium.model, settings.update_velocity)
+    if found is None:
+        state, lead = learn(job, saved.recording, saved.windows, shots, executor, bars)
+        saved.save_lead(lead, state.survey, state.calibration, medium)
+        return job.after(state.survey, state.calibration), lead, None
+    calibration = Calibration(**found.calibration) if found.calibration else None
+    if found.velocity is not None:
+        medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)  # type: ignore[attr-defined]
+    elif calibration is not None and calibration.change is not None:
+        medium = medium.with_change(calibration.change, settings.correlation_length, settings.bounds(medium.model))  # type: ignore[attr-defined]
+    return job.after(medium, calibration), found.outcome, found.window
 
 
-def require_signal(recording: Recording) -> None:
-    """Raise unless enough traces vary to locate anything."""
-    needed, varying = recording.receivers.shape[1] + 1, 0
-    for row in range(len(recording.receivers)):
-        varying += bool(np.ptp(recording.traces[row]))
-        if varying == needed:
-            return
-    raise InputError(
-        f"the traces are empty: only {varying} are not constant, and a location needs {needed}. Check the "
-        "export."
-    )
-
-
-def _strongest(recording: Recording, windows: list[Window], survey: Survey) -> int:
-    """The window whose loudest moment stands highest above its noise."""
-
-    def contrast(window: Window) -> float:
-        traces = make_traces(survey.align(window.cut(recording)), survey.setup)
-        return float(traces.power(traces.values).max() / (traces.noise(traces.values) or 1))
-
-    return int(np.argmax([contrast(window) for window in windows])) if len(windows) > 1 else 0
+def _work_through(job: Job, choice: Choice, saved: Progression, shots: Events | None, executor: Any, bars: Progress) -> Result:
+    recording, start, windows, settings = choice.recording, job.medium, saved.windows, Settings(**job.settings)
+    learning, lead, done = settings.update_velocity or settings.solves_stations(start), None, dict[int, Outcome]()
+    if learning:
+        job, lead, number = _learnt(job, saved, shots, executor, bars)
+        if number is None and is_short(recording, start):
+            windows, number = [Window(0, recording.traces.shape[1])], 0
+        done = {} if number is None else {number: lead}
+    velocity = job.medium.model.velocity if settings.update_velocity else None
+    for number in set(range(len(windows))) - done.keys():
+        if (found := saved.window(number, learning, velocity)) is not None:
+            done[number] = found
+    bars("Events", len(done), len(windows))
+    waiting = {number: window for number, window in enumerate(windows) if number not in done}
+    for number, done[number] in search(job, recording, waiting, shots, executor):
+        saved.save_window(number, learning, done[number])
+        bars("Events", len(done), len(windows))
+    parts = [(window, done[number]) for number, window in enumerate(windows)]
+    calibration = job.station_terms if isinstance(job.station_terms, Calibration) else None
+    result = assemble(recording, start, job.medium, calibration, settings, parts, lead, choice.notes)
+    missing = 0 if shots is None else len(shots) - int(np.sum(result.events.shots))
+    note = f"{missing} of the shots could not be found in the traces; check their places and times."
+    return dataclasses.replace(result, notes=(*result.notes, note)) if missing > 0 else result
 
 
 @one_blas_thread()
 def locate(
     recording: Recording,
-    model: Velocity | Survey,
+    model: Velocity | Survey | Physics,
     *,
     band: tuple[float, float] | None = None,
+    shots: Events | str | Path | None = None,
+    station_terms: StationTerms | str | Path | None = None,
+    fibre: str | Path | np.ndarray | None = None,
     callback: Callable[[State], None] | None = None,
     checkpoint: str | Path | None = None,
     progress: bool = False,
+    executor: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     **options: Any,
 ) -> Result:
     """Find the events in a recording: how many, where, when and with what signature.
 
-    `model` is a `VelocityModel`, a `VelocityProfile`, one velocity, or a `Survey` from `prepare`. `band` is
-    in Hz, and is chosen from the data if it is left out. `options` are those of `prepare` and the fields of
-    `Settings`, such as `update_velocity`, `source_regularizer` and `model_regularizer`. `callback` gets the
-    state after each outer iteration.
-
-    A long recording is worked through in windows. The velocity is then updated on the strongest window and
-    held for the others. With a `checkpoint` folder, finished windows are saved there, and the same call
-    picks up where it was cut off.
+    model: a `VelocityModel`, a `VelocityProfile`, one velocity, a `Survey` from `prepare`, or a `Physics`.
+        Three components or a fibre get elastic waves, and need a profile with Vs.
+    band: in Hz. It is chosen from the data if it is left out.
+    shots: sources at known places, with rough times, as `Events` or a table.
+    station_terms: those of an earlier result, or its station_terms.csv, to start from.
+    fibre: a fibre's path. `recording` is then its file, or a DASCore patch.
+    callback: gets the state after each outer iteration that runs in this process.
+    checkpoint: a folder for finished windows. The same call picks up where it was cut off.
+    executor, workers, scheduler: what a long record's windows run on: a Dask client or `concurrent.futures`
+        executor, a local Dask cluster of so many workers, or the address of a Dask scheduler.
+    options: those of `prepare`, such as `depth` and `region`, and the fields of `Settings`.
     """
-    if not isinstance(recording, Recording):
-        raise InputError(
-            f"locate takes a Recording, not {type(recording).__name__}; make one with read_recording or "
-            "Recording(...)."
-        )
-    chosen = {
-        field.name: options.pop(field.name) for field in dataclasses.fields(Settings) if field.name in options
-    }
-    settings, notes = Settings(**chosen), []
-    require_signal(recording)
-    if isinstance(model, Survey):
-        setup = model.setup
-        given = describe({**options, **({} if band is None else {"band": band})})
-        conflicts = [name for name, value in given.items() if setup_settings(setup).get(name) != value]
-        if conflicts:
-            raise InputError(
-                f"{', '.join(conflicts)}: not a setting of locate, or not as this survey was prepared; "
-                "prepare again to change it."
-            )
-        model.rows(recording)
-    else:
-        if band is None:
-            band = choose_band(recording)
-            notes.append(f"Chose the band {band[0]:g}-{band[1]:g} Hz from the data.")
-        if "component" in options:
-            recording = dataclasses.replace(recording, component=options.pop("component"))
-        if settings.update_velocity:
-            options.setdefault("layered", False)
-        setup = make_setup(
-            model,
-            recording.receivers,
-            band=checked_band(band, recording.dt),
-            component=recording.component,
-            **options,
-        )
-    settings.bounds(setup.model)
-    if recording.duration < setup.span / 2:
-        raise InputError(
-            f"the recording lasts {recording.duration:g} s, and this band needs {setup.span / 2:.2g} s; "
-            "check dt, or widen the band."
-        )
-
-    windows = plan_windows(recording, setup)
-    store = None
-    if checkpoint is not None and len(windows) > 1:
-        from .._files.checkpoint import Checkpoint
-
-        store = Checkpoint(
-            Path(checkpoint), digest(fingerprint(setup), vars(settings), recording.dt, recording.heights)
-        )
-    with progress_bars(progress) as bars:
-        survey = model if isinstance(model, Survey) else build_survey(setup, bars)
-        lead = _strongest(recording, windows, survey) if settings.update_velocity else None
-        outcomes: dict[int, Outcome] = {}
-        for index in sorted(range(len(windows)), key=lambda index: index != lead):
-            stage: Progress = bars if index == lead else silent
-            problem = Problem(
-                survey,
-                windows[index].cut(recording),
-                progress=stage,
-                **{**chosen, "update_velocity": index == lead},
-            )
-            key = (
-                digest(index, survey.model.velocity if lead is not None else None, problem.recording.traces)
-                if store
-                else ""
-            )
-            saved = store.load(key) if store else None
-            if saved is None:
-                bars("Events", len(outcomes), len(windows))
-                state = run(problem, callback=callback)
-                outcomes[index], survey = outcome(problem, state), state.survey
-                if store:
-                    store.save(
-                        key, outcomes[index], survey.model.velocity if survey is not problem.survey else None
-                    )
-            else:
-                outcomes[index], velocity = saved
-                survey = (
-                    survey
-                    if velocity is None
-                    else survey.with_model(survey.model.with_velocity(velocity), bars)
-                )
-    return assemble(
-        recording, survey, settings, windows, [outcomes[index] for index in range(len(windows))], lead, notes
-    )
+    checked_cluster(executor, workers, scheduler)
+    choice, chosen = _checked(laid_on(recording, fibre), model, band, options)
+    shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
+    windows = plan_windows(choice.recording, choice.shape)
+    saved = Progression(checkpoint if len(windows) > 1 else None, choice, windows, chosen, shots and vars(shots), terms and vars(terms))
+    with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
+        return _work_through(Job(choice.solved(bars), terms, chosen, callback), choice, saved, shots, pool, bars)

@@ -1,4 +1,4 @@
-"""`prepare`: checks a model and an array against each other, fills in defaults and builds a survey."""
+"""Checking an acoustic model and an array against each other, and filling in defaults."""
 
 import math
 from collections.abc import Sequence
@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._inversion.setup import PULSE_WIDTHS, Setup
-from .._inversion.survey import Survey, build_survey
-from .._physics.helmholtz import FEWEST_POINTS_PER_WAVELENGTH
-from .._physics.rays import longest_traveltime, trace_rays
+from .._physics.acoustic.helmholtz import FEWEST_POINTS_PER_WAVELENGTH, HelmholtzSolver
+from .._physics.acoustic.rays import longest_traveltime, trace_rays
+from .._physics.acoustic.setup import Setup
+from .._signal.traces import PULSE_WIDTHS
 from .._solvers.devices import Devices
-from .._solvers.protocols import HelmholtzSolver
-from .._types.errors import InputError, checked_band, checked_range, one_of, positive
+from .._types.errors import InputError, UnknownSetting, checked_band, checked_range, one_of, positive
 from .._types.model import VelocityModel, VelocityProfile
 from .._types.pytree import Array
-from .._types.recording import COMPONENTS
-from .progress import progress_bars
+from .._types.recording import ACOUSTIC
 
 SOURCES = ("monopole", "tensor")
 # At the slowest velocity and the top of a band, by number of dimensions of the mesh.
@@ -30,7 +28,7 @@ Velocity = VelocityModel | VelocityProfile | float
 
 def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str) -> None:
     """Raise unless every receiver is in the model and can record."""
-    one_of(component, COMPONENTS, "component")
+    one_of(component, ACOUSTIC, "component")
     if receivers.ndim != 2:
         raise InputError(f"receivers have shape {receivers.shape}; give rows of (x, z) or (x, y, z).")
     model.require_inside(receivers, "receiver")
@@ -42,8 +40,18 @@ def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str)
         )
 
 
+def checked_region(region: Any, ndim: int) -> tuple[float, ...] | None:
+    """(x0, x1) in 2-D and (x0, x1, y0, y1) in 3-D. A 2-D run ignores y."""
+    if region is None:
+        return None
+    if np.size(region) not in (2 * ndim - 2, 4):
+        raise InputError(f"region is {region}; give X0 X1{' Y0 Y1' * (ndim == 3)}, in m.")
+    pairs = [checked_range(tuple(pair), f"the region's {axis}", "m") for axis, pair in zip("xy"[: ndim - 1], np.reshape(region, (-1, 2)).tolist())]
+    return tuple(end for pair in pairs for end in pair)
+
+
 def spread_profile(
-    profile: VelocityProfile, receivers: np.ndarray, top_frequency: float, depth: tuple[float, float] | None
+    profile: VelocityProfile, receivers: np.ndarray, top_frequency: float, depth: tuple[float, float] | None, region: Any = None
 ) -> VelocityModel:
     """A layered model under an array. Without `depth`, it is as deep as the array is wide."""
     low, high = receivers.min(axis=0), receivers.max(axis=0)
@@ -56,6 +64,9 @@ def spread_profile(
         aperture / 20, aperture - (high - low)[:-1] if np.ptp(receivers[:, -1]) >= aperture else 0
     )
     margin = np.maximum(margin, wavelength)
+    if region is not None:
+        first, last = np.reshape(region, (-1, 2)).T
+        low[:-1], high[:-1], margin = np.minimum(low[:-1], first), np.maximum(high[:-1], last), wavelength
     spacing = float(profile.velocity.min() / top_frequency / 10)
     first, counts = low[:-1] - margin, np.ceil(((high - low)[:-1] + 2 * margin) / spacing).astype(int) + 1
     rows = math.ceil((bottom - top) / spacing) + 1
@@ -101,14 +112,20 @@ def make_setup(
     solver: HelmholtzSolver | None = None,
     memory_gb: float | None = None,
     devices: Sequence[Any] | None = None,
+    region: Sequence[float] | None = None,
+    quality: float | None = None,
+    **unknown: Any,
 ) -> Setup:
     """The checked settings of `prepare`, with defaults filled in."""
+    if unknown:
+        raise UnknownSetting(f"{', '.join(unknown)}: there is no such setting; see help(jaxmse.Settings).")
     low, high = checked_band(band)
     depth = None if depth is None else checked_range(depth, "depth", "m")
     receivers = np.array(receivers, dtype=float)
+    region = checked_region(region, receivers.shape[-1])
     if not isinstance(model, VelocityModel):
         profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
-        model = spread_profile(profile, receivers, high, depth)
+        model = spread_profile(profile, receivers, high, depth, region)
     check_receivers(model, receivers, component)
     if len(np.unique(receivers, axis=0)) <= model.ndim:
         raise InputError(f"a {model.ndim}-D location needs receivers at {model.ndim + 1} or more places.")
@@ -119,6 +136,10 @@ def make_setup(
         raise InputError(
             f"depth {depth} m misses the model, which spans {top:g} to {bottom:g} m; change either."
         )
+    if region is not None:
+        first, last = np.reshape(region, (-1, 2)).T - model.origin[:-1]
+        if (last <= 0).any() or (first >= model.grid.extent[:-1]).any():
+            raise InputError(f"the region {region} misses the model; change either.")
     can_be_layered = model.ndim == 3 and model.is_layered
     if layered and not can_be_layered:
         raise InputError("layered=True needs a 3-D model whose velocity depends on depth alone.")
@@ -146,25 +167,6 @@ def make_setup(
         solver,
         None if memory_gb is None else positive(memory_gb, "memory_gb"),
         Devices(devices),
+        region,
+        None if quality is None else positive(quality, "quality"),
     )
-
-
-def prepare(
-    model: Velocity, receivers: Array, *, band: tuple[float, float], progress: bool = False, **options: Any
-) -> Survey:
-    """Solve the Green functions of a model and an array once, for `locate` to use on many recordings.
-
-    `model` is a `VelocityModel`, a `VelocityProfile` or one velocity. `band` is in Hz. The options:
-
-    depth: the least and greatest depth at which events are sought. The whole model by default.
-    component: "pressure" (the default) or "vertical".
-    source: "monopole" (the default) or "tensor".
-    frequency_count: frequencies across the band: 21, or more for a well or a very large model.
-    points_per_wavelength: of the solver's mesh, at the slowest velocity: 5, and 4.5 in full 3-D.
-    layered: whether to use axisymmetric solves. By default they serve any layered 3-D model.
-    solver: a `HelmholtzSolver`. By default it is chosen for each mesh.
-    memory_gb: a memory budget. Green functions that do not fit in it are kept on disk.
-    devices: the JAX devices over which frequencies are sharded. All of them by default.
-    """
-    with progress_bars(progress) as report:
-        return build_survey(make_setup(model, receivers, band=band, **options), report)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from .._inversion.setup import Progress, silent
+from .._types.progress import Progress, silent
 
 
 @contextmanager

@@ -1,87 +1,48 @@
 """What `locate` returns."""
 
 import html
-from dataclasses import dataclass
-from datetime import datetime
-from functools import cached_property
+import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from .._files.result import read_result, save_result
+from .._files.table import event_columns
+from .._plots.summary import plot_summary, save_figures
+from .._types.findings import Findings
 
-from .._inversion.problem import Record
-from .._types.events import Events
-from .._types.grid import Grid
-from .._types.model import VelocityModel
-from .._types.recording import Frame
+# Columns that events.csv has and the printed table leaves out.
+UNPRINTED = ("cov_", "sigma_m_", "relative_sigma", "sigma_strike", "sigma_corner", "moment_", "sigma_mech", "sigma_non")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
+class Result(Findings):
     """Located events and how they were found.
 
-    events: in time order. Their covariances hold noise and the stated velocity uncertainty.
+    events: in time order. Their covariances hold noise, the velocity and the stations' terms.
     pulses: each event's signature around its own time; `signatures` lays them out on the whole record.
-    model: the final velocity.
+    model: the final P velocity. profile: that of an elastic run, with Vs.
+    model_change, model_constraint: after an update, the relative change of velocity, and the share of its
+        prior variance that the events removed. They are on the model's grid, or (phase, row of the profile).
+    station_terms: where they were solved for. station_places: the stations' positions.
     image, image_grid: the source image and its nodes.
-    history: a `Record` for each search. For a long recording, those of its strongest window.
+    history: a `Record` for each search. For a long recording, those of its strongest part.
     status: why the loop stopped. notes: what was dropped, repaired or chosen on the way.
     """
 
-    events: Events
-    pulses: np.ndarray
-    model: VelocityModel
-    image: np.ndarray
-    image_grid: Grid
-    history: tuple[Record, ...]
-    status: str
-    notes: tuple[str, ...]
-    settings: dict[str, Any]
-    receivers: np.ndarray
-    dt: float
-    samples: int
-    start: datetime | None = None
-    frame: Frame | None = None
-
-    @property
-    def times(self) -> np.ndarray:
-        """The time of each sample of `signatures`, from the recording's first."""
-        return self.dt * np.arange(self.samples)
-
-    def signature(self, index: int) -> np.ndarray:
-        """One event's w(t) over the whole record, limited to the band."""
-        width, trace = self.pulses.shape[1], np.zeros(self.samples)
-        places = round(self.events.times[index] / self.dt) - width // 2 + np.arange(width)
-        inside = (places >= 0) & (places < self.samples)
-        trace[places[inside]] = self.pulses[index, inside]
-        return trace
-
-    @cached_property
-    def signatures(self) -> np.ndarray:
-        """Every signature, as (event, sample). For a long record, `pulses` is far smaller."""
-        return np.reshape([self.signature(index) for index in range(len(self.events))], (-1, self.samples))
-
     def table(self) -> dict[str, list[Any]]:
         """The columns of events.csv. `pandas.DataFrame` takes them as they are."""
-        from .._files.table import event_columns
-
         return event_columns(self)
 
     def plot(self) -> Any:
         """The summary figure."""
-        from .._plots.summary import plot_summary
-
         return plot_summary(self)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the catalogue, signatures, model, figure and settings, which `load_result` opens."""
-        from .._files.result import save_result
-
-        save_result(self, Path(folder), overwrite)
+        save_result(self, Path(folder), overwrite, save_figures)
 
     def _rows(self) -> list[list[str]]:
         shown = {
-            name: column for name, column in self.table().items() if not name.startswith(("cov_", "sigma_m_"))
+            name: column for name, column in self.table().items() if not name.startswith(UNPRINTED + ("m_", "unconstrained", "amplitude") * (self.profile is not None))
         }
 
         def text(name: str, value: Any) -> str:
@@ -113,3 +74,8 @@ class Result:
         return (
             f"<table><caption>{html.escape(self._caption())}</caption>{''.join(rows)}</table><ul>{notes}</ul>"
         )
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open the folder that `Result.save` or `jaxmse locate` wrote."""
+    return Result(**read_result(Path(folder)))

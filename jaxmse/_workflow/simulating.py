@@ -8,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._inversion.forward import array_response
-from .._inversion.storage import plan_memory
-from .._inversion.traces import ramp
-from .._physics.helmholtz import require_resolved
-from .._physics.mesh import design_mesh
-from .._physics.points import term_factors
-from .._physics.rays import longest_traveltime
-from .._solvers.protocols import HelmholtzSolver
+from .._physics.acoustic.forward import array_response
+from .._physics.acoustic.helmholtz import HelmholtzSolver, require_resolved
+from .._physics.acoustic.mesh import design_mesh
+from .._physics.acoustic.rays import longest_traveltime
+from .._physics.acoustic.wave import default_solver, factor_entries
+from .._signal.tiling import ramp
+from .._solvers.storage import plan_memory
 from .._solvers.threads import one_blas_thread
-from .._solvers.wave import default_solver, factor_entries
 from .._types.errors import ConvergenceWarning, InputError, checked_band, positive
-from .._types.events import Events
+from .._types.events import Events, term_factors
 from .._types.model import VelocityModel
 from .._types.pytree import Array, is_traced, real_type
 from .._types.recording import Recording

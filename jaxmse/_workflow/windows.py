@@ -2,17 +2,18 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._inversion.report import Report
-from .._inversion.setup import Setup
-from .._types.recording import Recording
+from .._catalogue.uncertainty import relative_covariances
+from .._types.events import Events
+from .._types.findings import Outcome
+from .._types.recording import ACOUSTIC, Recording
 
-# A window's length, in margins. A margin holds one event's arrivals across the whole array.
-WINDOW_MARGINS = 6
+# A window's length, in margins. A margin holds one event's arrivals across the whole array. The search from
+# coarse to fine costs little for each second, and its windows are longer, so that they overlap less.
+WINDOW_MARGINS, ELASTIC_MARGINS = 6, 14
 # Events of neighbouring windows within this share of a period, and a wavelength, are the same event.
 SAME_TIME = 0.05
 
@@ -22,19 +23,33 @@ class Window(NamedTuple):
 
     first: int
     last: int
-    begin: float
-    end: float
+    begin: float = -math.inf
+    end: float = math.inf
 
     def cut(self, recording: Recording) -> Recording:
-        return dataclasses.replace(recording, traces=recording.traces[:, self.first : self.last])
+        """Its part of a recording. Traces that are still in their files stay there."""
+        traces = recording.traces
+        part = traces.part(self.first, self.last) if hasattr(traces, "part") else traces[:, self.first : self.last]
+        return dataclasses.replace(recording, traces=part)
+
+    def shots(self, shots: Events | None, dt: float) -> Events | None:
+        """The shots in it, on its clock."""
+        if shots is None:
+            return None
+        inside = shots[(shots.times >= self.first * dt) & (shots.times < self.last * dt)]
+        return dataclasses.replace(inside, times=inside.times - self.first * dt)
 
 
-def plan_windows(recording: Recording, setup: Setup) -> list[Window]:
+def margin_of(shape: Any, dt: float) -> int:
+    """The samples that hold one event, for a medium or an acoustic set-up."""
+    return math.ceil((shape.traveltime + max(shape.period / 2, shape.period - shape.span / 2)) / dt)
+
+
+def plan_windows(recording: Recording, shape: Any) -> list[Window]:
     """Equal windows. Each has a margin on both sides, whose events it fits but leaves to a neighbour."""
-    samples, dt = recording.traces.shape[1], recording.dt
-    tail = max(setup.period / 2, setup.period - setup.span / 2)
-    margin = math.ceil((setup.traveltime + tail) / dt)
-    count = max(math.ceil((samples - 2 * margin) / ((WINDOW_MARGINS - 2) * margin)), 1)
+    samples, dt, margin = recording.traces.shape[1], recording.dt, margin_of(shape, recording.dt)
+    margins = WINDOW_MARGINS if recording.component in ACOUSTIC else ELASTIC_MARGINS
+    count = max(math.ceil((samples - 2 * margin) / ((margins - 2) * margin)), 1)
     edges = np.linspace(margin, samples - margin, count + 1).round().astype(int).tolist()
     times = [-math.inf, *(edge * dt for edge in edges[1:-1]), math.inf]
     return [
@@ -43,19 +58,28 @@ def plan_windows(recording: Recording, setup: Setup) -> list[Window]:
     ]
 
 
-def join_reports(windows: list[Window], reports: list[Report], setup: Setup, dt: float) -> Report:
+def _joined(parts: list[Events]) -> Events:
+    """One table. Windows that an earlier release saved lack some columns, which are then left out."""
+    names = [name for name in vars(parts[0]) if all(getattr(part, name) is not None for part in parts)]
+    return Events(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+
+
+def join_outcomes(windows: list[Window], outcomes: list[Outcome], shape: Any, dt: float) -> tuple[Events, np.ndarray]:
     """One catalogue on the recording's clock, with an event on the edge of two windows counted once."""
-    slack, kept = SAME_TIME * setup.period, list[Report]()
-    for window, (events, pulses) in zip(windows, reports):
-        events = dataclasses.replace(events, times=events.times + window.first * dt)
+    slack, parts, pulses, shared = SAME_TIME * shape.period, list[Events](), [], []
+    for window, outcome in zip(windows, outcomes):
+        events = dataclasses.replace(outcome.events, times=outcome.events.times + window.first * dt)
         keep = (events.times >= window.begin - slack) & (events.times < window.end + slack)
-        if kept:
-            earlier = kept[-1].events
-            distances = np.linalg.norm(events.positions[:, None] - earlier.positions, axis=-1)
-            keep &= ~(
-                (distances < setup.wavelength) & (np.abs(events.times[:, None] - earlier.times) < slack)
-            ).any(axis=1)
-        kept.append(Report(events[keep], pulses[keep]))
-    joined = jax.tree.map(lambda *columns: np.concatenate(columns), *kept)
-    order = np.argsort(joined.events.times, kind="stable")
-    return Report(joined.events[order], joined.pulses[order])
+        if parts:
+            distances = np.linalg.norm(events.positions[:, None] - parts[-1].positions, axis=-1)
+            reach = shape.wavelength + 3 * np.sqrt(np.trace(events.covariances, axis1=1, axis2=2))[:, None]
+            keep &= ~((distances < reach) & (np.abs(events.times[:, None] - parts[-1].times) < 2 * slack)).any(axis=1)
+        parts.append(events[keep])
+        pulses.append(outcome.pulses[keep])
+        shared += [None if outcome.shared is None else outcome.shared[keep]] * bool(keep.any())
+    events = _joined(parts)
+    relative = events.covariances
+    if shared and all(part is not None for part in shared):
+        relative = relative_covariances(events.positions, events.covariances, np.concatenate(shared).astype(float))
+    order = np.argsort(events.times, kind="stable")
+    return dataclasses.replace(events, relative_covariances=relative)[order], np.concatenate(pulses)[order]

@@ -13,7 +13,7 @@ import jaxmse
 from jaxmse._inversion.focus import Imaging
 from jaxmse._inversion.multipliers import ascend
 from jaxmse._inversion.wavefields import BandFields, Multipliers, Wavefields
-from jaxmse._physics.bands import Band
+from jaxmse._physics.acoustic.bands import Band
 
 RECEIVERS = np.stack([np.linspace(1, 39, 7), np.full(7, 6.0)], axis=1)
 

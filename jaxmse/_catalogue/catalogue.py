@@ -1,0 +1,137 @@
+"""A working set of events, and the joint fit of them to the traces."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._signal.tiling import REDUNDANCY
+from .._types.pytree import real_type
+from .fit import Fitted, fit_event
+from .objective import BEFORE, Excerpt, tile_cost
+from .price import priced
+from .scene import Fit, Scene
+
+MAX_SWEEPS = 6
+# Events are refitted while a neighbour's refit still lowers J by more than this.
+SETTLED = 1.5
+
+
+class Catalogue:
+    """Events and what they leave of the traces, kept in step while events are added, refitted and dropped.
+
+    `floor` is a further variance of every tile. It stands for events that are yet to be fitted.
+    """
+
+    def __init__(self, scene: Scene, fits: Iterable[Fit] = ()) -> None:
+        self.scene, self.floor = scene, 0.0
+        self.fits: list[Fit] = []
+        self.residual, self.variance = scene.traces.values.copy(), scene.traces.noise.astype(float)
+        for fit in fits:
+            self.add(fit)
+
+    def _deposit(self, fit: Fit, sign: int) -> None:
+        if fit.mean is not None:
+            places = self.scene.traces.places
+            self.residual[places(fit.first + BEFORE, fit.mean.shape[-1])] -= sign * fit.mean
+            self.variance[places(fit.first, fit.variance.shape[-1])] += sign * fit.variance
+
+    def add(self, fit: Fit) -> Fit:
+        self._deposit(fit, 1)
+        self.fits.append(fit)
+        return fit
+
+    def remove(self, fit: Fit) -> Fit:
+        self.fits = [other for other in self.fits if other is not fit]
+        self._deposit(fit, -1)
+        return fit
+
+    def restore(self, fits: list[Fit]) -> None:
+        """Go back to an earlier list of events."""
+        for fit in [fit for fit in self.fits if not any(fit is other for other in fits)]:
+            self.remove(fit)
+        for fit in [fit for fit in fits if not any(fit is other for other in self.fits)]:
+            self.add(fit)
+
+    def cut(self, first: np.ndarray, count: int | None = None) -> Excerpt:
+        """A stretch of what is left, from each channel's tile in `first`."""
+        traces, real = self.scene.traces, real_type()
+        places = traces.places(first, count or self.scene.frame.stretch)
+        live = traces.live[places[0], places[2]].astype(real)
+        return Excerpt(self.residual[places], (self.variance[places] + self.floor).astype(real), live)
+
+    def misfit(self) -> float:
+        """The share of the traces' energy that the events' coherent waves leave."""
+        traces = self.scene.traces
+        return float(np.sum(np.abs(self.residual) ** 2 * traces.live[:, None], dtype=float)) / (traces.energy or 1)
+
+    def cost(self, around: Fit | None = None) -> float:
+        """J, over the whole record or over all that a change near one event can touch."""
+        traces, reach = self.scene.traces, 3 * self.scene.frame.stretch
+        tiles = slice(None) if around is None else slice(max(around.first.min() - reach, 0), around.first.max() + reach)
+        costs = tile_cost(self.residual[..., tiles], self.variance[..., tiles] + self.floor, np)
+        return float(np.sum(costs * traces.live[:, None, tiles])) + sum(fit.prior + fit.price for fit in self.fits)
+
+    def fitted(self, fit: Fit, steps: int = 30, *, moving: bool = True, hope: float = -np.inf) -> Fitted:
+        """An event that is not among these, fitted to what they leave, and priced."""
+        found = fit_event(self.scene, self.cut, fit, steps, moving=moving, hope=hope)
+        return found._replace(fit=priced(self.scene, found, self.fits, self.floor))
+
+    def refit(self, fit: Fit, steps: int = 30, *, moving: bool = True) -> Fit:
+        return self.add(self.fitted(self.remove(fit), steps, moving=moving).fit)
+
+    def overlap(self, fit: Fit, other: Fit) -> float:
+        """How far two events lie on the same tiles, from 0 to 1."""
+        if abs(np.mean(fit.first - other.first)) > self.scene.frame.stretch:
+            return 0.0
+        mine, theirs = (_footprint(one) for one in (fit, other))
+        steps = np.arange(mine.shape[1]) + (fit.first - other.first)[:, None]
+        inside = (steps >= 0) & (steps < mine.shape[1])
+        return float(np.sum(mine * inside * np.take_along_axis(theirs, steps * inside, 1)))
+
+    def neighbours(self, fit: Fit, least: float = 0.1) -> list[Fit]:
+        return [other for other in self.fits if other is not fit and self.overlap(fit, other) > least]
+
+    def settle(self, fits: Iterable[Fit] | None = None, *, moving: bool = True, sweeps: int = MAX_SWEEPS) -> None:
+        """Refit some events, the strongest first, and then the neighbours of any that changed."""
+        waiting = list(self.fits if fits is None else fits)
+        for _ in range(sweeps):
+            changed = []
+            for old in sorted(waiting, key=lambda fit: -fit.snr):
+                before = self._present_gain(old)
+                new = self.refit(old, 12, moving=moving)
+                if abs(new.gain - before) > SETTLED + 1e-4 * abs(new.gain):
+                    changed.append(new)
+            waiting = [fit for fit in self.fits if any(fit is not new and self.overlap(fit, new) > 0.1 for new in changed)]
+
+    def _present_gain(self, fit: Fit) -> float:
+        """What an event, as it stands, takes from J."""
+        if fit.mean is None:
+            return 0.0
+        residual, variance, live = self.cut(fit.first)
+        without = residual.copy()
+        without[..., BEFORE : BEFORE + fit.mean.shape[-1]] += fit.mean
+        least = self.scene.traces.noise[self.scene.traces.places(fit.first, live.shape[-1])]
+        bare = np.maximum(variance - fit.variance[..., : live.shape[-1]], least)
+        return float(np.sum(live * (tile_cost(without, bare, np) - tile_cost(residual, variance, np)), dtype=float)) - fit.prior
+
+    def mask(self) -> np.ndarray:
+        """One around the events' arrivals, falling to zero away from them, as (channel, 1, time)."""
+        traces = self.scene.traces
+        mask, gate = np.zeros(traces.values.shape, np.float32), traces.tiling.gate
+        edge = np.minimum(np.arange(gate) + 0.5, gate - 0.5 - np.arange(gate))
+        for fit in self.fits:
+            places = traces.places(fit.first + BEFORE, gate)
+            mask[places] = np.maximum(mask[places], np.minimum(edge / (2 * REDUNDANCY), 1))
+        return mask[:, :1] * traces.live[:, None]
+
+    def spectra(self) -> np.ndarray:
+        """The data's spectra from the times around the events. The rest of the record would add noise."""
+        traces = self.scene.traces
+        return traces.fold(traces.values - (1 - self.mask()) * self.residual)
+
+
+def _footprint(fit: Fit) -> np.ndarray:
+    """The root of an event's share of its energy at each channel and time."""
+    power = fit.variance.sum(axis=1, dtype=float)
+    power[:, BEFORE : BEFORE + fit.mean.shape[-1]] += (np.abs(fit.mean) ** 2).sum(axis=1)
+    return np.sqrt(power / (power.sum() or 1))

@@ -1,0 +1,97 @@
+"""A first guess at an event's time, mechanism and size, given its place."""
+
+import numpy as np
+
+from .._signal.tiling import REDUNDANCY
+from .catalogue import Catalogue
+from .objective import BEFORE, coherent_share, energies
+from .scene import Fit
+
+# Radiation that the array hears this much more weakly than the strongest is not boosted further.
+TERM_FLOOR = 1e-3
+
+
+def inverse_root(gram: np.ndarray) -> np.ndarray:
+    """The floored inverse square root of a real symmetric matrix."""
+    values, vectors = np.linalg.eigh(gram)
+    return (vectors / np.sqrt(np.maximum(values, TERM_FLOOR * values[-1] + 1e-300))) @ vectors.T
+
+
+def loudest_time(catalogue: Catalogue, position: np.ndarray, begin: float, end: float) -> float:
+    """The origin time, to a tile, at which a pulse from one position best matches what is left."""
+    scene, gate = catalogue.scene, catalogue.scene.traces.tiling.gate
+    waves, first = scene.waves(scene.guess(position, begin))
+    lags = int((end - begin) / scene.traces.tiling.interval) + 1
+    residual, variance, live = catalogue.cut(first + BEFORE, gate + lags)
+    pulses = scene.traces.tiling.to_gate(waves.response.sum(axis=1)).transpose(2, 0, 3, 1)
+    diagonal = np.arange(gate)[:, None], np.arange(gate)[:, None] + np.arange(lags)
+
+    def correlate(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return (kernel @ values.swapaxes(0, 1)[:, None])[..., *diagonal].sum(axis=-2)
+
+    matched = np.abs(correlate(pulses.conj(), live * residual / variance)) ** 2
+    norms = correlate(np.abs(pulses) ** 2, live / variance)
+    power = (matched / (norms + 0.1 * norms.max(axis=-1, keepdims=True) + 1e-30)).sum(axis=(0, 1))
+    return begin + scene.traces.tiling.interval * int(power.argmax())
+
+
+def matched(catalogue: Catalogue, position: np.ndarray, time: float, *, shot: bool = False) -> Fit:
+    """The pulse from a position, within a few tiles of a time, that best matches what is left.
+
+    Its `gain` is what it would take from J if the physics were exact.
+    """
+    scene, tiling = catalogue.scene, catalogue.scene.traces.tiling
+    fit = scene.guess(position, time)._replace(shot=shot)
+    waves, first = scene.waves(fit)
+    residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
+    # No channel counts for more than its own power allows, so that a knock cannot lead the match.
+    precision = live / np.maximum(variance, np.abs(residual) ** 2 / (10 * _typical_peak(residual, variance)))
+    source = scene.signature(fit) * coherent_share(scene.frame, scene.form.split(fit.unknowns), np)
+    response = waves.response * source[:, None].astype(waves.response.dtype) * waves.coherent[:, None]
+    response = response.sum(axis=1)
+    spectra = tiling.to_spectra(residual * precision) / (tiling.interval * tiling.period)
+    weighted = (tiling.to_gate(response) * np.sqrt(precision)).reshape(len(response), -1)
+    basis = inverse_root((weighted.conj() @ weighted.T).real.astype(float))
+    shifts = tiling.interval * np.arange(-2, 2, 1 / (12 * tiling.frequencies[-1] * tiling.interval))
+    match = tiling.delays(shifts).conj() @ (basis @ (response.conj() * spectra).sum(axis=1)).T
+    if scene.form.pulses:
+        values, vectors = np.linalg.eigh(np.einsum("ta,tb->tab", match, match.conj()).real)
+        best = int(values[:, -1].argmax())
+        power, direction = values[best, -1], vectors[best, :, -1]
+        amplitude = direction @ match[best]
+    else:
+        best = int((match.real**2).sum(axis=1).argmax())
+        power, direction, amplitude = np.sum(match[best].real ** 2), match[best].real, 1.0
+    tensor, parts = basis @ direction, scene.form.split(fit.unknowns)
+    if not np.any(tensor * amplitude):
+        return fit
+    parts["tensor"][:] = tensor / np.linalg.norm(tensor)
+    parts["pulses"].reshape(2, -1)[:, scene.form.pulses // 2 :][:, :1] = np.array([[np.real(amplitude)], [np.imag(amplitude)]]) / abs(amplitude)
+    size = fit.size * abs(amplitude) * float(np.linalg.norm(tensor))
+    return fit._replace(time=time + shifts[best], size=size, gain=float(power) / REDUNDANCY)
+
+
+def _typical_peak(residual: np.ndarray, variance: np.ndarray) -> float:
+    """The highest power, over its variance, that a quarter of the channels reach."""
+    return max(float(np.quantile((np.abs(residual) ** 2 / variance).max(axis=(1, 2)), 0.75)) / 5, 1.0)
+
+
+def by_energy(catalogue: Catalogue, position: np.ndarray, time: float, scatter: float) -> Fit:
+    """An event whose arrivals are as loud as what is left there, and spread in time by `scatter` seconds."""
+    scene, tiling = catalogue.scene, catalogue.scene.traces.tiling
+    fit = matched(catalogue, position, time)._replace(time=time)
+    parts = scene.form.split(fit.unknowns)
+    parts["scatter"][:] = np.maximum(parts["scatter"], np.log(scatter / tiling.interval))
+    waves, first = scene.waves(fit)
+    residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
+    half = 1.5 + 1.5 * np.exp(parts["scatter"])[:, None, None]
+    near = (np.abs(np.arange(tiling.gate) - waves.arrivals[..., None]) < half)[:, :, None] * live
+    expected = energies(scene.frame, waves, parts, np)[0]
+    noise = (near * variance).sum(axis=-1) + 1e-30
+    ratios = np.maximum((near * np.abs(residual) ** 2).sum(axis=-1) / noise - 1, 0.1) * noise / (expected + 1e-30)
+    weights = np.sqrt(expected / noise) * near.any(axis=-1)
+    if not weights.any():
+        return fit
+    order = np.argsort(ratios, axis=None)
+    middle = np.searchsorted(np.cumsum(weights.ravel()[order]), 0.6 * weights.sum())
+    return fit._replace(size=fit.size * float(np.sqrt(ratios.ravel()[order[middle]])))

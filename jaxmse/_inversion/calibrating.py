@@ -1,0 +1,111 @@
+"""Learning what events share: the size of the physics' errors, the stations' terms, and a profile's speeds."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._catalogue.catalogue import Catalogue
+from .._catalogue.evidence import weigh
+from .._catalogue.fit import Fitted, folded
+from .._catalogue.scene import Fit, Scene
+from .._catalogue.shared import shared_step
+from .._catalogue.stations import align, site_terms
+from .settings import Settings
+
+MAX_CYCLES = 6
+# The strongest this many events calibrate. Further, weaker ones would add little but time.
+MOST_EVENTS = 40
+# The complete response is tried where it could matter: for events whose misfit stands this far above the noise.
+WORTH_COMPLETING = 200.0
+
+
+def moved_to(catalogue: Catalogue, scene: Scene, fits: list[Fit] | None = None) -> Catalogue:
+    """A catalogue's events in another scene, where they stand."""
+    moved = Catalogue(scene, catalogue.fits)
+    for old, new in zip(catalogue.fits, fits or catalogue.fits):
+        moved.remove(old)
+        moved.add(moved.fitted(new, 0).fit)
+    return moved
+
+
+def with_typical_errors(catalogue: Catalogue) -> Scene:
+    """The scene with the prior on an event's errors centred on those of the events that show them."""
+    scene, form = catalogue.scene, catalogue.scene.form
+    fits, centre = [fit for fit in catalogue.fits if fit.learnt is not None], scene.frame.centre
+    pull = sum(fit.unknowns[form.errors] - centre for fit in fits) + (scene.first_guess[0] - centre) / 2
+    typical = centre + pull / (sum(np.clip(fit.learnt, 0, 1) for fit in fits) + 0.5)
+    typical[form.slices["colour"].start - form.errors.start :] = 0
+    return replace(scene, calibration=replace(scene.calibration, typical=typical))
+
+
+def examined(catalogue: Catalogue, fits: list[Fit]) -> list[Fitted]:
+    """J about each of some events, as they stand."""
+    found = []
+    for fit in fits:
+        catalogue.remove(fit)
+        found.append(catalogue.fitted(fit, 0))
+        catalogue.add(fit)
+    return found
+
+
+def _strongest(catalogue: Catalogue) -> list[Fit]:
+    return sorted(catalogue.fits, key=lambda fit: (not fit.shot, -fit.gain))[:MOST_EVENTS]
+
+
+def _cycle(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
+    scene, chosen = catalogue.scene, _strongest(catalogue)
+    fitted = examined(catalogue, chosen)
+    if stations:
+        # From one well, events could all turn with the sensors. Only a shot says which way they point.
+        aligned = align(scene, fitted, [one for one in fitted if one.fit.shot or not scene.medium.in_line])
+        if (aligned.delays != scene.calibration.delays).any() or (aligned.polarity != scene.calibration.polarity).any():
+            catalogue = moved_to(catalogue, replace(scene, calibration=aligned))
+            scene, chosen = catalogue.scene, _strongest(catalogue)
+            fitted = examined(catalogue, chosen)
+    evidence = [weigh(scene, found, settings.correlation_length) for found in fitted]
+    calibration, changes = shared_step(scene, evidence, settings.velocity_uncertainty, stations, bounds is not None)
+    medium: Any = scene.medium
+    if bounds is not None:
+        medium = medium.with_change(calibration.change, settings.correlation_length, bounds)
+    site = site_terms(scene, fitted) if stations else calibration.site
+    calibration = replace(calibration, site=site, places=np.array([fit.position for fit in chosen]), typical=with_typical_errors(catalogue).calibration.typical)
+    followed, kinematic = {}, scene.form.slices["shift"].stop
+    for fit, one, change in zip(chosen, evidence, changes):
+        step = (one.following @ change + one.step)[:kinematic]
+        followed[id(fit)] = folded(scene, fit, fit.unknowns + np.pad(step, (0, scene.form.size - kinematic)))
+    moved = Catalogue(replace(scene, medium=medium, calibration=calibration), catalogue.fits)
+    for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
+        moved.remove(fit)
+        moved.add(moved.fitted(followed.get(id(fit), fit), 6).fit)
+    return moved
+
+
+def calibrate(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
+    """Alternate the shared unknowns and the events until J settles. The velocity moves if it has `bounds`."""
+    for _ in range(MAX_CYCLES):
+        before, total = catalogue.cost(), sum(fit.gain for fit in catalogue.fits)
+        catalogue = _cycle(catalogue, settings, stations, bounds)
+        if before - catalogue.cost() < settings.tolerance / 4 * total:
+            break
+    return catalogue
+
+
+def complete(catalogue: Catalogue) -> None:
+    """Give strong events the medium's complete response in place of its direct waves, where that lowers J."""
+    medium, refusals = catalogue.scene.medium, 0
+    for fit in sorted(catalogue.fits, key=lambda fit: -fit.snr):
+        stale = fit.anchor is None or np.linalg.norm(fit.anchor - fit.position) > medium.wavelength / 3
+        wanted = fit.remainder is not None or fit.snr * (1 - fit.coherence) > WORTH_COMPLETING
+        if refusals > 1 or fit.coherence < 0.5 or not wanted:
+            continue
+        if not stale:
+            refusals += fit.remainder is None
+            continue
+        remainder = medium.remainder(fit.position)
+        if remainder is None:
+            return
+        catalogue.remove(fit)
+        plain, full = (catalogue.fitted(fit._replace(remainder=part, anchor=fit.position), 15).fit for part in (None, remainder))
+        catalogue.add(max(plain, full, key=lambda one: one.gain))
+        refusals += plain.gain > full.gain

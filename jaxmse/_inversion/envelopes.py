@@ -1,0 +1,109 @@
+"""The coarse search: where and when does energy arrive at all stations as a source's would?"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
+
+from .._catalogue.catalogue import Catalogue
+from .._physics.protocol import Medium
+
+MOST_CELLS = 20_000
+# A peak of the stack is tried if it stands this many standard deviations above the stack's usual highest.
+STANDS_OUT = 3.0
+
+
+class Trigger(NamedTuple):
+    """A place and origin time that deserve a closer look. `blur` is how well the time is known, in s."""
+
+    position: np.ndarray
+    time: float
+    score: float
+    blur: float
+    coherent: bool = False
+
+
+def lattice(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The centres of a box's cells, as rows."""
+    axes = [first + (last - first) * (np.arange(count) + 0.5) / count for first, last, count in zip(low, high, counts)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+@lru_cache(maxsize=2)
+def _cells(medium: Medium, interval: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cells no finer than a tile can resolve: their centres, their size, and traveltimes to each station."""
+    extent, size = np.ptp(medium.bounds, axis=0), 1.5 * interval * medium.wavelength * medium.band[1]
+    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > MOST_CELLS:
+        size *= 1.05
+    points = lattice(*medium.bounds, counts.astype(int))
+    return points, extent / counts, medium.traveltimes(points)[..., medium.layout.members.argmax(axis=1)]
+
+
+def _onsets(catalogue: Catalogue, blur: np.ndarray) -> np.ndarray:
+    """For each phase and station, the logarithm of unexplained power over that just before.
+
+    Channels and bands count by the share of that phase that they are expected to hold. `blur` is in tiles.
+    """
+    scene, layout = catalogue.scene, catalogue.scene.medium.layout
+    traces, medium = scene.traces, scene.medium
+    power = np.where(traces.live[:, None], np.abs(catalogue.residual) ** 2 / catalogue.variance, 1).astype(np.float32)
+    expected = 0.0
+    for place in lattice(*medium.bounds, np.array([2] * (scene.form.ndim - 1) + [1])):
+        guess = scene.guess(place, 0.0)
+        energy = np.trace(scene.waves(guess)[0].energy, axis1=-2, axis2=-1) / np.median(traces.noise, axis=-1)
+        expected += energy / (energy.sum(axis=-1) @ layout.members.T + 1e-30)[:, layout.station, None]
+    weights = np.sqrt(expected) * traces.live.any(axis=1)[:, None]
+    weights /= (weights.sum(axis=-1) @ layout.members.T + 1e-30)[:, layout.station, None]
+    onsets = []
+    for phase, width in zip(weights, blur):
+        level = layout.by_station(np.einsum("ck,ckt->ct", phase.astype(np.float32), power))
+        now, past = gaussian_filter1d(level, width, mode="nearest"), round(8 * width)
+        before = uniform_filter1d(np.log1p(level), past, mode="nearest")
+        before = np.expm1(np.roll(before, past // 2 + round(3 * width), axis=1))
+        onsets.append(np.log(np.maximum(now / np.maximum(before, 1), 1)))
+    return np.array(onsets, np.float32)
+
+
+def _stack(onsets: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each time, the highest sum over rows of `onsets` delayed by any row of `lags`, and which."""
+    rows, count = onsets.shape
+    reach = lags.max() + 1
+    columns = (lags + reach * np.arange(rows)).astype(np.int32).ravel()
+    pointers = rows * np.arange(len(lags) + 1, dtype=np.int32)
+    summing = sparse.csr_array((np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach))
+    padded, block = np.pad(onsets, ((0, 0), (0, reach + 64))), 64
+    highest, cells = [], []
+    for first in range(0, count, block):
+        delayed = np.lib.stride_tricks.sliding_window_view(padded[:, first : first + reach + block - 1], block, axis=1)
+        sums = summing @ delayed.reshape(-1, block)
+        cells.append(sums.argmax(axis=0))
+        highest.append(sums[cells[-1], np.arange(block)])
+    return np.concatenate(highest)[:count], np.concatenate(cells)[:count]
+
+
+def scan_envelopes(catalogue: Catalogue) -> list[Trigger]:
+    """Peaks of the stack over the whole box, the highest first."""
+    scene, traces = catalogue.scene, catalogue.scene.traces
+    medium, interval, delays = scene.medium, traces.tiling.interval, scene.calibration.delays
+    points, size, times = _cells(medium, interval)
+    middle = np.median(times, axis=(0, 2))
+    crossing = 0.3 * size.max() / (medium.wavelength * medium.band[1]) * middle / middle.max()
+    scatter = np.exp(scene.form.split(scene.guess(points[0], 0.0).unknowns)["scatter"])
+    blur = np.sqrt(0.3 + (crossing / interval) ** 2 + scatter**2)
+    onsets = _onsets(catalogue, blur).reshape(times[0].size, -1)
+    skip = max(int(blur.min()), 1)
+    lags = np.round(np.maximum(times + delays, 0) / (skip * interval)).astype(int).reshape(len(points), -1)
+    stack, cells = _stack(onsets[:, ::skip], lags)
+
+    recorded = np.flatnonzero(traces.live.any(axis=0)[::skip])
+    usual = stack[recorded[0] : max(recorded[-1] - int(np.median(lags)), recorded[0] + 1)]
+    low, centre = np.quantile(usual, [0.1, 0.4])
+    scores = (stack - centre) / max(centre - low, 1e-3 * stack.max(), 1e-9)
+    peaks = np.flatnonzero((scores > STANDS_OUT) & (scores == maximum_filter1d(scores, round(8 * blur.max() / skip))))
+    triggers = []
+    for peak in peaks[np.argsort(-scores[peaks])]:
+        cell = points[cells[peak]]
+        triggers.append(Trigger(cell, traces.times[peak * skip], float(scores[peak]), float(blur.min() * interval)))
+    return triggers

@@ -1,0 +1,145 @@
+"""The choices of the inversion."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._physics.acoustic.assimilation import Preconditioner, gram_preconditioner
+from .._regularizers.adapter import checked_regularizer
+from .._regularizers.berhu import Berhu
+from .._regularizers.protocols import Penalty, require_weights
+from .._regularizers.total_variation import TotalVariation
+from .._types.errors import InputError, checked_range, one_of, positive
+from .._types.model import VelocityModel
+from .coupling import COUPLINGS
+from .focus import MOST_ITERATIONS
+from .peaks import PeakFinder, find_peaks
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """The choices of the inversion, which `Problem` and `locate` take as keywords.
+
+    The source image:
+        source_regularizer: an object with `prox(x, step)`, or a smooth function.
+        coupling: how the prox ties frequencies together: "time", "group", "frequency" or "mean".
+        threshold: the prox's step, as a share of the first image's peak.
+        penalty_ratio: lambda / mu of the inner loop, over the largest eigenvalue of G G^H.
+        inner_iterations: the most that the inner loop takes. It stops once it has converged.
+        momentum: whether the inner loop is accelerated.
+        active_nodes: how many of the brightest nodes it runs on, or None for all.
+        compensate: whether nodes are normalised for their illumination.
+        peak_finder: a function from an image and a wavelength to rows of positions.
+
+    Counting events:
+        verify: whether a peak must lower the objective. If not, each is an event where it stands.
+        min_snr: the least `snr` of an event. It also lowers an event's price, if that is higher.
+        min_coherence: the least `coherence` of an event.
+        max_searches: of what the events leave, in one outer iteration.
+        signature_length: the room for a free signature, in s. By default 20 over the band's width.
+        solve_station_terms: whether to solve for stations' delays, gains, polarities and azimuths. By
+            default they are solved for with elastic waves only.
+
+    Updating the velocity:
+        update_velocity: whether to.
+        model_regularizer: the penalty on the change of a gridded model.
+        velocity_bounds: the least and greatest P velocity, in m/s.
+        wave_penalty_ratio: lambda / mu of the wavefield solve.
+        preconditioner: of that solve.
+        accelerate: whether wavefields and events follow the model within its step. If not, the step is
+            the paper's.
+        max_iterations: outer iterations.
+        tolerance: the loop stops once an iteration improves the fit by less than this share.
+
+    Uncertainty:
+        velocity_uncertainty: the prior standard deviation of the velocity's relative error.
+        correlation_length: of that error, in m.
+    """
+
+    source_regularizer: Penalty = field(default_factory=Berhu)
+    coupling: str = "time"
+    threshold: float = 0.3
+    penalty_ratio: float = 0.2
+    inner_iterations: int = MOST_ITERATIONS
+    momentum: bool = True
+    active_nodes: int | None = 1500
+    compensate: bool = True
+    peak_finder: PeakFinder = find_peaks
+    verify: bool = True
+    min_snr: float | None = None
+    min_coherence: float = 0.0
+    max_searches: int = 20
+    signature_length: float | None = None
+    update_velocity: bool = False
+    model_regularizer: Penalty = field(default_factory=TotalVariation)
+    velocity_bounds: tuple[float, float] | None = None
+    wave_penalty_ratio: float = 0.1
+    preconditioner: Preconditioner = gram_preconditioner
+    accelerate: bool = True
+    max_iterations: int = 12
+    tolerance: float = 0.02
+    velocity_uncertainty: float = 0.02
+    correlation_length: float | None = None
+    solve_station_terms: bool | None = None
+
+    def __post_init__(self) -> None:
+        one_of(self.coupling, COUPLINGS, "coupling")
+        checked_regularizer(self.source_regularizer)
+        checked_regularizer(self.model_regularizer)
+        require_weights(
+            min_coherence=self.min_coherence, threshold=self.threshold, tolerance=self.tolerance, velocity_uncertainty=self.velocity_uncertainty
+        )
+        for name in (
+            "penalty_ratio",
+            "inner_iterations",
+            "active_nodes",
+            "min_snr",
+            "max_searches",
+            "signature_length",
+            "wave_penalty_ratio",
+            "max_iterations",
+            "correlation_length",
+        ):
+            if getattr(self, name) is not None:
+                positive(getattr(self, name), name)
+        for name in "inner_iterations", "active_nodes", "max_searches", "max_iterations":
+            if (getattr(self, name) or 0) % 1:
+                raise InputError(f"{name} is {getattr(self, name)}; give a whole number.")
+        for name in "peak_finder", "preconditioner":
+            if not callable(getattr(self, name)):
+                raise InputError(f"{name} is {getattr(self, name)!r}; give a function.")
+        if self.velocity_bounds is not None:
+            checked_range(self.velocity_bounds, "velocity_bounds", "m/s")
+        for name in "velocity_uncertainty", "min_coherence":
+            if getattr(self, name) >= 1:
+                raise InputError(f"{name} is {getattr(self, name)}; give a fraction, such as 0.05 for 5%.")
+
+    def solves_stations(self, medium: Any) -> bool:
+        """Whether the stations' terms are solved for with this physics."""
+        return medium.moment if self.solve_station_terms is None else self.solve_station_terms
+
+    def bounds(self, model: VelocityModel) -> tuple[float, float]:
+        """The velocity bounds. By default they reach a fifth beyond the starting model's range."""
+        slowest, fastest = model.velocity_range
+        low, high = self.velocity_bounds or (slowest / 1.2, fastest * 1.2)
+        if not 0 < low <= slowest <= fastest <= high:
+            raise InputError(
+                f"velocity bounds {low:g}-{high:g} m/s must hold the model's {slowest:g}-{fastest:g}; widen "
+                "them."
+            )
+        return low, high
+
+
+# The choices that give Algorithm 1 as the paper prints it, its slips of sign and factor aside.
+AS_PRINTED: dict[str, Any] = {
+    "coupling": "mean",
+    "inner_iterations": 10,
+    "penalty_ratio": 0.01,
+    "momentum": False,
+    "active_nodes": None,
+    "compensate": False,
+    "verify": False,
+    "accelerate": False,
+    "wave_penalty_ratio": 0.01,
+    "max_iterations": 5,
+    "tolerance": 0.0,
+}

@@ -1,0 +1,92 @@
+"""What the inner loop is run on: a few nodes, and the stretch of the record that they could explain."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._catalogue.catalogue import Catalogue
+from .._catalogue.objective import BEFORE
+from .._signal.tiling import ramp
+from .._signal.traces import PULSE_WIDTHS
+from .._types.image import SourceImage
+from .active import compensated, tabulated_imaging
+from .backprojection import columns_at, is_coherent, resolution, scan_waveforms, source_factors
+from .envelopes import Trigger, lattice, scan_envelopes
+from .focus import Imaging
+
+# Nodes along each axis of the image around a trigger.
+PATCH = 5
+# The most periods of a record that are folded into one image.
+MOST_PERIODS = 14
+
+
+class Target(NamedTuple):
+    """Origin times between which events are sought, and the image's resolution in m.
+
+    `trigger` is None where the image covers the whole box. `image` is None where phase is of no use.
+    """
+
+    begin: float
+    end: float
+    resolution: float
+    trigger: Trigger | None = None
+    image: SourceImage | None = None
+
+
+def whole_box(
+    catalogue: Catalogue, coupling: str, count: int | None, compensate: bool, multiplier: Callable[[np.ndarray], np.ndarray] | None
+) -> Iterator[tuple[Target, Imaging]]:
+    """For a medium whose Green functions are tabulated: every node, a stretch of the record at a time."""
+    traces, medium = catalogue.scene.traces, catalogue.scene.medium
+    recorded = traces.times[traces.live.any(axis=0)] if traces.live.any() else traces.times
+    parts = max(round(np.ptp(recorded) / max(MOST_PERIODS * medium.period, 6 * medium.traveltime)), 1)
+    edges = np.linspace(recorded[0] - medium.traveltime, recorded[-1], parts + 1)
+    for begin, end in zip(edges, edges[1:]):
+        tiles = slice(*traces.index([begin, end + medium.traveltime + medium.span]))
+        yield Target(begin, end, medium.wavelength), tabulated_imaging(catalogue, tiles, coupling, count, compensate, multiplier)
+
+
+def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[float, Imaging]:
+    scene, medium, tiling = catalogue.scene, catalogue.scene.medium, catalogue.scene.traces.tiling
+    spacing = resolution(scene, trigger.position) / 1.5
+    low = np.clip(trigger.position - PATCH / 2 * spacing, medium.bounds[0], None)
+    high = np.minimum(low + PATCH * spacing, medium.bounds[1])
+    points = lattice(low, high, np.full(len(low), PATCH))
+    arrivals = medium.traveltimes(trigger.position[None])[0]
+    first = scene.open_gate(trigger.time, arrivals)
+    residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
+    # Only the times around the arrivals are kept, so that a few frequencies can hold them.
+    lags = scene.traces.times[first + BEFORE, None] + tiling.interval * np.arange(tiling.gate) - trigger.time - (arrivals + scene.delays)[..., None]
+    mask = ramp(3 - 8 * np.abs(lags).min(axis=0) / medium.span)[:, None] * live
+    level = np.sqrt((mask * np.maximum(variance, np.abs(residual) ** 2 / 100)).sum(axis=(1, 2)) / (mask.sum(axis=(1, 2)) + 1e-9))
+    weights = (level > 0) / np.maximum(level, np.median(level) + 1e-30)
+    count = len(tiling.frequencies)
+    chosen = range(0, int(0.75 * count), max(count // PULSE_WIDTHS, 1))
+    data = tiling.to_spectra(residual * mask.astype(np.float32), chosen).T * weights
+    columns = columns_at(scene, points, chosen, source_factors(scene, trigger.time, first) * weights[:, None])
+    gains = np.sqrt(np.mean(np.abs(columns) ** 2, axis=(1, 2, 3), keepdims=True, dtype=float)) + 1e-300
+    columns = (columns / gains).astype(columns.dtype)
+    columns = compensated(columns)[0] if compensate else columns
+    data = data * gains[..., 0, 0] / gains.max()
+    return 2.1 * float(np.max(high - low) / PATCH), Imaging(columns, data.astype(columns.dtype), np.arange(len(points)), points + medium.origin)
+
+
+def triggered(catalogue: Catalogue, tried: tuple[Trigger, ...], compensate: bool) -> Iterator[tuple[Target, Imaging | None]]:
+    """For any other medium: around the peaks of the coarse search or, once it has no more, of the fine one.
+
+    A peak close in time to a higher one may be its alias, and waits for the next search.
+    """
+    medium, interval = catalogue.scene.medium, catalogue.scene.traces.tiling.interval
+    chosen: list[Trigger] = []
+    for scan in scan_envelopes, scan_waveforms:
+        for trigger in scan(catalogue):
+            near = [other for other in tried if other.coherent == trigger.coherent and abs(other.time - trigger.time) < 4 * max(interval, trigger.blur)]
+            if not near and all(abs(other.time - trigger.time) > medium.period / 2 for other in chosen):
+                chosen.append(trigger)
+        if chosen:
+            break
+    for trigger in chosen:
+        slack = 2 * trigger.blur
+        size, imaging = _patch(catalogue, trigger, compensate) if is_coherent(catalogue.scene) else (0.0, None)
+        yield Target(trigger.time - slack - interval, trigger.time + slack + interval, size, trigger), imaging

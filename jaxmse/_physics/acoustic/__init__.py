@@ -1,0 +1,1 @@
+"""The Helmholtz operator, its solvers, and its tabulated Green functions."""

@@ -1,0 +1,36 @@
+"""Bands of frequencies, each on a mesh no finer than it needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types.model import VelocityModel
+from .mesh import Mesh, design_mesh
+
+# By number of dimensions: how far a frequency falls before it gets a coarser mesh, and the size of mesh
+# below which another one costs more to compile than it saves.
+BAND_RATIO = {2: 1.4, 3: 1.2}
+SMALL_MESH = {2: 20_000, 3: 45_000}
+
+
+class Band(NamedTuple):
+    """A mesh, and the indices of the frequencies that are solved on it."""
+
+    mesh: Mesh
+    members: list[int]
+
+
+def design_bands(
+    model: VelocityModel, frequencies: np.ndarray, points_per_wavelength: float, *, axisymmetric: bool = False
+) -> list[Band]:
+    """Group frequencies, the highest first. Spacing follows the shortest wavelength of each band."""
+    bands: list[Band] = []
+    for index in np.argsort(frequencies)[::-1].tolist():
+        if not bands or (
+            frequencies[index] * BAND_RATIO[model.ndim] < frequencies[bands[-1].members[0]]
+            and bands[-1].mesh.size > SMALL_MESH[model.ndim]
+        ):
+            spacing = float(model.velocity_range[0] / frequencies[index] / points_per_wavelength)
+            bands.append(Band(design_mesh(model, spacing, axisymmetric=axisymmetric), []))
+        bands[-1].members.append(index)
+    return bands

@@ -1,0 +1,67 @@
+"""The response of an array to point sources, solved afresh so that JAX can differentiate it."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._types.model import VelocityModel
+from ..._types.pytree import Array
+from .bands import design_bands
+from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
+from .mesh import Mesh
+from .points import Points, point_weights, receiver_response, term_orders
+from .wave import solve_helmholtz
+
+
+def event_fields(mesh: Mesh, positions: Array, coefficients: Array) -> Array:
+    """The paper's Phi: the right-hand side of each event for a unit spectrum, along a last axis.
+
+    `coefficients` are (event, term); one term is a monopole.
+    """
+    return -sum(
+        point_weights(mesh, positions, orders=orders).deltas() * factor * coefficients[:, term]
+        for term, (orders, factor) in enumerate(term_orders(mesh.ndim, coefficients.shape[1] > 1))
+    )
+
+
+@partial(jax.jit, static_argnames="solver")
+def _band(stencils: Stencil, squared_slowness: Array, receivers: Points, sources: Array, solver: Any) -> Any:
+    # Checkpointing refactors in the backward pass, so that memory holds one frequency's factors, not all.
+    @jax.checkpoint
+    def one(stencil: Stencil) -> Any:
+        solution = solve_helmholtz(Helmholtz(stencil, squared_slowness), sources, solver=solver)
+        return receivers.sample(solution.value), solution.residual
+
+    return jax.lax.map(one, stencils)
+
+
+def array_response(
+    model: VelocityModel,
+    receivers: np.ndarray,
+    positions: Array,
+    coefficients: Array,
+    frequencies: np.ndarray,
+    component: str,
+    points_per_wavelength: float,
+    solver: HelmholtzSolver | None,
+    quality: float | None = None,
+) -> tuple[Array, Array]:
+    """G Phi as (frequency, receiver, event), and the worst residual. Points count from the first node."""
+    parts, order = [], []
+    for mesh, members in design_bands(model, frequencies, points_per_wavelength):
+        parts.append(
+            _band(
+                design_stencils(mesh, frequencies[members], model.velocity_range, quality),
+                mesh_slowness(model, mesh),
+                point_weights(mesh, receivers, vertical=component == "vertical"),
+                event_fields(mesh, positions, coefficients),
+                solver,
+            )
+        )
+        order += members
+    responses, residuals = (jnp.concatenate(column) for column in zip(*parts))
+    scale = receiver_response(2 * np.pi * frequencies, component)[:, None, None]
+    return responses[np.argsort(order)] * scale, residuals.max()

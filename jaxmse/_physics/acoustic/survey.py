@@ -1,0 +1,230 @@
+"""A model and an array, prepared once for any number of recordings."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from ..._solvers.threads import one_blas_thread
+from ..._types.errors import InputError, checked_band
+from ..._types.grid import Grid
+from ..._types.model import VelocityModel, stored
+from ..._types.progress import Progress, silent
+from ..._types.pytree import Array, assign, complex_type
+from ..._types.recording import Recording
+from ..protocol import Linear, Medium
+from .forward import array_response
+from .gridded import GriddedGreen
+from .layered import LayeredGreen
+from .rays import ray_kernel, trace_rays, variance_left
+from .setup import Setup
+from .tabulate import Layout, tabulate
+
+# Random data vectors for each frequency, from which illumination is estimated.
+PROBES = 5
+# Radiation that the array sees this much more weakly than a node's strongest is not boosted further.
+TERM_FLOOR = 1e-3
+# Receivers within this many metres of a prepared one are that one.
+SAME_PLACE = 0.01
+# The step of derivatives between nodes, in shortest wavelengths.
+PROBE = 5e-3
+
+
+class Green(Protocol):
+    """G, from a source's spectrum to the receivers'. Positions are measured from the model's first node."""
+
+    search: Grid
+    table: np.ndarray
+
+    @property
+    def layout(self) -> Layout:
+        """The solves that fill the table."""
+
+    def backproject(self, index: int, data: np.ndarray) -> np.ndarray:
+        """G^H data at one frequency, as (search node, term)."""
+
+    def columns(self, index: int, nodes: np.ndarray) -> np.ndarray:
+        """G at one frequency and some search nodes, as (node, term, receiver)."""
+
+    def responses(self, positions: np.ndarray) -> np.ndarray:
+        """G between nodes, for positions close to one another, as (position, frequency, receiver, term)."""
+
+
+def empty_green(setup: Setup, search: Grid | None = None) -> Green:
+    """The kind of table that suits a set-up, not yet filled."""
+    return (LayeredGreen if setup.layered else GriddedGreen)(setup, search)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AcousticMedium(Medium):
+    """The scalar wave equation, with its Green functions tabulated for one model, array and band."""
+
+    name = "acoustic"
+
+    setup: Setup
+    green: Green
+    # The root-mean-square column of G at each frequency, and for each search node the (term, term) matrix
+    # that makes its columns orthonormal. Without that, peaks gather next to the receivers.
+    gains: np.ndarray
+    compensation: np.ndarray
+    residual: float
+
+    def __post_init__(self) -> None:
+        setup = self.setup
+        assign(self, model=setup.model, frequencies=setup.frequencies, receivers=setup.local_receivers)
+        assign(self, bounds=setup.bounds, wavelength=setup.wavelength, traveltime=setup.traveltime)
+        assign(self, strength=self.gains, terms=len(setup.terms), image_grid=self.green.search)
+
+    @property
+    def term_scale(self) -> np.ndarray:
+        return self.setup.term_scale
+
+    @cached_property
+    def central(self) -> np.ndarray:
+        return self._tabulated(self.bounds.mean(axis=0)[None])[0]
+
+    def _tabulated(self, positions: np.ndarray) -> np.ndarray:
+        return self.green.responses(positions).transpose(0, 3, 2, 1)[:, :, None].astype(complex_type(), "C")
+
+    def response(self, position: Array, velocity: Array = None) -> Array:
+        """Solved afresh, so that JAX can differentiate it, in the velocity too."""
+        setup, terms = self.setup, len(self.setup.terms)
+        model = setup.model if velocity is None else setup.model.with_velocity(velocity)
+        found, _ = array_response(
+            model,
+            self.receivers,
+            position + np.zeros((terms, 1)),
+            np.eye(terms),
+            setup.frequencies,
+            setup.component,
+            setup.points_per_wavelength,
+            setup.solver,
+            setup.quality,
+        )
+        return found.T[:, None] * setup.term_scale
+
+    def arrivals(self, position: Array) -> np.ndarray:
+        return trace_rays(self.model, position, self.receivers)[1].sum(axis=1)[None]
+
+    def traveltimes(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.arrivals(point) for point in points])
+
+    def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+        steps = PROBE * self.wavelength * np.eye(len(position))
+        nearby = self._tabulated(np.concatenate([[position], position + steps, position - steps]))
+        waves = np.tensordot(tensor.astype(nearby.real.dtype), nearby, (0, 1))
+        slopes = (waves[1 : 1 + len(steps)] - waves[1 + len(steps) :]) / float(2 * steps[0, 0])
+        # The change of traveltime is read from the phase, which is exact where the rays are rough.
+        delayed = (-2j * np.pi * self.frequencies).astype(waves.dtype) * waves[0]
+        weighted = delayed.conj() / (self.gains * self.frequencies) ** 2
+        slowness = (weighted * slopes).real.sum(axis=-1) / ((weighted * delayed).real.sum(axis=-1) + 1e-30)
+        slowness = np.clip(slowness, *np.array([-1, 1]) / self.model.velocity_range[0]).astype(waves.real.dtype)
+        return Linear(nearby[0], slopes - slowness[..., None] * delayed, self.arrivals(position), slowness)
+
+    def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
+        return ray_kernel(self.model, position, self.receivers, length or self.correlation_length)[None]
+
+    @property
+    def correlation_length(self) -> float:
+        """Two wavelengths at the middle of the band. Shorter errors average out along a wave's path."""
+        return 2 * float(np.mean(self.model.original.velocity_range) / np.mean(self.band))
+
+    def learnt(self, start: Medium, root: Array, spread: float, length: float | None) -> dict[str, Any]:
+        left = np.ones(self.model.velocity.shape)
+        if root is not None and spread:
+            left = variance_left(self.model, root / spread, length or self.correlation_length)
+        return {"model_change": self.model.velocity / start.model.velocity - 1, "model_constraint": np.clip(1 - left, 0, 1)}
+
+    def statics(self, recording: Recording) -> np.ndarray:
+        # Ground above the datum delays an arrival. Near the surface, rays are close to vertical.
+        return recording.heights * float(np.mean(1 / stored(self.model.velocity[0])))
+
+    def with_model(self, model: VelocityModel, progress: Progress = silent) -> Self:
+        """The survey prepared again for an updated velocity, on the same meshes."""
+        return type(self)(*solve_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search))
+
+    def placed(self, recording: Recording) -> Recording:
+        """A recording in the survey's coordinates, which may be those that its whole station list gives."""
+        try:
+            self._rows(recording)
+        except InputError:
+            if recording.as_listed is None:
+                raise
+            recording = dataclasses.replace(recording, **dict(zip(("receivers", "heights", "frame"), recording.as_listed)))
+            self._rows(recording)
+        return recording
+
+    def rows(self, recording: Recording) -> np.ndarray:
+        """For each of a recording's receivers, its place among the survey's. Raises if one has none."""
+        return self._rows(self.placed(recording))
+
+    def _rows(self, recording: Recording) -> np.ndarray:
+        setup = self.setup
+        checked_band(setup.band, recording.dt)
+        if recording.component != setup.component or recording.receivers.shape[1] != setup.model.ndim:
+            raise InputError(
+                f"the survey was prepared for {setup.component} receivers in {setup.model.ndim}-D, which "
+                "these are not; prepare it again."
+            )
+        rows, free = [], np.ones(len(setup.receivers), dtype=bool)
+        for name, receiver in zip(recording.names, recording.receivers):
+            same = free & (np.abs(setup.receivers - receiver).max(axis=1) < SAME_PLACE)
+            if not same.any():
+                raise InputError(
+                    f"receiver {name} at {receiver.round(2).tolist()} m is not among those that were "
+                    "prepared; prepare the survey again."
+                )
+            rows.append(same.argmax())
+            free[rows[-1]] = False
+        return np.array(rows)
+
+    def align(self, recording: Recording) -> Recording:
+        """A recording with the survey's receivers, in their order. Those that it lacks are silent."""
+        recording = self.placed(recording)
+        rows, count = self._rows(recording), len(self.setup.receivers)
+        if np.array_equal(rows, np.arange(count)):
+            return recording
+        traces, heights, names = (
+            np.zeros((count, recording.traces.shape[1])),
+            np.zeros(count),
+            np.full(count, "absent", dtype=object),
+        )
+        traces[rows], heights[rows], names[rows] = recording.traces, recording.heights, recording.names
+        return dataclasses.replace(
+            recording, traces=traces, receivers=self.setup.receivers, heights=heights, names=tuple(names), as_listed=None
+        )
+
+    def __repr__(self) -> str:
+        setup = self.setup
+        return (
+            f"Survey({len(setup.receivers)} {setup.component} receivers, {len(self.frequencies)} "
+            f"frequencies in {setup.band[0]:g}-{setup.band[1]:g} Hz, {self.green.search.shape} search "
+            f"nodes, {setup.source} sources)"
+        )
+
+
+def inverse_root(gram: np.ndarray) -> np.ndarray:
+    """The floored inverse square root of a batch of real symmetric matrices."""
+    values, vectors = np.linalg.eigh(gram)
+    floor = np.maximum(TERM_FLOOR * values[..., -1:], 1e-12 * values.max())
+    return (vectors / np.sqrt(np.maximum(values, floor))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+@one_blas_thread()
+def solve_survey(
+    setup: Setup, progress: Progress = silent, search: Grid | None = None
+) -> tuple[Setup, Green, np.ndarray, np.ndarray, float]:
+    """Solve for the Green functions, and measure how well they illuminate each node."""
+    green = empty_green(setup, search)
+    green.table, residual = tabulate(setup, green.layout, progress)
+    random = np.random.default_rng(0)
+    gains, gram = [], np.zeros((green.search.size, len(setup.terms), len(setup.terms)), np.float32)
+    for index in range(len(setup.frequencies)):
+        phases = np.exp(2j * np.pi * random.random((PROBES, len(setup.receivers))))
+        images = np.stack([green.backproject(index, probe) for probe in phases], axis=-1)
+        gains.append(np.sqrt(np.mean(np.abs(images) ** 2, dtype=float)))
+        parts = (images / float(gains[-1])).view(images.real.dtype)
+        gram += np.einsum("nap,nbp->nab", parts, parts)
+    return setup, green, np.array(gains), inverse_root(gram / (PROBES * len(gains))), residual

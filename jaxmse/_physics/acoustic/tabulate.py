@@ -1,0 +1,143 @@
+"""Solving for the field of every receiver at every frequency, which by reciprocity is G = P A^-1."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._solvers.storage import MemoryPlan, allocate, plan_memory, release
+from ..._types.errors import ConvergenceWarning
+from ..._types.model import VelocityModel
+from ..._types.progress import Progress
+from ..._types.pytree import Array, complex_type, real_type
+from .bands import Band, design_bands
+from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
+from .mesh import Mesh, to_mesh
+from .points import Points, point_weights, receiver_response
+from .setup import Setup
+from .wave import default_solver, factor_entries
+
+# The largest relative residual that a table may have without a warning.
+TOLERANCE = 2e-2
+# Copies of a wavefield that a solve and its resampling hold at once.
+FIELD_COPIES = 7
+
+
+class Layout(NamedTuple):
+    """What to tabulate: fields of `sources` in `model`, on a lattice of `shape`.
+
+    `resampling` gives, for a mesh, one matrix for each axis from it to the lattice.
+    """
+
+    model: VelocityModel
+    sources: np.ndarray
+    shape: tuple[int, ...]
+    resampling: Callable[[Mesh], tuple[np.ndarray, ...]]
+    axisymmetric: bool = False
+
+
+def _factor(stencil: Stencil, squared_slowness: Array, solver: HelmholtzSolver) -> Any:
+    return solver.factor(Helmholtz(stencil, squared_slowness))
+
+
+def _fields(
+    stencil: Stencil,
+    factors: Any,
+    squared_slowness: Array,
+    points: Points,
+    matrices: Any,
+    solver: HelmholtzSolver,
+) -> tuple[Array, Array]:
+    operator = Helmholtz(stencil, squared_slowness)
+    # B and 1 / S are products over the axes, so they act on the points' weights before these are spread.
+    sources = Points(
+        tuple(
+            operator.mass_along(axis, (weights / volume).T).T
+            for axis, (weights, volume) in enumerate(zip(points.weights, stencil.volumes))
+        ),
+        -points.cell,
+    ).deltas()
+    fields = solver.solve(factors, sources)
+    # One combination of the right-hand sides checks them all for the price of one.
+    mixture = np.exp(1j * np.arange(sources.shape[-1]) ** 2).astype(sources.dtype)
+    target = sources @ mixture
+    residual = jnp.linalg.norm(operator.compact(fields @ mixture) - target) / jnp.linalg.norm(target)
+    return to_mesh(fields, matrices), residual
+
+
+def plan_table(setup: Setup, layout: Layout) -> tuple[list[Band], MemoryPlan]:
+    """The bands and the use of memory, or an error if the problem does not fit."""
+    bands = design_bands(
+        layout.model, setup.frequencies, setup.points_per_wavelength, axisymmetric=layout.axisymmetric
+    )
+    mesh, entry = bands[0].mesh, np.dtype(complex_type()).itemsize
+    nodes, local = float(np.prod(layout.shape, dtype=float)), len(setup.devices.devices) / jax.process_count()
+    plan = plan_memory(
+        entry * nodes * len(layout.sources) * len(setup.frequencies),
+        entry * local * factor_entries(mesh, setup.solver or default_solver(mesh)),
+        entry * local * (FIELD_COPIES * mesh.size + 2 * nodes),
+        len(layout.sources),
+        setup.memory_gb,
+    )
+    return bands, MemoryPlan(*setup.devices.agree(plan))
+
+
+def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarray, float]:
+    """The table as (frequency, *lattice, source), and the worst relative residual of its solves."""
+    bands, memory = plan_table(setup, layout)
+    count, devices = len(layout.sources), setup.devices
+    table = allocate((len(setup.frequencies), *layout.shape, count), complex_type(), memory.on_disk)
+    batches = np.minimum(np.arange(-(-count // memory.batch) * memory.batch), count - 1).reshape(
+        -1, memory.batch
+    )
+    tasks = []
+    for band in bands:
+        shared = (
+            mesh_slowness(layout.model, band.mesh),
+            point_weights(band.mesh, layout.sources, vertical=setup.component == "vertical"),
+            tuple(matrix.astype(real_type()) for matrix in layout.resampling(band.mesh)),
+        )
+        tasks.append([(band.mesh, chunk, *shared) for chunk in devices.chunks(band.members)])
+    # Starting each band early lets one worker compile while another solves.
+    ordered = [band[0] for band in tasks] + [task for band in tasks for task in band[1:]]
+
+    def solve(task: Any) -> float:
+        mesh, chunk, squared_slowness, points, matrices = task
+        solver = setup.solver or default_solver(mesh)
+        stencils = design_stencils(mesh, setup.frequencies[chunk], layout.model.velocity_range, setup.quality)
+        factors = devices.run(_factor, (stencils,), (squared_slowness,), solver)
+        residuals = []
+        for batch in batches:
+            some = Points(tuple(weights[batch] for weights in points.weights), points.cell)
+            fields, residual = devices.fetch(
+                devices.run(_fields, (stencils, factors), (squared_slowness, some, matrices), solver)
+            )
+            for index, values in zip(chunk, fields):
+                response = complex(receiver_response(2 * np.pi * setup.frequencies[index], setup.component))
+                target = table[index, ..., batch[0] : batch[-1] + 1]
+                np.multiply(values[..., : target.shape[-1]], response, out=target)
+                release(table)
+            residuals.append(residual.max())
+        return float(np.max(residuals))
+
+    residuals = []
+    progress("Green functions", 0, len(ordered))
+    for residual in devices.each(solve, ordered, memory.workers):
+        residuals.append(residual)
+        progress("Green functions", len(residuals), len(ordered))
+    worst = float(np.max(residuals))
+    if not np.isfinite(worst):
+        raise FloatingPointError(
+            "the Helmholtz solver broke down; smooth the model or choose another solver."
+        )
+    if worst > TOLERANCE:
+        warnings.warn(
+            f"the Helmholtz solver stopped at a relative residual of {worst:.2g}, so events may be "
+            "misplaced; smooth the model, lower the band or allow the solver more iterations.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return table, worst

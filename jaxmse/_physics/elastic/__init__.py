@@ -1,0 +1,1 @@
+"""P and S waves in a layered earth, and the sensors that record them."""

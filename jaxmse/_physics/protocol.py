@@ -1,0 +1,272 @@
+"""What the inversion asks of a physics, and what it can work out from that alone."""
+
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._signal.traces import PULSE_WIDTHS
+from .._types.errors import InputError, checked_band
+from .._types.grid import Grid
+from .._types.model import VelocityModel
+from .._types.pytree import Array, complex_type, pytree, real_type, static
+from .._types.recording import Recording
+from .layout import Layout
+
+
+@runtime_checkable
+class Physics(Protocol):
+    """How a source point is heard. Give an object with these members to `locate` in place of a model.
+
+    frequencies: evenly spaced, in Hz. One over their spacing must exceed the spread of a channel's arrivals
+        by 20 over the band's width.
+    bounds: opposite corners of the box in which events are sought, as rows of (x, [y,] z).
+    wavelength: the shortest in that box, in m.
+
+    Both methods are written in JAX, and take one position.
+    """
+
+    frequencies: Array
+    bounds: Array
+    wavelength: float
+
+    def response(self, position: Array) -> Array:
+        """Spectra (term, phase, channel, frequency) for a unit source spectrum, as NumPy's FFT has them.
+
+        There is one term for a scalar source, or one for each component of a symmetric tensor.
+        """
+
+    def arrivals(self, position: Array) -> Array:
+        """Traveltimes (phase, channel), in s. They need only be good to a period or so."""
+
+
+class Linear(NamedTuple):
+    """A physics about one point. `slopes` and `slowness` have the derivative along each axis first.
+
+    `slopes` is that of the response to one tensor, less what the change of traveltime accounts for.
+    """
+
+    response: Array
+    slopes: Array
+    arrivals: Array
+    slowness: Array
+
+
+@pytree
+class _Untraced:
+    """Any physics as an argument of a jitted function. Its numbers are compiled in."""
+
+    physics: Any = static()
+
+    def response(self, position: Array) -> Array:
+        return self.physics.response(position)
+
+    def arrivals(self, position: Array) -> Array:
+        return self.physics.arrivals(position)
+
+
+@jax.jit
+def linear_parts(physics: Any, frequencies: Array, position: Array, tensor: Array) -> Linear:
+    """`Linear` by forward differentiation."""
+
+    def heard(point: Array) -> Any:
+        response = physics.response(point)
+        waves = sum(weight * term for weight, term in zip(tensor, response))
+        return (waves, physics.arrivals(point)), response
+
+    (waves, arrivals), (slopes, slowness), response = jax.vmap(
+        lambda along: jax.jvp(heard, (position,), (along,), has_aux=True), out_axes=(None, 0, None)
+    )(jnp.eye(len(position), dtype=position.dtype))
+    return Linear(response, slopes + 2j * np.pi * frequencies * slowness[..., None] * waves, arrivals, slowness)
+
+
+@jax.jit
+def _arrivals(physics: Any, points: Array) -> Array:
+    return jax.vmap(physics.arrivals)(points)
+
+
+@partial(jax.jit, static_argnames="chosen")
+def _columns(physics: Any, factors: Array, points: Array, *, chosen: range) -> Array:
+    kept = slice(chosen.start, chosen.stop, chosen.step)
+    return jax.vmap(lambda point: sum((physics.response(point) * factors)[..., kept].swapaxes(0, 1)))(points)
+
+
+def traveltimes(physics: Any, points: np.ndarray) -> np.ndarray:
+    """`arrivals` for many points, of a physics that is a pytree."""
+    return _in_blocks(partial(_arrivals, physics), points, 128)
+
+
+def _in_blocks(function: Any, points: np.ndarray, size: int) -> np.ndarray:
+    """A jitted function of many points, called on blocks of one size so that it compiles once."""
+    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, axis=0)]).astype(real_type())
+    return np.concatenate([function(block) for block in padded.reshape(-1, size, points.shape[1])])[: len(points)]
+
+
+class Medium:
+    """A physics with all that the loop needs. Subclasses replace what they can do faster or better.
+
+    Positions are measured from `origin`.
+    """
+
+    frequencies: Any
+    bounds: Any
+    wavelength: Any
+    model: Any
+    receivers: Any
+    terms: Any
+    # Whether a source is a moment tensor with a Brune pulse. Otherwise its signature is free.
+    moment = False
+    # What the result calls this physics.
+    name = "user"
+    # Whether all sensors lie on one line.
+    in_line: Any = False
+
+    def response(self, position: Array) -> Array:
+        raise NotImplementedError
+
+    def arrivals(self, position: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def band(self) -> tuple[float, float]:
+        return float(self.frequencies[0]), float(self.frequencies[-1])
+
+    @property
+    def period(self) -> float:
+        return float(1 / (self.frequencies[1] - self.frequencies[0]))
+
+    @property
+    def span(self) -> float:
+        """The default room for one signature, in s."""
+        return PULSE_WIDTHS / (self.band[1] - self.band[0])
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.array(self.model.origin)
+
+    @cached_property
+    def central(self) -> np.ndarray:
+        """The response to a source in the middle of the box."""
+        return self.linearise(self.bounds.mean(axis=0), np.ones(self.terms)).response
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """The size of a typical response at each frequency."""
+        return np.sqrt(np.mean(np.abs(self.central.astype(complex)) ** 2, axis=(0, 1, 2)))
+
+    @property
+    def term_scale(self) -> Array:
+        """What `response` has been multiplied by at each frequency."""
+        return 1.0
+
+    @cached_property
+    def image_grid(self) -> Grid:
+        """The nodes on which the source image is shown."""
+        extent = np.ptp(self.bounds, axis=0)
+        spacing = max(self.wavelength / 2, float(extent.max()) / 100)
+        return Grid(tuple((extent // spacing + 1).astype(int)[::-1].tolist()), spacing, tuple(self.bounds[0].tolist()))
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of_single_channels(len(self.receivers))
+
+    @cached_property
+    def traveltime(self) -> float:
+        """The latest arrival from a corner of the box, in s."""
+        corners = np.argwhere(np.ones((2,) * self.bounds.shape[1]))
+        return float(self.traveltimes(self.bounds[0] + corners * np.ptp(self.bounds, axis=0)).max())
+
+    @cached_property
+    def traced(self) -> Any:
+        """This physics as a pytree."""
+        return _Untraced(self)
+
+    def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+        arguments = (part.astype(real_type()) for part in (self.frequencies, position, tensor))
+        return Linear(*map(np.asarray, linear_parts(self.traced, *arguments)))
+
+    def traveltimes(self, points: np.ndarray) -> np.ndarray:
+        """`arrivals` for many points."""
+        return traveltimes(self.traced, points)
+
+    def columns(self, points: np.ndarray, chosen: range, factors: np.ndarray) -> np.ndarray:
+        """G at some frequencies, as (point, term, channel, frequency), its phases summed with `factors`."""
+        return _in_blocks(partial(_columns, self.traced, factors.astype(complex_type()), chosen=chosen), points, 25)
+
+    def remainder(self, position: np.ndarray) -> Any:
+        """What a costlier physics would add to `response` there, timed from the arrivals, or None."""
+        return None
+
+    def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
+        """Arrivals' derivatives (phase, channel, unknown) by independent relative errors of velocity."""
+        arrivals = self.traveltimes(position[None])[0]
+        return -arrivals[..., None] * np.eye(len(arrivals))[:, None]
+
+    def learnt(self, start: "Medium", root: Array, spread: float, length: float | None) -> dict[str, Any]:
+        """The fields of a result that show an update. `root` and `spread` are its posterior and its prior."""
+        return {}
+
+    def reach(self, position: np.ndarray) -> float:
+        """How far from a position its linearisation holds, in m."""
+        return 0.7 * self.wavelength
+
+    def symmetric(self, position: np.ndarray) -> np.ndarray:
+        """Other points, as rows, from which waves would arrive at the same times."""
+        return np.zeros((0, len(position)))
+
+    def statics(self, recording: Recording) -> Array:
+        """Delays of each channel that `response` leaves out, in s."""
+        return 0.0
+
+    def rows(self, recording: Recording) -> np.ndarray:
+        """For each of a recording's channels, its place among this physics' own."""
+        checked_band(self.band, recording.dt)
+        if len(recording.receivers) != len(self.receivers):
+            raise InputError(
+                f"the physics has {len(self.receivers)} channels and the recording "
+                f"{len(recording.receivers)}; give the same ones, in the same order."
+            )
+        return np.arange(len(self.receivers))
+
+    def align(self, recording: Recording) -> Recording:
+        """A recording with this physics' channels, in their order."""
+        self.rows(recording)
+        return recording
+
+
+class UserMedium(Medium):
+    """A user's `Physics`, checked against a recording."""
+
+    def __init__(self, physics: Physics, recording: Recording) -> None:
+        self.physics, self.wavelength = physics, float(physics.wavelength)
+        self.frequencies, box = np.asarray(physics.frequencies, float), np.asarray(physics.bounds, float)
+        steps = np.diff(self.frequencies)
+        if len(steps) < 7 or steps.min() <= 0 or np.ptp(steps) > 1e-3 * steps.mean():
+            raise InputError("a physics needs 8 or more frequencies, rising in even steps.")
+        if box.shape != (2, recording.receivers.shape[1]) or (box[1] <= box[0]).any():
+            raise InputError("a physics' bounds are its box's lower and upper corner, each like a receiver.")
+        # Figures and saved results need a grid. It has the speed that the shortest wavelength implies.
+        low = np.minimum(box[0], recording.receivers.min(axis=0))
+        extent = np.maximum(box[1], recording.receivers.max(axis=0)) - low
+        shape = np.ceil(50 * extent / extent.max()).astype(int)[::-1] + 1
+        speed = np.broadcast_to(self.wavelength * self.band[1], shape)
+        self.model = VelocityModel(speed, extent.max() / 50, origin=tuple(low))
+        self.bounds, self.receivers = box - low, recording.receivers - low
+        terms, wanted = (1, 3 * (len(low) - 1)), (len(self.receivers), len(self.frequencies))
+        found = jax.eval_shape(physics.response, box[0]).shape
+        if len(found) != 4 or found[0] not in terms or found[2:] != wanted:
+            raise InputError(
+                f"response has shape {found}; give (term, phase, channel, frequency), with 1 or {terms[1]} "
+                f"terms, {wanted[0]} channels and {wanted[1]} frequencies."
+            )
+        if jax.eval_shape(physics.arrivals, box[0]).shape != found[1:3]:
+            raise InputError(f"arrivals must have the shape (phase, channel), here {found[1:3]}.")
+        self.terms = found[0]
+
+    def response(self, position: Array) -> Array:
+        return self.physics.response(position + self.origin)
+
+    def arrivals(self, position: Array) -> Array:
+        return self.physics.arrivals(position + self.origin)

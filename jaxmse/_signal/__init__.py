@@ -1,0 +1,1 @@
+"""From traces to tiles, noise and envelopes. Nothing here knows of the earth."""

@@ -1,0 +1,66 @@
+"""What a record holds besides its events: noise, the wake of earlier arrivals, and tones."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter, rank_filter, uniform_filter1d
+
+# Power below this share of the strongest is rounding, not noise.
+QUIET = 1e-7
+# The quantile of power that stands for the noise, which holds while arrivals fill under 70% of the time.
+QUANTILE = 0.3
+# Tiles over which steady noise is averaged, and tiles of the recent past.
+STEADY, RECENT = 400, 32
+# A spectral line this many times above its surroundings is a machine's.
+TONE = 5.0
+
+
+def background(power: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """The variance of each tile (channel, band, time) in the absence of any event.
+
+    It is the steady noise or, where that is more, the level that the recent past has kept up: the wake of
+    a distant earthquake, a passing vehicle, or more coda than an event accounts for.
+    """
+    floor = QUIET * float(power.max(initial=0)) or 1.0
+    unbias, used = -1 / np.log(1 - QUANTILE), np.broadcast_to(live[:, None], power.shape)
+    level = np.full(power.shape, floor)
+    for channel in np.flatnonzero(live.any(axis=1)):
+        level[channel] += unbias * np.quantile(power[channel][:, live[channel]], QUANTILE, axis=1)[:, None]
+    for _ in range(3):
+        # The mean of an exponential variable below four times its mean is 0.925 of it.
+        quiet = used & (power < 4 * level)
+        total, count = (uniform_filter1d(part, STEADY, mode="constant") for part in (power * quiet, 1.0 * quiet))
+        level = np.maximum((np.maximum(total, 0) + 0.01 * level) / (0.925 * count + 0.01), floor)
+    delayed = np.pad(power * used, ((0, 0), (0, 0), (RECENT // 2 + 2, 0)))
+    recent = rank_filter(delayed.ravel(), int(QUANTILE * RECENT), RECENT).reshape(delayed.shape)
+    # Halving keeps the scatter of so short an estimate under the steady level.
+    return np.maximum(level, unbias / 2 * recent[..., : power.shape[-1]])
+
+
+def tone_filter(spectra: np.ndarray, bins_per_line: int, bins_around: int) -> np.ndarray:
+    """A gain for each channel and frequency that turns narrow lines down to their surroundings.
+
+    A line is far narrower than an arrival's spectrum, so arrivals pass nearly unchanged. What is common to
+    most channels is left: events that repeat make such lines.
+    """
+    power = uniform_filter1d(np.abs(spectra) ** 2, bins_per_line, mode="nearest")
+    coarse = power[:, ::bins_per_line]
+    around = median_filter(coarse, (1, bins_around // bins_per_line | 1), mode="reflect")
+    excess = power / np.maximum(np.repeat(around, bins_per_line, axis=1)[:, : power.shape[1]], 1e-300)
+    excess /= np.maximum(np.quantile(excess, QUANTILE, axis=0), 1)
+    return np.where(excess > TONE, 1 / np.maximum(excess, 1), 1)
+
+
+def clipped(samples: np.ndarray) -> np.ndarray:
+    """Samples at which a channel stays on its largest or smallest value, where it does so repeatedly."""
+    flat = np.zeros(samples.shape, bool)
+    for extreme in samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True):
+        held = (samples == extreme) & (samples != 0)
+        held[:, 1:] &= held[:, :-1]
+        flat |= held & (held.sum(axis=1, keepdims=True) >= 3)
+    return maximum_filter1d(flat, 3)
+
+
+def without_common_noise(samples: np.ndarray) -> np.ndarray:
+    """Traces less the noise that they all share. A median, unlike a mean, ignores arrivals on a few of them."""
+    recorded = samples != 0
+    working = samples[recorded.any(axis=1)]
+    return samples - recorded * np.median(working - np.median(working, axis=1, keepdims=True), axis=0) if len(working) else samples

@@ -1,0 +1,96 @@
+"""Tiles: a trace as complex amplitudes in a few overlapping bands, at evenly spaced times."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from .._types.pytree import Array
+
+BANDS = 3
+# Bands overlap by half, so each independent sample appears in this many tiles.
+REDUNDANCY = 2.0
+# The share of the whole band over which each of its ends fades, which keeps pulses short.
+EDGE = 0.1
+
+
+def ramp(fraction: Array) -> np.ndarray:
+    """A smooth step from zero at 0 to one at 1."""
+    return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
+
+
+def synthesise(spectra: np.ndarray, first: float, step: float, interval: float, count: int) -> np.ndarray:
+    """sum_m spectra_m exp(2 pi i (first + m step) t) at t = 0, interval, ..., by a chirp transform."""
+    size = spectra.shape[-1]
+    index = np.arange(1 - size, max(count, size))
+    chirp = np.exp(1j * np.pi * step * interval * index**2)
+    length = fft.next_fast_len(len(index))
+    product = fft.fft(spectra * chirp[size - 1 : 2 * size - 1], length) * fft.fft(chirp.conj(), length)
+    kept = slice(size - 1, size - 1 + count)
+    return fft.ifft(product)[..., kept] * chirp[kept] * np.exp(2j * np.pi * first * interval * index[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """The tight frame that goes with evenly spaced `frequencies`.
+
+    A gate is one period of tiles, 1 / df long. The frequencies describe it without folding.
+    """
+
+    frequencies: np.ndarray
+
+    @property
+    def width(self) -> float:
+        return float(self.frequencies[-1] - self.frequencies[0])
+
+    @property
+    def period(self) -> float:
+        return (len(self.frequencies) - 1) / self.width
+
+    @property
+    def gate(self) -> int:
+        """Tiles of one band in one period."""
+        return math.ceil(REDUNDANCY * len(self.frequencies) / BANDS)
+
+    @property
+    def interval(self) -> float:
+        return self.period / self.gate
+
+    def taper(self, frequencies: np.ndarray) -> np.ndarray:
+        """One inside the band, falling to zero half an interval beyond each end."""
+        inside = np.minimum(frequencies - self.frequencies[0], self.frequencies[-1] - frequencies)
+        return ramp((inside + 0.5 / self.period) / (EDGE * self.width))
+
+    def windows_at(self, frequencies: np.ndarray) -> np.ndarray:
+        """Each band's window, as (band, frequency). Their squares sum to one."""
+        place = np.clip(BANDS * (frequencies - self.frequencies[0]) / self.width - 0.5, 0, BANDS - 1)
+        return np.sin(np.pi / 2 * ramp(1 - np.abs(place - np.arange(BANDS)[:, None])))
+
+    @cached_property
+    def windows(self) -> np.ndarray:
+        return self.windows_at(self.frequencies)
+
+    @cached_property
+    def firsts(self) -> tuple[int, ...]:
+        """For each band, the first of the `gate` frequencies that hold it."""
+        return tuple(min(int((row > 0).argmax()), len(row) - self.gate) for row in self.windows)
+
+    def delays(self, times: Array) -> np.ndarray:
+        """exp(-i omega t), as (*times, frequency)."""
+        return np.exp(-2j * np.pi * np.multiply.outer(times, self.frequencies))
+
+    @cached_property
+    def synthesis(self) -> np.ndarray:
+        """From a spectrum to the tiles of a gate that starts at time zero, as (band, frequency, tile)."""
+        return self.windows[..., None] * self.delays(self.interval * np.arange(self.gate)).T.conj() / self.period
+
+    def to_gate(self, spectra: np.ndarray) -> np.ndarray:
+        """Tiles (..., band, tile) of spectra (..., frequency)."""
+        return np.tensordot(spectra, self.synthesis.astype(spectra.dtype), (-1, 1))
+
+    def to_spectra(self, tiles: np.ndarray, chosen: Array = slice(None)) -> np.ndarray:
+        """Spectra of tiles that start at time zero. More than a period of them folds onto one."""
+        fourier = self.delays(self.interval * np.arange(tiles.shape[-1]))[:, chosen] * self.interval
+        return np.tensordot(tiles, (self.windows[:, None, chosen] * fourier).astype(tiles.dtype), 2)

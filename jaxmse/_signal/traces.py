@@ -1,0 +1,160 @@
+"""A recording as the objective sees it: filtered, weighted, and cut into tiles."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import gaussian_filter1d
+
+from .._types.pytree import Array, complex_type
+from .noise import QUANTILE, background, clipped, tone_filter, without_common_noise
+from .tiling import BANDS, Tiling, ramp, synthesise
+
+# The room for a signature, in units of one over the width of the band.
+PULSE_WIDTHS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """Tiles (channel, band, time) of a recording, with room for gates at both ends.
+
+    `values` is the recording times `weights` for each channel and `whitening` for each frequency. `noise`
+    is their variance without events. `live` (channel, time) marks what was recorded. Times count from the
+    recording's first sample, and the first tile is at `start`.
+    """
+
+    tiling: Tiling
+    values: np.ndarray
+    noise: np.ndarray
+    live: np.ndarray
+    weights: np.ndarray
+    whitening: np.ndarray
+    start: float
+    # The filter as applied, (channel, bin) on the bins of an FFT of `length` samples from bin `lowest`.
+    passed: np.ndarray
+    lowest: int
+    length: int
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return self.start + self.tiling.interval * np.arange(self.values.shape[-1])
+
+    @cached_property
+    def energy(self) -> float:
+        return float(np.sum(np.abs(self.values) ** 2, dtype=float))
+
+    def index(self, times: Array) -> np.ndarray:
+        """The tile nearest each time."""
+        return np.round((np.asarray(times) - self.start) / self.tiling.interval).astype(int)
+
+    def places(self, first: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        """The index of `count` tiles of every band, from each channel's tile in `first`."""
+        steps = np.clip(first[:, None, None] + np.arange(count), 0, self.values.shape[-1] - 1)
+        return np.arange(len(first))[:, None, None], np.arange(BANDS)[:, None], steps
+
+    def fold(self, values: np.ndarray, first: int = 0) -> np.ndarray:
+        """The paper's d(omega), as (frequency, channel), of tiles from number `first` on."""
+        return (self.tiling.to_spectra(values) * self.tiling.delays(self.times[first])).T
+
+
+def _taper_ends(samples: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each trace's offset, and a fade of its ends, where a step would look like an arrival."""
+    recorded = samples != 0
+    offsets = samples.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1, keepdims=True), 1)
+    index = np.arange(samples.shape[1])
+    first, last = recorded.argmax(axis=1), index[-1] - recorded[:, ::-1].argmax(axis=1)
+    inside = np.minimum(index - first[:, None], last[:, None] - index)
+    # A synthetic trace may start from exact silence. Its onset is signal, and has no step to hide.
+    rows = np.arange(len(samples))
+    edge = np.abs(samples[rows[:, None], np.minimum(first[:, None] + np.arange(3), index[-1])]).max(axis=1)
+    abrupt = edge > 1e-3 * np.abs(samples).max(axis=1)
+    fades = (abrupt[:, None] | (index > first[:, None] + length)) & (inside < length)
+    fade = np.ones(samples.shape)
+    fade[fades] = ramp(inside[fades] / length)
+    return offsets * recorded, fade
+
+
+def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """A smooth weight for each frequency, which evens out the noise and shortens the pulses.
+
+    It is one over the noise plus a share of the signal that grows with frequency, as the effect of a delay
+    does. Low frequencies thus lead the source image, where a poor model would skip cycles.
+    """
+    centres = np.linspace(tiling.frequencies[0], tiling.frequencies[-1], PULSE_WIDTHS + 1)
+    spacing, duration = centres[1] - centres[0], 1 / (bins[1] - bins[0])
+    count = max(math.ceil(4 * spacing * duration), 4)
+    recorded = live[:, np.minimum(np.arange(count) * duration / count // tiling.interval, live.shape[1] - 1).astype(int)]
+    recorded = recorded & (np.arange(count) * duration / count < live.shape[1] * tiling.interval)
+    cover = recorded.sum(axis=0)
+    noise, loud = [], []
+    for centre in centres:
+        near = np.abs(bins - centre) < 2 * spacing
+        narrow = fft.ifft(spectra[:, near] * ramp(1 - np.abs(bins[near] - centre) / (2 * spacing)), count)
+        power = ((np.abs(narrow) ** 2 * recorded).sum(axis=0) / np.maximum(cover, 1))[cover >= cover.max() / 2]
+        noise.append(np.quantile(power, QUANTILE))
+        loud.append(np.quantile(power, 0.95))
+    signal = np.subtract(loud, noise)
+    level = noise + (signal + 0.05 * signal.mean()) * (centres / centres[-1]) ** 2 + 1e-9 * max(loud) + 1e-300
+    level = gaussian_filter1d(np.log(level), 1.0, mode="nearest")
+    return np.exp(np.interp(tiling.frequencies, centres, level.min() - level) / 2)
+
+
+def make_traces(samples: Array, dt: float, tiling: Tiling, margin: float, statics: Array = 0.0, *, common: bool = False) -> Traces:
+    """Tiles of `samples` (channel, sample), with `margin` seconds of room and `statics` taken off.
+
+    With `common`, part of the noise is the same on every channel, as along a fibre. It is taken off.
+    """
+    samples = np.asarray(samples, dtype=float)
+    if common:
+        samples = without_common_noise(samples)
+    channels, size = samples.shape
+    interval, span = tiling.interval, PULSE_WIDTHS / tiling.width
+    count, room = int(size * dt / interval) + 1, math.ceil(margin / interval)
+
+    ends = np.round((interval * (np.arange(count) + np.array([[-1], [1]]))) / dt).clip(0, size - 1).astype(int)
+
+    def nearby(flags: np.ndarray) -> np.ndarray:
+        return np.diff(np.cumsum(flags, axis=1, dtype=np.int32)[:, ends], axis=1)[:, 0] > 0
+
+    live = nearby(samples != 0) & ~nearby(clipped(samples))
+    length = fft.next_fast_len(size + math.ceil(2 * span / dt), real=True)
+    bins = fft.rfftfreq(length, dt)
+    used = np.flatnonzero(np.abs(bins - tiling.frequencies.mean()) < tiling.width / 2 + 2 * tiling.width / PULSE_WIDTHS)
+    offsets, fade = _taper_ends(samples, max(round(span / 10 / dt), 1))
+    spectra, bins = fft.rfft((samples - offsets) * fade, length)[:, used], bins[used]
+    taper = tiling.taper(bins)
+    passed = np.exp(2j * np.pi * np.multiply.outer(np.broadcast_to(statics, channels), bins))
+    if size * dt > 10 * span:
+        passed *= tone_filter(spectra, max(len(bins) // 500, 4), len(bins) // 10)
+
+    # Loud channels are turned down to the typical level. Quiet ones are not turned up: they may be nodal.
+    levels = np.linalg.norm(spectra * passed * taper, axis=1) / np.sqrt(length * size * np.maximum(live.mean(axis=1), 1e-9))
+    working = (levels > 1e-9 * np.abs(samples).max(axis=1)) & live.any(axis=1)
+    weights = working / np.maximum(levels, np.median(levels[working]) if working.any() else 1.0)
+    live &= working[:, None]
+    passed *= weights[:, None]
+    whitening = _whitening(spectra * passed, bins, live, tiling)
+    passed *= taper * np.exp(np.interp(bins, tiling.frequencies, np.log(whitening)))
+    spectra *= passed / length
+
+    values = np.zeros((channels, BANDS, count), complex_type())
+    for band, window in enumerate(tiling.windows_at(bins)):
+        held = np.flatnonzero(window * taper)
+        values[:, band] = synthesise((spectra * window)[:, held], bins[held[0]], 1 / (length * dt), interval, count)
+    values *= live[:, None]
+    noise = background(np.abs(values).astype(float) ** 2, live)
+    padding = (0, 0), (0, 0), (room, room)
+    return Traces(
+        tiling,
+        np.pad(values, padding),
+        np.pad(noise, padding, "edge").astype(values.real.dtype),
+        np.pad(live, padding[1:]),
+        weights,
+        whitening,
+        -room * interval,
+        passed.astype(values.dtype),
+        int(used[0]),
+        length,
+    )

@@ -1,0 +1,91 @@
+"""What a run found, as plain data."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .events import Events
+from .grid import Grid
+from .model import VelocityModel, VelocityProfile
+from .pytree import Array
+from .recording import Frame
+from .terms import StationTerms
+
+
+class Record(NamedTuple):
+    """One line of the history, written after each search for events.
+
+    `misfit` is the share of the weighted traces' energy that the events leave, noise included.
+    `model_change` is the root-mean-square relative change of velocity from the start.
+    """
+
+    iteration: int
+    events: int
+    misfit: float
+    model_change: float
+
+
+class Outcome(NamedTuple):
+    """What one window of a recording gives.
+
+    `events` are in time order. Row j of `pulses` is w_j(t), centred on the sample nearest the event's time.
+    `shared` takes the errors that events have in common to each one's position, where that is known. The
+    image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
+    """
+
+    events: Events
+    pulses: np.ndarray
+    nodes: np.ndarray
+    brightness: np.ndarray
+    weights: np.ndarray
+    history: tuple[Record, ...]
+    status: str
+    shared: Array = None
+    complete: int = 0
+    errors: Array = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Findings:
+    """The data of a `Result`."""
+
+    events: Events
+    pulses: np.ndarray
+    model: VelocityModel
+    image: np.ndarray
+    image_grid: Grid
+    history: tuple[Record, ...]
+    status: str
+    notes: tuple[str, ...]
+    settings: dict[str, Any]
+    receivers: np.ndarray
+    dt: float
+    samples: int
+    start: datetime | None = None
+    frame: Frame | None = None
+    profile: VelocityProfile | None = None
+    station_terms: StationTerms | None = None
+    station_places: Array = None
+    model_change: Array = None
+    model_constraint: Array = None
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each sample of `signatures`, from the recording's first."""
+        return self.dt * np.arange(self.samples)
+
+    def signature(self, index: int) -> np.ndarray:
+        """One event's w(t) over the whole record, limited to the band."""
+        width, trace = self.pulses.shape[1], np.zeros(self.samples)
+        places = round(self.events.times[index] / self.dt) - width // 2 + np.arange(width)
+        inside = (places >= 0) & (places < self.samples)
+        trace[places[inside]] = self.pulses[index, inside]
+        return trace
+
+    @cached_property
+    def signatures(self) -> np.ndarray:
+        """Every signature, as (event, sample). For a long record, `pulses` is far smaller."""
+        return np.reshape([self.signature(index) for index in range(len(self.events))], (-1, self.samples))
