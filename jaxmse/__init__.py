@@ -7,6 +7,7 @@ from importlib.metadata import version as _version
 
 from ._files.recording import read_recording
 from ._files.velocity import read_model
+from ._inversion.differentiating import DifferentiableFit
 from ._inversion.focus import focus_source
 from ._inversion.loop import init, step
 from ._inversion.model_update import model_terms
@@ -25,6 +26,8 @@ from ._physics.acoustic.wave import solve_helmholtz
 from ._physics.protocol import Physics
 from ._plots.curves import plot_convergence, plot_radiation, plot_signatures
 from ._plots.fields import plot_events, plot_gather, plot_image, plot_model, plot_wavefield
+from ._plots.seismicity import plot_magnitudes, plot_mechanisms, plot_station_terms
+from ._plots.summary import plot_update
 from ._regularizers.berhu import Berhu
 from ._regularizers.bounds_only import BoundsOnly
 from ._regularizers.elastic_net import ElasticNet
@@ -37,16 +40,18 @@ from ._regularizers.total_variation import TotalVariation
 from ._solvers.cg import conjugate_gradient
 from ._types.errors import ConvergenceWarning, InputError
 from ._types.events import Events
+from ._types.mechanism import double_couple
 from ._types.model import VelocityModel, VelocityProfile
 from ._types.recording import Recording
 from ._types.terms import StationTerms
 from ._workflow.assembling import make_result
 from ._workflow.checks import check_adjoint, check_gradient, check_model_terms, check_prox
 from ._workflow.locating import locate
+from ._workflow.predicting import plot_fit
 from ._workflow.result import Result, load_result
 from ._workflow.simulating import ricker, simulate
 from ._workflow.survey import Survey, load_survey, prepare
-from ._workflow.synthetic import example, faulted_model, smooth_model
+from ._workflow.synthetic import elastic_example, example, faulted_model, smooth_model
 
 __version__ = _version("jaxmse")
 __all__ = [
@@ -57,6 +62,7 @@ __all__ = [
     "BornSeries",
     "BoundsOnly",
     "ConvergenceWarning",
+    "DifferentiableFit",
     "ElasticNet",
     "Events",
     "InputError",
@@ -82,6 +88,8 @@ __all__ = [
     "check_model_terms",
     "check_prox",
     "conjugate_gradient",
+    "double_couple",
+    "elastic_example",
     "example",
     "faulted_model",
     "find_events",
@@ -100,11 +108,16 @@ __all__ = [
     "pick_events",
     "plot_convergence",
     "plot_events",
+    "plot_fit",
     "plot_gather",
     "plot_image",
+    "plot_magnitudes",
+    "plot_mechanisms",
     "plot_model",
     "plot_radiation",
     "plot_signatures",
+    "plot_station_terms",
+    "plot_update",
     "plot_wavefield",
     "prepare",
     "projected_misfit",

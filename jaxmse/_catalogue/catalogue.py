@@ -14,12 +14,16 @@ from .scene import Fit, Scene
 MAX_SWEEPS = 6
 # Events are refitted while a neighbour's refit still lowers J by more than this.
 SETTLED = 1.5
+# The floor is this share of the loudest power that is left.
+MASKING, DISTRUST = 0.1, 0.1
 
 
 class Catalogue:
     """Events and what they leave of the traces, kept in step while events are added, refitted and dropped.
 
-    `floor` is a further variance of every tile. It stands for events that are yet to be fitted.
+    `floor` is a further variance of every tile. It stands for events that are yet to be fitted, which the
+    errors of the others have taken in. While it is set, those errors count only by the share `DISTRUST`,
+    and events are fitted with none, which is plain least squares.
     """
 
     def __init__(self, scene: Scene, fits: Iterable[Fit] = ()) -> None:
@@ -52,12 +56,23 @@ class Catalogue:
         for fit in [fit for fit in fits if not any(fit is other for other in self.fits)]:
             self.add(fit)
 
+    def _weighed(self, variance: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return self.floor + noise + DISTRUST * (variance - noise) if self.floor else variance
+
     def cut(self, first: np.ndarray, count: int | None = None) -> Excerpt:
         """A stretch of what is left, from each channel's tile in `first`."""
         traces, real = self.scene.traces, real_type()
         places = traces.places(first, count or self.scene.frame.stretch)
         live = traces.live[places[0], places[2]].astype(real)
-        return Excerpt(self.residual[places], (self.variance[places] + self.floor).astype(real), live)
+        variance = self._weighed(self.variance[places], traces.noise[places]) if self.floor else self.variance[places]
+        return Excerpt(self.residual[places], variance.astype(real), live)
+
+    def mask_between(self, begin: float, end: float) -> None:
+        """Set the floor for events with origin times in a stretch, from what is loudest there."""
+        traces = self.scene.traces
+        tiles = slice(*traces.index([begin, end + self.scene.medium.traveltime]).clip(0))
+        power = np.abs(self.residual[..., tiles]) ** 2 * traces.live[:, None, tiles]
+        self.floor = MASKING * float(np.median(power.mean(axis=1).max(axis=1)))
 
     def misfit(self) -> float:
         """The share of the traces' energy that the events' coherent waves leave."""
@@ -68,13 +83,16 @@ class Catalogue:
         """J, over the whole record or over all that a change near one event can touch."""
         traces, reach = self.scene.traces, 3 * self.scene.frame.stretch
         tiles = slice(None) if around is None else slice(max(around.first.min() - reach, 0), around.first.max() + reach)
-        costs = tile_cost(self.residual[..., tiles], self.variance[..., tiles] + self.floor, np)
-        return float(np.sum(costs * traces.live[:, None, tiles])) + sum(fit.prior + fit.price for fit in self.fits)
+        costs = tile_cost(self.residual[..., tiles], self._weighed(self.variance[..., tiles], traces.noise[..., tiles]), np)
+        return float(np.sum(costs * traces.live[:, None, tiles])) + sum(fit.prior + fit.chance for fit in self.fits)
 
-    def fitted(self, fit: Fit, steps: int = 30, *, moving: bool = True, hope: float = -np.inf) -> Fitted:
+    def fitted(self, fit: Fit, steps: int = 30, *, moving: bool = True, stiff: bool = False, hope: float = -np.inf) -> Fitted:
         """An event that is not among these, fitted to what they leave, and priced."""
-        found = fit_event(self.scene, self.cut, fit, steps, moving=moving, hope=hope)
-        return found._replace(fit=priced(self.scene, found, self.fits, self.floor))
+        fit = self.scene.as_rough(fit, self.floor > 0)
+        found = fit_event(self.scene, self.cut, fit, steps, moving=moving, stiff=stiff, hope=hope)
+        places = self.scene.traces.places(found.fit.first + BEFORE, self.scene.traces.tiling.gate)
+        errors = np.maximum(self.variance[places] - self.scene.traces.noise[places], 0)
+        return found._replace(fit=priced(self.scene, found, self.fits, errors))
 
     def refit(self, fit: Fit, steps: int = 30, *, moving: bool = True) -> Fit:
         return self.add(self.fitted(self.remove(fit), steps, moving=moving).fit)
@@ -91,21 +109,21 @@ class Catalogue:
     def neighbours(self, fit: Fit, least: float = 0.1) -> list[Fit]:
         return [other for other in self.fits if other is not fit and self.overlap(fit, other) > least]
 
-    def settle(self, fits: Iterable[Fit] | None = None, *, moving: bool = True, sweeps: int = MAX_SWEEPS) -> None:
+    def settle(self, fits: Iterable[Fit] | None = None, *, moving: bool = True, sweeps: int = MAX_SWEEPS, steps: int = 12) -> None:
         """Refit some events, the strongest first, and then the neighbours of any that changed."""
         waiting = list(self.fits if fits is None else fits)
         for _ in range(sweeps):
             changed = []
             for old in sorted(waiting, key=lambda fit: -fit.snr):
                 before = self._present_gain(old)
-                new = self.refit(old, 12, moving=moving)
+                new = self.refit(old, steps, moving=moving)
                 if abs(new.gain - before) > SETTLED + 1e-4 * abs(new.gain):
                     changed.append(new)
             waiting = [fit for fit in self.fits if any(fit is not new and self.overlap(fit, new) > 0.1 for new in changed)]
 
     def _present_gain(self, fit: Fit) -> float:
         """What an event, as it stands, takes from J."""
-        if fit.mean is None:
+        if fit.mean is None or fit.rough != (self.floor > 0):
             return 0.0
         residual, variance, live = self.cut(fit.first)
         without = residual.copy()

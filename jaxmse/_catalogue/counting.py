@@ -4,17 +4,21 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from .catalogue import Catalogue
+from .fit import folded
+from .price import ECHO
 from .scene import Fit
 from .start import by_energy, loudest_time, matched
 
 # A new event may be masked by others not yet fitted, so it gets in on this share of its price.
 PROVISIONAL = 0.6
-# While several peaks are tried at once, each tile's variance is raised by this share of the loudest's power.
-MASKING = 0.1
 # Events that share this much of their tiles may be one event, or two in the wrong places.
 ENTANGLED = 0.6
+# A free signature is two events' if it has lobes this share of its room apart, the weaker with this share of
+# the other's amplitude, and a gap between them that falls to half of that one.
+APART, LOBE = 0.12, 0.25
 
 
 class Lead(NamedTuple):
@@ -33,6 +37,14 @@ class Lead(NamedTuple):
 Test = Callable[[Fit], float]
 
 
+def lenient(margin: Test) -> Test:
+    """The test while more events may yet be found: a dominant event is not taken for an echo.
+
+    Under a floor echoes cannot be judged, and only dominant events pass.
+    """
+    return lambda fit: 0.0 if fit.rough and not (fit.dominant or fit.shot) else margin(fit._replace(price=fit.price - fit.echo * fit.dominant))
+
+
 def _coherent_start(catalogue: Catalogue, lead: Lead) -> Fit | None:
     def at(place: np.ndarray) -> Fit:
         time = loudest_time(catalogue, place, lead.begin, lead.end)
@@ -43,14 +55,35 @@ def _coherent_start(catalogue: Catalogue, lead: Lead) -> Fit | None:
 
 def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float) -> Fit | None:
     """The better of the fits that begin from the waveform and from the energy."""
+
+    def fitted(start: Fit) -> Fit:
+        if catalogue.floor:
+            # A free signature would take in the neighbours that are next in line.
+            return catalogue.fitted(start, 6, stiff=True).fit
+        # Most leads near a strong event are its echoes, which a step or two show.
+        first = catalogue.fitted(start, 2).fit
+        return first if first.contrast < ECHO and not first.dominant else catalogue.fitted(first, hope=least).fit
+
     fits = []
     if start is not None and start.gain > least / 2:
-        fits.append(catalogue.fitted(start, hope=least).fit)
+        fits.append(fitted(start))
     if lead.cell is not None and not (fits and fits[0].gain > fits[0].price and fits[0].coherence > 0.5):
         guess = by_energy(catalogue, lead.cell, (lead.begin + lead.end) / 2, lead.scatter)
-        fits.append(catalogue.fitted(guess, hope=least).fit)
+        fits.append(fitted(guess))
     best = max(fits, key=lambda fit: fit.gain, default=None)
-    return best if best is None or best.gain < least else best_of_symmetric(catalogue, best)[0]
+    return best if best is None or best.gain < least else best_of_symmetric(catalogue, _best_sign(catalogue, best))[0]
+
+
+def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
+    """A ringing pulse also matches the opposite mechanism half a period away. Strong, poor fits try both."""
+    scene = catalogue.scene
+    if scene.form.pulses or not 0.02 < fit.coherence < 0.6 or fit.gain < 20 * fit.chance:
+        return fit
+    power = np.abs(scene.coherent_source(fit)[0] * scene.heard * scene.medium.strength) ** 2
+    half, unknowns = 0.5 * power.sum() / (power @ scene.medium.frequencies), fit.unknowns.copy()
+    unknowns[scene.form.slices["tensor"]] *= -1
+    others = [catalogue.fitted(fit._replace(time=fit.time + shift, unknowns=unknowns), hope=fit.gain).fit for shift in (-half, half)]
+    return max(fit, *others, key=lambda one: one.gain)
 
 
 def best_of_symmetric(catalogue: Catalogue, fit: Fit) -> list[Fit]:
@@ -61,16 +94,9 @@ def best_of_symmetric(catalogue: Catalogue, fit: Fit) -> list[Fit]:
     return sorted(fits, key=lambda fit: -fit.gain)
 
 
-def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test, masked: bool) -> list[Fit]:
-    """Fit each lead, the best matched first, and add those that may hold.
-
-    `least` is the lowest price. `masked` says that the leads may lie on one another's tiles.
-    """
-    known, traces = list(catalogue.fits), catalogue.scene.traces
-    if masked and leads:
-        tiles = slice(*traces.index([leads[0].begin, leads[0].end + catalogue.scene.medium.traveltime]).clip(0))
-        power = np.abs(catalogue.residual[..., tiles]) ** 2 * traces.live[:, None, tiles]
-        catalogue.floor = MASKING * float(np.median(power.mean(axis=1).max(axis=1)))
+def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -> list[Fit]:
+    """Fit each lead, the best matched first, and add those that may hold. `least` is the lowest price."""
+    known = list(catalogue.fits)
     queue = [(_coherent_start(catalogue, lead), lead, len(known)) for lead in leads]
     while queue:
         queue.sort(key=lambda entry: entry[0].gain if entry[0] else 0)
@@ -79,10 +105,29 @@ def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test, m
             queue.append((_coherent_start(catalogue, lead), lead, len(catalogue.fits)))
             continue
         fit = _best_fit(catalogue, lead, start, PROVISIONAL * least)
-        if fit is not None and margin(fit) > PROVISIONAL:
+        if fit is not None and lenient(margin)(fit) > PROVISIONAL:
             catalogue.add(fit)
-    new, catalogue.floor = catalogue.fits[len(known) :], 0.0
-    return new
+    return catalogue.fits[len(known) :]
+
+
+def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -> bool:
+    """Admit leads, fit them together with their neighbours, and try them in other ways. True if any was admitted."""
+    known = list(catalogue.fits)
+    if not (new := admit(catalogue, leads, least, margin)):
+        return False
+    if catalogue.floor:
+        catalogue.mask_between(leads[0].begin, leads[0].end)
+    catalogue.settle(list({id(fit): fit for one in new for fit in catalogue.neighbours(one) + [one] * one.rough}.values()))
+    prune(catalogue, lenient(margin))
+    split(catalogue)
+    rearrange(catalogue, [fit for fit in catalogue.fits if not any(fit is old for old in known)], lenient(margin))
+    return True
+
+
+def release(catalogue: Catalogue) -> None:
+    """Lift the floor, and let the events that were fitted under it find the sizes of their errors."""
+    catalogue.floor = 0.0
+    catalogue.settle([fit for fit in catalogue.fits if fit.rough], sweeps=3, steps=25)
 
 
 def prune(catalogue: Catalogue, margin: Test) -> None:
@@ -110,6 +155,8 @@ def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
         if not any(fit is other for other in catalogue.fits) or fit.shot:
             continue
         rivals = [other for other in catalogue.neighbours(fit, ENTANGLED) if not other.shot]
+        if catalogue.scene.form.pulses:
+            rivals = [other for other in rivals if abs(other.time - fit.time) < APART * catalogue.scene.length]
         if not rivals:
             continue
         pair = sorted([fit, max(rivals, key=lambda other: catalogue.overlap(fit, other))], key=lambda one: -one.snr)
@@ -128,6 +175,41 @@ def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
             catalogue.restore(rest)
         catalogue.restore(best)
     prune(catalogue, margin)
+
+
+def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
+    """The times, from an event's own, of its signature's peak and of any second lobe."""
+    scene = catalogue.scene
+    times = np.linspace(*scene.pulse_times[[0, -1]], 8 * scene.form.pulses)
+    envelope = np.abs(scene.traces.tiling.delays(times).conj() @ (scene.spectrum(fit) * scene.medium.strength))
+    peaks = np.flatnonzero((envelope == maximum_filter1d(envelope, 3)) & (envelope > LOBE * envelope.max()))
+    first, *others = peaks[np.argsort(-envelope[peaks])]
+    others = [
+        other for other in others
+        if abs(times[other] - times[first]) > APART * scene.length and envelope[min(first, other) : max(first, other)].min() < envelope[other] / 2
+    ]
+    return times[[first, *others[:1]]]
+
+
+def split(catalogue: Catalogue) -> None:
+    """Part the events whose free signature has taken in another event's from nearly the same place."""
+    scene = catalogue.scene
+    for fit in [fit for fit in catalogue.fits if scene.form.pulses and not fit.shot]:
+        if len(lobes := _lobes(catalogue, fit)) < 2:
+            continue
+        before, lowest = list(catalogue.fits), catalogue.cost(fit)
+        catalogue.remove(fit)
+        for lobe in lobes:
+            unknowns = fit.unknowns.copy()
+            pulses = scene.form.split(unknowns)["pulses"].reshape(2, -1)
+            pulses *= np.abs(scene.pulse_times - lobe) <= np.abs(scene.pulse_times[:, None] - lobes).min(axis=1)
+            steps = round(lobe / np.diff(scene.pulse_times)[0])
+            pulses[:] = np.roll(pulses, -steps, axis=1)
+            part = fit._replace(time=fit.time + steps * np.diff(scene.pulse_times)[0], unknowns=unknowns)
+            catalogue.add(catalogue.fitted(folded(scene, part, unknowns), 0).fit)
+        catalogue.settle(catalogue.fits[-2:], sweeps=2)
+        if catalogue.cost(fit) > lowest + fit.chance:
+            catalogue.restore(before)
 
 
 def accept(catalogue: Catalogue, leads: list[Lead]) -> None:

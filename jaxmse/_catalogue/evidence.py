@@ -48,7 +48,7 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     form, layout, evaluation = scene.form, scene.medium.layout, found.evaluation
     own, units = form.own, np.ones(form.size)
     units[form.slices["delay"]] = 1 / scene.traces.tiling.interval
-    gradient = layout.by_station(evaluation.gradient[:-1]) * units
+    gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
     _with_path_errors(gradient, curvature, own, (form.ndim + 1) / form.phases)
 
@@ -58,7 +58,7 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     held[form.slices["move"]] = 1e12 if found.fit.shot else 12 / np.maximum(box, 1e-3) ** 2
     covariance = np.linalg.inv(curvature.sum(axis=0)[:own, :own] + evaluation.curvature[-1, :own, :own] + np.diag(held))
     mixed = curvature[:, :own, own:].transpose(1, 2, 0).reshape(own, -1)
-    pull = gradient.sum(axis=0)[:own] + evaluation.gradient[-1, :own]
+    pull = gradient.sum(axis=0)[:own] + evaluation.gradient[:own]
     stations, kinds = np.arange(len(gradient)), form.size - own
     direct = np.zeros((kinds, len(stations), kinds, len(stations)))
     direct[:, stations, :, stations] = curvature[:, own:, own:]

@@ -1,19 +1,20 @@
-"""One event, fitted to what the others leave: damped Fisher scoring of J about a linearised physics."""
+"""One event, fitted to what the others leave: damped quasi-Newton steps of J about a linearised physics."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._types.pytree import real_type
+from .information import information
 from .objective import Evaluation, Excerpt, Waves, evaluate
 from .scene import Fit, Scene
 
 # The longest step in any unknown but the position, in the units of `Form`.
 STRIDE = 1.0
 # The physics is linearised again once an event has moved by this share of the distance over which that holds.
-STALE = 0.15
+STALE = 0.3
 # A fit has converged when a step would lower J by less than this.
 TOLERANCE = 0.1
 
@@ -27,8 +28,23 @@ class Fitted(NamedTuple):
     excerpt: Excerpt
 
 
-def _evaluate(scene: Scene, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray) -> Evaluation:
-    return Evaluation(*map(np.asarray, evaluate(scene.frame, waves, excerpt, unknowns.astype(real_type()))))
+def _evaluate(held: tuple[Any, ...], unknowns: np.ndarray) -> Evaluation:
+    return Evaluation(*map(np.asarray, evaluate(*held, unknowns.astype(real_type()))[:-1]))
+
+
+def _informed(scene: Scene, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, found: Evaluation) -> Evaluation:
+    return found._replace(curvature=information(scene.frame, waves, excerpt, unknowns, found.mean, found.variance))
+
+
+def _secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The curvature corrected by the change of the gradient over a step: BFGS, with Powell's damping."""
+    pushed = curvature @ step
+    expected, met = step @ pushed, step @ change
+    if not expected > 0:
+        return curvature
+    if met < 0.2 * expected:
+        change = pushed + 0.8 * expected / (expected - met) * (change - pushed)
+    return curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)
 
 
 def _step(curvature: np.ndarray, gradient: np.ndarray, limits: np.ndarray, damping: float) -> np.ndarray:
@@ -61,11 +77,13 @@ def fit_event(
     steps: int,
     *,
     moving: bool = True,
+    stiff: bool = False,
     hope: float = -np.inf,
 ) -> Fitted:
     """Lower J by at most `steps` steps. `cut` gives the record without the event, from given first tiles.
 
-    The fit is given up early once it cannot be expected to gain `hope`.
+    The fit is given up early once it cannot be expected to gain `hope`. A rough one holds its errors, and a
+    `stiff` one keeps a free signature to one pulse.
     """
     form, medium = scene.form, scene.medium
     own, move, trust, heading = slice(form.own), form.slices["move"], 1.0, np.zeros(form.ndim)
@@ -74,26 +92,34 @@ def fit_event(
         excerpt, unknowns, damping = cut(first), fit.unknowns, 0.05
         reach = medium.reach(fit.position) / medium.wavelength
         room = (medium.bounds - fit.position) / medium.wavelength
-        held = jax.device_put((waves, excerpt))
-        found, stale = _evaluate(scene, *held, unknowns), False
+        held = jax.device_put((scene.frame, waves, excerpt))
+        found, stale, informed = _informed(scene, waves, excerpt, unknowns, _evaluate(held, unknowns)), False, unknowns
+        latest, curvature = found.curvature, found.curvature.sum(axis=0, dtype=float)[own, own]
         while steps > 0 and not stale:
-            gradient, curvature = (part.sum(axis=0, dtype=float) for part in found[1:3])
+            if np.abs(unknowns - informed).max() > STRIDE:
+                latest, informed = _informed(scene, waves, excerpt, unknowns, found).curvature, unknowns
+                curvature = latest.sum(axis=0, dtype=float)[own, own]
+            gradient = found.gradient[own].astype(float)
             limits = np.full(form.own, STRIDE)
             outward = np.where(gradient[move] > 0, unknowns[move] - room[0], room[1] - unknowns[move]) < 1e-9
             limits[move] = trust * reach * ~outward * (moving and not fit.shot)
             limits[move.stop + 1 : form.errors.start] /= 2
-            step = _step(curvature[own, own], gradient[own], limits, damping)
+            limits[form.errors] *= not fit.rough
+            limits[form.slices["pulses"]].reshape(2, -1)[:, np.arange(form.pulses) != form.pulses // 2] *= not stiff
+            step = _step(curvature, gradient, limits, damping)
             step[move] = np.clip(unknowns[move] + step[move], *room) - unknowns[move]
-            promised = -gradient[own] @ step - step @ curvature[own, own] @ step / 2
-            if abs(promised) < TOLERANCE or 10 * abs(promised) - found.value.sum() < hope:
+            promised = -gradient @ step - step @ curvature @ step / 2
+            if abs(promised) < TOLERANCE or 10 * abs(promised) - found.value[:-1].sum() < hope:
                 break
             trial = unknowns + np.pad(step, (0, form.size - form.own))
-            tried, steps = _evaluate(scene, *held, trial), steps - 1
+            tried, steps = _evaluate(held, trial), steps - 1
+            if np.isfinite(tried.gradient).all():
+                curvature = _secant(curvature, step, tried.gradient[own] - gradient)
             if not tried.value.sum(dtype=float) < found.value.sum(dtype=float):
-                damping = 4 * max(damping, abs(promised) / np.sum((step / np.maximum(limits, 1e-9)) ** 2))
+                damping = 2 * max(damping, abs(promised) / np.sum((step / np.maximum(limits, 1e-9)) ** 2))
                 continue
             unknowns, found, damping = trial, tried, max(damping / 5, 0.05)
-            source = slice(move.stop + 1, form.errors.start)
+            source = form.slices["tensor"]
             stale = (
                 np.linalg.norm(unknowns[move]) > STALE * reach
                 or abs(unknowns[move.stop]) > 2
@@ -105,5 +131,7 @@ def fit_event(
         # An event that turns back is astride a kink of the physics, such as a layer's boundary.
         trust, heading = trust / (2 if heading @ unknowns[move] < 0 else 1), unknowns[move]
     value = found.value.astype(float)
+    # Errors that are held have no prior to answer to.
+    value[-1] -= fit.rough * np.sum(((fit.unknowns[form.errors] - scene.frame.centre) / scene.frame.spread) ** 2) / 2
     fit = fit._replace(first=first, mean=found.mean, variance=found.variance, gain=-value.sum(), prior=value[-1])
-    return Fitted(fit, found, waves, excerpt)
+    return Fitted(fit, found._replace(curvature=latest), waves, excerpt)

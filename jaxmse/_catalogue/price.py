@@ -5,11 +5,19 @@ from scipy.special import chdtri
 
 from .._signal.tiling import REDUNDANCY
 from .fit import Fitted
-from .objective import BEFORE
+from .objective import BEFORE, tile_cost
 from .scene import Fit, Scene
 
 # False events in an hour of Gaussian noise.
 FALSE_ALARMS = 0.1
+# The errors of an event are echoes, as coherent across the array as another event would be, so they count as
+# one sample and not as many. Such a sample passes this many times its mean power once in 3000.
+ECHO = 8.0
+# The amplitude, over its event's, of a reflection that an inexact model lacks.
+REFLECTION = 0.1
+# An event that has not been fitted passes for the error of its neighbours, and so for their echo. If it
+# explains this share of all that is on its arrivals, it is fitted together with them before it is judged.
+DOMINANT = 0.25
 
 
 def chance_price(scene: Scene, freedom: float) -> float:
@@ -19,23 +27,78 @@ def chance_price(scene: Scene, freedom: float) -> float:
     return float(chdtri(freedom, FALSE_ALARMS / (3600 * scene.traces.tiling.width * places))) / 2
 
 
-def priced(scene: Scene, found: Fitted, others: list[Fit], floor: float) -> Fit:
-    """A fitted event with its price, signal-to-noise ratio and coherence."""
+def _contrast(power: np.ndarray, variance: np.ndarray, echoes: np.ndarray) -> float:
+    """An event's power over that of the other events' errors, on the tiles that show it best."""
+    weights = power / variance.astype(float) ** 2
+    return float(np.sum(weights * power) / (np.sum(weights * (echoes + 1e-9 * power)) + 1e-300))
+
+
+def _explained(mean: np.ndarray, residual: np.ndarray, arrivals: np.ndarray) -> float:
+    """The share of what is left around some arrivals, on all channels, that a mean explains."""
+    near = (np.abs(np.arange(mean.shape[-1]) - arrivals[..., None]) < 2.5).any(axis=0)[:, None]
+    return 1 - float(np.sum(near * np.abs(residual - mean) ** 2, dtype=float) / (np.sum(near * np.abs(residual) ** 2, dtype=float) or 1))
+
+
+def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> float:
+    """The energy that other events could have put into one echo at this event's time."""
+    others, medium = [other for other in others if other.first is not None], scene.medium
+    lags = scene.traces.tiling.interval * np.array([np.mean(fit.first - other.first) for other in others])
+    reach = medium.traveltime if scene.form.phases == 1 else medium.period / 2
+    # Only what is folded back into a gate comes before its event.
+    weights = np.where(lags > 0, 1 / (1 + (lags / reach) ** 2) ** 2, np.exp(-((2 * lags / medium.span) ** 2)))
+    return float(weights @ [other.hidden for other in others])
+
+
+def _phase_gains(found: Fitted) -> np.ndarray:
+    """What an event takes from J on the tiles of each phase and its coda."""
+    fit, _, waves, (residual, variance, live) = found
+    left, count = residual.copy(), residual.shape[-1]
+    left[..., BEFORE : BEFORE + fit.mean.shape[-1]] -= fit.mean
+    gains = (live * (tile_cost(residual, variance, np) - tile_cost(left, variance + fit.variance[..., :count], np))).sum(axis=1)
+    latest = (np.arange(count) - BEFORE > np.sort(waves.arrivals, axis=0)[1:, :, None] - 2.5).sum(axis=0)
+    return np.bincount(latest.ravel(), gains.ravel())
+
+
+def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -> Fit:
+    """A fitted event with its price, signal-to-noise ratio and coherence. `errors` is the others' variance.
+
+    The price is what noise can gain, what the event gains at its best site, since a disturbance there proves
+    nothing, and the share of the rest that an echo of the other events could gain.
+    """
     fit, evaluation, waves, excerpt = found
     form, traces = scene.form, scene.traces
     own, source = slice(form.own), slice(form.slices["tensor"].start, form.errors.start)
     data, prior = evaluation.curvature[:-1].sum(axis=0, dtype=float)[own, own], evaluation.curvature[-1][own, own]
     learnt = np.diag(np.linalg.solve(data + prior + 1e-6 * np.eye(form.own), data))
-    # No one station can prove an event, so the best one's evidence is charged for.
-    by_station = -scene.medium.layout.by_station(evaluation.value[:-1])
-    price = chance_price(scene, max(learnt[source].sum(), 1)) + max(by_station.max(), 0)
+    site, chance = max(-(scene.sites @ evaluation.value[:-1]).min(), 0), chance_price(scene, max(learnt[source].sum(), 1))
 
     gate = slice(BEFORE, BEFORE + traces.tiling.gate)
     live, noise = excerpt.live[..., gate], traces.noise[traces.places(fit.first + BEFORE, traces.tiling.gate)]
-    coherent, incoherent = live * np.abs(fit.mean) ** 2, live * fit.variance[..., gate]
+    coherent = live * np.abs(fit.mean).astype(float) ** 2
+    power = coherent + live * fit.variance[..., gate]
+    contrast = _contrast(power, excerpt.variance[..., gate], errors)
+    explained = _explained(live * fit.mean, live * excerpt.residual[..., gate], waves.arrivals)
+    reflections = _reverberation(scene, fit, others) / ((coherent if form.phases == 1 else power).sum() + 1e-300)
+    coherence = float(np.sum(coherent / noise) / (np.sum(power / noise) or 1))
+    doubt, hidden = ECHO / (contrast + 1e-300), REFLECTION**2 * power.sum()
+    if form.phases == 1:
+        # A reflection then has the very shape of a weaker event. The poorer its fit, the likelier it is
+        # one. An exact model hides none.
+        doubt += reflections / (coherence + 1e-9)
+        hidden = hidden if fit.rough else min(hidden, fit.variance.sum(dtype=float))
+    elif reflections > 0.01 and fit.gain > 0:
+        # A reflection or a conversion can pass for one phase, and not for two.
+        doubt = 1 - (1 - min(doubt, 1)) * (1 - min(reflections, 1) * min(_phase_gains(found).max() / fit.gain, 1))
+    echo = max(fit.gain - site, 0) * min(doubt, 10)
     return fit._replace(
-        price=0.0 if fit.shot else price,
+        price=0.0 if fit.shot else chance + site + echo,
+        chance=chance,
+        echo=echo,
+        dominant=explained > DOMINANT and reflections < 1 / 3,
+        contrast=contrast,
+        explained=explained,
+        hidden=hidden,
         learnt=learnt[form.errors],
-        snr=float(np.sum((coherent + incoherent) / noise, dtype=float)) / REDUNDANCY,
-        coherence=float(np.sum(coherent / noise, dtype=float) / (np.sum((coherent + incoherent) / noise, dtype=float) or 1)),
+        snr=float(np.sum(power / noise)) / REDUNDANCY,
+        coherence=coherence,
     )

@@ -7,19 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._physics.protocol import Linear, Medium
-from .._signal.tiling import BANDS
 from .._signal.traces import Traces
 from .._types.pytree import Array, complex_type, real_type
 from .calibration import Calibration
-from .objective import BEFORE, Form, Frame, Waves, signature
+from .objective import BEFORE, Form, Frame, Waves, coherent_share, emitted, signature
 
 # Where the first arrival stands in its gate, in spans from its start.
-LEAD = 0.45
+LEAD = 0.35
 # A free signature: the spacing of its pulses, in units of one over the band's width; and, as shares of its
 # length, how far they reach from the origin time and over what time their expected energy falls by e.
 PULSE_SPACING, PULSE_REACH, PULSE_DECAY = 0.9, 0.32, 0.035
 # Scattering blurs the radiation pattern of incoherent waves by this share, and their polarisation by this.
 BLURRED_PATTERN, BLURRED_POLARISATION = 0.5, 0.15
+# A site reaches this many shortest wavelengths, but holds no more than this share of the stations.
+SITE_WAVELENGTHS, SITE_SHARE = 4.0, 0.12
+# The logarithm of an error that is as good as none.
+NEGLIGIBLE = -9.0
+# Arrivals scatter by no more than this many times the first guess, which makes 4.5% of the traveltime.
+WIDEST = 6.0
 
 
 class Fit(NamedTuple):
@@ -44,6 +49,18 @@ class Fit(NamedTuple):
     learnt: Array = None
     snr: float = 0.0
     coherence: float = 0.0
+    # Its power over that of other events' errors, the parts of its price that echoes and
+    # noise set, and whether it is too strong to be taken for an echo until all its neighbours are fitted.
+    contrast: float = np.inf
+    echo: float = 0.0
+    chance: float = 0.0
+    dominant: bool = False
+    # The share of the energy on its arrivals that it explains.
+    explained: float = 0.0
+    # The energy of a reflection that its errors could hide.
+    hidden: float = 0.0
+    # Whether it was fitted under a floor, with no errors.
+    rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +88,8 @@ class Scene:
         """The centre and spread of the prior on an event's errors, before any event is seen."""
         interval, top = self.traces.tiling.interval, self.medium.band[1]
         scatter = np.log(Calibration.neutral(self.medium).spreads[:-1] / 2 / interval)
-        values = {"corner": (np.log(2 * np.pi * top * interval), 1.0), "phase": (0.0, 0.3)}
-        values |= {"scatter": (scatter, 1.0), "share": (-2.0, 1.5), "coda": (-1.5, 1.0), "decay": (1.5, 0.5)}
+        values = {"corner": (np.log(2 * np.pi * top * interval), 1.0), "phase": (0.0, 0.3), "balance": (0.0, 0.2), "fade": (0.0, 0.5)}
+        values |= {"scatter": (scatter, 1.0), "share": (-2.0, 1.5), "coda": (-1.5, 1.0), "decay": (1.5, 0.5), "tail": (1.0, 0.5)}
         table = np.zeros((2, self.form.size))
         for name, (centre, spread) in (values | {"colour": (0.0, 0.5)}).items():
             table[0, self.form.slices[name]], table[1, self.form.slices[name]] = centre, spread
@@ -89,8 +106,10 @@ class Scene:
             np.exp(-np.abs(self.pulse_times) / (2 * PULSE_DECAY * self.length)).astype(real),
             (self.first_guess[0] if typical is None else typical).astype(real),
             self.first_guess[1].astype(real),
+            (self.first_guess[0][self.form.slices["scatter"].start - self.form.errors.start :][: self.form.phases] + np.log(WIDEST)).astype(real),
             layout.partner if turns else None,
             layout.turn.astype(real) if turns else None,
+            (tiling.windows / tiling.period).astype(real),
             self.form,
             tiling.firsts,
             # Coda is measured for a further span after the gate.
@@ -115,6 +134,15 @@ class Scene:
         return self.calibration.delays[:, self.medium.layout.station]
 
     @cached_property
+    def sites(self) -> np.ndarray:
+        """Ones at (station, channel) for channels close enough to share a disturbance."""
+        layout, places = self.medium.layout, self.medium.receivers
+        stations = places[layout.members.argmax(axis=1)]
+        distances = np.linalg.norm(stations[:, None] - stations, axis=-1)
+        reach = np.minimum(np.sort(distances, axis=1)[:, int(SITE_SHARE * (len(stations) - 1))], SITE_WAVELENGTHS * self.medium.wavelength)
+        return 1.0 * (distances <= reach[:, None])[:, layout.station]
+
+    @cached_property
     def unit_size(self) -> float:
         """A size of event whose tiles are about one, which single precision can square."""
         return float(self.medium.period / np.linalg.norm(self.medium.strength * self.heard) / (self.traces.weights.max() or 1))
@@ -127,12 +155,27 @@ class Scene:
         unknowns[form.slices["pulses"]][form.pulses // 2 :][:1] = 1
         return Fit(position, time, self.unit_size, unknowns)
 
+    def as_rough(self, fit: Fit, rough: bool) -> Fit:
+        """An event with no errors if it is to be rough, and with typical ones if it no longer is."""
+        if fit.rough == rough:
+            return fit
+        unknowns = fit.unknowns.copy()
+        unknowns[self.form.errors] = self.frame.centre
+        for name in ("scatter", "share", "coda") * rough:
+            unknowns[self.form.slices[name]] = NEGLIGIBLE
+        return fit._replace(unknowns=unknowns, rough=rough)
+
     def tensor(self, fit: Fit) -> np.ndarray:
         return fit.unknowns[self.form.slices["tensor"]]
 
     def signature(self, fit: Fit) -> np.ndarray:
         """An event's spectrum for a unit size, about its origin time."""
         return signature(self.frame, self.form.split(fit.unknowns), np)
+
+    def coherent_source(self, fit: Fit) -> np.ndarray:
+        """The part of it that each phase carries coherently, as (phase, frequency)."""
+        parts = self.form.split(fit.unknowns)
+        return emitted(self.frame, parts, np) * coherent_share(self.frame, parts, np)
 
     def spectrum(self, fit: Fit) -> np.ndarray:
         """What an event's response is multiplied by in the tiles, about its origin time."""
@@ -160,7 +203,7 @@ class Scene:
         factors, late = self.factors(fit.time, first)
         factors = (factors * fit.size).astype(complex_type())
         response, slopes = (medium.layout.turned(part, self.calibration.azimuths) * factors for part in linear[:2])
-        energy, weights = self._energy(response, np.abs(self.signature(fit)) ** 2)
+        energy, weights = self._energy(response, np.abs(emitted(self.frame, self.form.split(fit.unknowns), np)[:, None]) ** 2)
         return Waves(
             response,
             slopes * real.type(medium.wavelength),
@@ -175,8 +218,9 @@ class Scene:
     def _energy(self, response: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tiling, layout = self.traces.tiling, self.medium.layout
         parts = np.moveaxis(response, 0, 2).view(response.real.dtype)
-        bands = np.repeat(tiling.windows**2 * power * tiling.gate / tiling.period**2, 2, axis=1).astype(parts.dtype)
-        energy = np.stack([(parts * bands[band]) @ parts.mT for band in range(BANDS)], axis=2).astype(float)
+        bands = np.repeat(tiling.windows**2 * power * tiling.gate / tiling.period**2, 2, axis=-1).astype(parts.dtype)
+        held = [slice(2 * first, 2 * (first + tiling.gate)) for first in tiling.firsts]
+        energy = np.stack([(parts[..., kept] * bands[:, None, None, band, kept]) @ parts[..., kept].mT for band, kept in enumerate(held)], axis=2).astype(float)
         total = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
         average = energy.sum(axis=1, keepdims=True) / (total.sum(axis=1, keepdims=True) + 1e-300)
         energy += BLURRED_PATTERN * (total * average - energy)
@@ -192,5 +236,5 @@ class Scene:
             energy = (mixing @ energy.reshape(*energy.shape[:2], -1)).reshape(energy.shape)
         spectrum = np.einsum("pctf,pctf->pf", parts, parts).reshape(len(parts), -1, 2).sum(axis=-1)
         weights = tiling.windows**2 * spectrum[:, None].astype(float)
-        weights /= (weights @ power)[..., None] + 1e-300
+        weights /= (weights * power).sum(axis=-1, keepdims=True) + 1e-300
         return energy * np.exp(self.calibration.site)[..., None, None], weights

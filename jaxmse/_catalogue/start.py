@@ -3,18 +3,10 @@
 import numpy as np
 
 from .._signal.tiling import REDUNDANCY
+from .._solvers.roots import inverse_root
 from .catalogue import Catalogue
-from .objective import BEFORE, coherent_share, energies
+from .objective import BEFORE, energies
 from .scene import Fit
-
-# Radiation that the array hears this much more weakly than the strongest is not boosted further.
-TERM_FLOOR = 1e-3
-
-
-def inverse_root(gram: np.ndarray) -> np.ndarray:
-    """The floored inverse square root of a real symmetric matrix."""
-    values, vectors = np.linalg.eigh(gram)
-    return (vectors / np.sqrt(np.maximum(values, TERM_FLOOR * values[-1] + 1e-300))) @ vectors.T
 
 
 def loudest_time(catalogue: Catalogue, position: np.ndarray, begin: float, end: float) -> float:
@@ -46,7 +38,7 @@ def matched(catalogue: Catalogue, position: np.ndarray, time: float, *, shot: bo
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     # No channel counts for more than its own power allows, so that a knock cannot lead the match.
     precision = live / np.maximum(variance, np.abs(residual) ** 2 / (10 * _typical_peak(residual, variance)))
-    source = scene.signature(fit) * coherent_share(scene.frame, scene.form.split(fit.unknowns), np)
+    source = scene.coherent_source(fit)
     response = waves.response * source[:, None].astype(waves.response.dtype) * waves.coherent[:, None]
     response = response.sum(axis=1)
     spectra = tiling.to_spectra(residual * precision) / (tiling.interval * tiling.period)
@@ -81,7 +73,7 @@ def by_energy(catalogue: Catalogue, position: np.ndarray, time: float, scatter: 
     scene, tiling = catalogue.scene, catalogue.scene.traces.tiling
     fit = matched(catalogue, position, time)._replace(time=time)
     parts = scene.form.split(fit.unknowns)
-    parts["scatter"][:] = np.maximum(parts["scatter"], np.log(scatter / tiling.interval))
+    parts["scatter"][:] = np.clip(np.log(scatter / tiling.interval), parts["scatter"], scene.frame.widest)
     waves, first = scene.waves(fit)
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     half = 1.5 + 1.5 * np.exp(parts["scatter"])[:, None, None]

@@ -7,7 +7,7 @@ import numpy as np
 from .._signal.tiling import REDUNDANCY
 from .calibration import Calibration
 from .fit import Fitted
-from .objective import BEFORE, TAIL, coherent_share
+from .objective import BEFORE, TAIL
 from .scene import Scene
 
 # What a station must take from J to be reversed or turned, or to count as oriented: odds of 3000 to one.
@@ -27,7 +27,7 @@ def _cross_spectra(scene: Scene, found: Fitted) -> tuple[np.ndarray, np.ndarray]
     residual, variance, live = (part[gate] for part in found.excerpt)
     variance = variance + fit.variance[gate]
     precision = live * (TAIL + 1) / (TAIL * variance + np.abs(residual - fit.mean) ** 2) / REDUNDANCY
-    source = scene.signature(fit) * coherent_share(scene.frame, scene.form.split(fit.unknowns), np)
+    source = scene.coherent_source(fit)
     plain = np.tensordot(scene.tensor(fit), waves.response, 1) * source[:, None]
     turned = waves.response[:, :, layout.partner] * scene.frame.turn[:, None] if layout.turn.any() else 0 * waves.response
     turned = np.tensordot(scene.tensor(fit), turned, 1) * source[:, None]

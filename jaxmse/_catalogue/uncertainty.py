@@ -11,6 +11,8 @@ from .scene import Fit
 
 # No physics here gets a radiation pattern right to better than this, whatever the noise.
 PATTERN_ERROR = 0.05
+# The least rise of an envelope, in tiles.
+RISE = 0.6
 # An event's error relative to its neighbours is that to the mean of this many of the nearest.
 NEIGHBOURS = 5
 
@@ -49,7 +51,11 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
         if close and np.linalg.norm(rival.position - fit.position) > medium.wavelength:
             offsets = medium.symmetric(fit.position) - fit.position if medium.in_line else rival.position[None] - fit.position
             ambiguous, alternative = offsets.T @ offsets / (len(offsets) + 1), rival.position
-    return Spread(evidence.covariance, shared, ambiguous, alternative)
+    # Where only energy times a phase, it does so with a bias common to all stations, about its envelope's rise.
+    parts, moves = scene.form.split(fit.unknowns), evidence.following[:, : len(evidence.kernel)]
+    rises = (1 - fit.coherence) ** 2 * scene.traces.tiling.interval * np.hypot(np.exp(parts["scatter"]), RISE)
+    biases = moves.reshape(len(moves), len(rises), -1).sum(axis=-1) * rises
+    return Spread(evidence.covariance + biases @ biases.T, shared, ambiguous, alternative)
 
 
 def relative_covariances(positions: np.ndarray, covariances: np.ndarray, shared: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from .._types.recording import COMPONENTS
 from .._workflow.preparing import SOURCES
 
 # Flags that pass straight to `prepare` and to `Settings`, under these names.
-SURVEY_OPTIONS = ("depth", "source", "frequency_count", "points_per_wavelength", "layered", "memory_gb")
+ACOUSTIC_OPTIONS = ("frequency_count", "points_per_wavelength", "layered", "quality")
+SURVEY_OPTIONS = ("depth", "region", "source", "memory_gb", *ACOUSTIC_OPTIONS)
 SETTINGS = (
     "update_velocity",
     "velocity_bounds",
@@ -27,6 +28,7 @@ SETTINGS = (
     "signature_length",
     "velocity_uncertainty",
     "correlation_length",
+    "solve_station_terms",
 )
 
 
@@ -40,21 +42,24 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="RECORDING",
-        help=".npz, .npy, SEG-Y, SU, miniSEED, SAC, SEG-2...",
+        help=".npz, .npy, SEG-Y, SU, miniSEED, SAC, SEG-2..., a folder or an SDS archive",
     )
     parser.add_argument(
         "--velocity",
         metavar="MODEL",
-        help=".npz, .npy, SEG-Y, raw floats, a depth table, or one number in m/s",
+        help=".npz, .npy, SEG-Y, raw floats, a table, a LAS log, or one number in m/s",
     )
     parser.add_argument("--band", **_pair("LO", "HI"), help="in Hz (default: chosen from the data)")
     parser.add_argument("--depth", **_pair("MIN", "MAX"), help="where events are sought, in m")
-    parser.add_argument("--source", choices=SOURCES, help="default: monopole")
+    parser.add_argument("--region", type=float, nargs="+", metavar="M", help="where they are sought in plan: X0 X1 [Y0 Y1]")
+    parser.add_argument("--source", choices=SOURCES, help="of acoustic events (default: monopole)")
     parser.add_argument("--overwrite", action="store_true", help="replace what --out holds")
 
     group = parser.add_argument_group("recording")
-    group.add_argument("--stations", type=Path, metavar="FILE", help="CSV or StationXML")
-    group.add_argument("--component", choices=COMPONENTS, help="default: pressure")
+    group.add_argument("--stations", type=Path, metavar="FILE", help="CSV, StationXML or FDSN text")
+    group.add_argument("--component", choices=COMPONENTS, help="default: all, given horizontals and Vs, and else pressure")
+    group.add_argument("--start", metavar="TIME", help="of the stretch to read: a date and time in UTC, or seconds")
+    group.add_argument("--end", metavar="TIME", help="the same")
     group.add_argument("--dt", type=float, help="sampling interval of an .npy recording, in s")
     group.add_argument(
         "--dimensions", type=int, choices=(2, 3), help="default: the model's, or 2 for a line of stations"
@@ -69,7 +74,8 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         "--spacing", type=float, nargs="+", metavar="M", help="between nodes: one value, or x [y] z"
     )
     group.add_argument("--shape", type=int, nargs="+", metavar="N", help="of raw floats: nz [ny] nx")
-    group.add_argument("--order", choices=("C", "F"), help="of raw floats: F if depth varies fastest")
+    group.add_argument("--order", choices=("C", "F"), help="F if depth varies fastest, or is an array's last axis")
+    group.add_argument("--quality", type=float, metavar="Q", help="attenuation of acoustic waves (default: none)")
     group.add_argument("--origin", type=float, nargs="+", metavar="M", help="the first node: x [y] z")
     group.add_argument("--top", choices=("free", "absorbing"), help="default: free")
 
@@ -116,7 +122,8 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--quiet", action="store_true", help="draw no progress bar")
         return sub
 
-    demo = command("demo", "simulate three events in a faulted model, and locate them")
+    demo = command("demo", "simulate a few events, and locate them")
+    demo.add_argument("--elastic", action="store_true", help="a field-like array with three components, in place of an acoustic section")
     demo.add_argument("--out", type=Path, metavar="DIR", help="save the result here")
     demo.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
@@ -136,20 +143,28 @@ def build_parser() -> argparse.ArgumentParser:
     locate.add_argument(
         "--each", action="store_true", help="treat each file as its own recording, written to DIR/NAME"
     )
+    locate.add_argument("--shots", type=Path, metavar="FILE", help="sources at known places: x_m, y_m, z_m and a rough time_s")
+    locate.add_argument("--station-terms", type=Path, metavar="FILE", help="start from an earlier run's station_terms.csv")
+    locate.add_argument("--solve-station-terms", action=argparse.BooleanOptionalAction, help="default: in elastic runs only")
+    locate.add_argument("--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m")
+    locate.add_argument("--gauge-length", type=float, metavar="M", help="a fibre's, where its files lack it")
+    cluster = locate.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=int, metavar="N", help="search a long record on a local Dask cluster")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="or on a Dask scheduler's, whose workers see the same files")
     group = locate.add_argument_group("inversion (see docs/settings.md)")
     group.add_argument("--velocity-bounds", **_pair("MIN", "MAX"), help="in m/s")
     group.add_argument("--coupling", choices=COUPLINGS, help="how the source prox ties frequencies together")
     for flag, kind, text in (
         ("--max-iterations", int, "outer iterations"),
-        ("--tolerance", float, "share of the events' energy that a velocity update must newly explain"),
-        ("--inner-iterations", int, "iterations of the inner loop"),
+        ("--tolerance", float, "share by which an outer iteration must improve the fit"),
+        ("--inner-iterations", int, "the most iterations of the inner loop"),
         ("--max-searches", int, "searches of the residual in each outer iteration"),
         ("--signature-length", float, "room for one signature, in s (default: 20 over the band's width)"),
         ("--threshold", float, "of the source prox, as a share of the first image's peak"),
         ("--penalty-ratio", float, "lambda / mu of the inner loop, relative to the largest eigenvalue"),
         ("--wave-penalty-ratio", float, "the same for the velocity update"),
         ("--min-snr", float, "matched power over noise that an event needs"),
-        ("--min-coherence", float, "share of the signal around it that an event must explain"),
+        ("--min-coherence", float, "share of an event's energy that must be coherent"),
         ("--velocity-uncertainty", float, "relative error of the velocity, for the ellipses (default: 0.02)"),
         ("--correlation-length", float, "of that error, in m"),
     ):

@@ -12,21 +12,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._files.recording import read_recording
+from .._files.recording import WHAT_THERE_IS, read_recording
 from .._files.result import require_free
 from .._files.survey import require_new
 from .._files.velocity import read_model
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
-from .._types.errors import InputError, checked_band, positive
+from .._types.errors import InputError, checked_band
 from .._types.model import VelocityModel
-from .._types.recording import Recording
+from .._types.recording import ACOUSTIC, Recording
 from .._workflow.inputs import require_signal
-from .._workflow.locating import locate
+from .._workflow.locating import checked_inputs, locate
+from .._workflow.media import require_profile
 from .._workflow.result import Result
+from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, load_survey, prepare
-from .._workflow.synthetic import example
-from .arguments import SETTINGS, SURVEY_OPTIONS, build_parser
+from .._workflow.synthetic import elastic_example, example
+from .arguments import ACOUSTIC_OPTIONS, SETTINGS, SURVEY_OPTIONS, build_parser
+from .process import keep_compiled_programs, start_devices
 
 CHECKPOINTS = ".jaxmse-windows"
 
@@ -43,18 +46,6 @@ def _given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
-def _start_devices(args: argparse.Namespace) -> None:
-    if args.cpu_devices is not None:
-        jax.config.update("jax_num_cpu_devices", int(positive(args.cpu_devices, "--cpu-devices")))
-    if args.distributed is not None:
-        address, count, rank = args.distributed
-        if not (count.isdigit() and rank.isdigit() and int(rank) < int(count) and ":" in address):
-            raise InputError(
-                "--distributed takes HOST:PORT, the number of processes, and this one's rank from 0."
-            )
-        jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
-
-
 def _read_model(args: argparse.Namespace) -> Any:
     top = None if args.top is None else args.top == "free"
     return read_model(
@@ -68,13 +59,18 @@ def _read_model(args: argparse.Namespace) -> Any:
 
 
 def _read_recording(args: argparse.Namespace, paths: list[Path], model: Any) -> Recording:
+    options = _given(args, ("stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length"))
     if isinstance(model, Survey):
-        args.component, model = args.component or model.setup.component, model.model
+        options, model = {"component": model.setup.component} | options, model.model
+    acoustic = args.command == "prepare" or args.source == "monopole" or _given(args, ACOUSTIC_OPTIONS)
+    choosing = "component" not in options and getattr(model, "vs", None) is not None and not acoustic
+    if args.component == "all" or "fibre" in options:
+        with _naming(args, paths):
+            require_profile(model)
     dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
-    recording = read_recording(
-        paths, dimensions=dimensions, **_given(args, ("stations", "component", "dt", "crs", "profile"))
-    )
-    for note in recording.notes:
+    recording = read_recording(paths, dimensions=dimensions, **options | ({"component": WHAT_THERE_IS} if choosing else {}))
+    chose = "Using all components, with P and S waves, since the recording has them and the model has Vs."
+    for note in *recording.notes, *[chose] * (choosing and recording.component not in ACOUSTIC):
         print(f"note: {note}", file=sys.stderr)
     return recording
 
@@ -95,6 +91,8 @@ def _naming(args: argparse.Namespace, paths: list[Path]) -> Any:
 
 def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Survey:
     require_signal(recording)
+    if recording.component not in ACOUSTIC:
+        raise InputError("elastic runs have nothing to prepare; use jaxmse locate, with --station-terms to go on from an earlier run.")
     if args.band is None:
         args.band = choose_band(recording)
         print(
@@ -160,6 +158,8 @@ def _locate(args: argparse.Namespace) -> None:
         require_free(folder, args.overwrite)
     settings = _given(args, SETTINGS)
     Settings(**settings)
+    checked_cluster(None, args.workers, args.scheduler)
+    settings |= _given(args, ("shots", "station_terms", "workers", "scheduler"))
     model: Any = None if args.velocity is None else _read_model(args)
     if args.prepared is not None:
         model = load_survey(
@@ -169,7 +169,8 @@ def _locate(args: argparse.Namespace) -> None:
     for folder, paths in jobs.items():
         recording = _read_recording(args, paths, model)
         with _naming(args, paths):
-            if args.each and not isinstance(model, Survey):
+            if args.each and not isinstance(model, Survey) and recording.component in ACOUSTIC:
+                checked_inputs(recording, model, args.band, _given(args, (*SETTINGS, *SURVEY_OPTIONS)))
                 model = _survey(args, recording, model)
             options = {} if isinstance(model, Survey) else _given(args, ("band", *SURVEY_OPTIONS))
             # Processes that resumed differently would wait on one another for ever.
@@ -184,18 +185,21 @@ def _locate(args: argparse.Namespace) -> None:
 def _demo(args: argparse.Namespace) -> None:
     if args.out is not None:
         require_free(args.out, args.overwrite)
-    print("Simulating three events in a faulted model, with noise 10 dB below them...", file=sys.stderr)
-    case = example()
-    result = locate(case.recording, case.model, band=case.band, progress=not args.quiet)
+    if args.elastic:
+        print("Simulating eight events under 16 stations, with coda, knocks and a wrong model...", file=sys.stderr)
+        case, options = elastic_example(), {"depth": (800, 1600), "update_velocity": True}
+    else:
+        print("Simulating three events in a faulted model, with noise 10 dB below them...", file=sys.stderr)
+        case, options = example(), {}
+    result = locate(case.recording, case.model, band=case.band, progress=not args.quiet, **options)
     _finish(result, 0, args.out, args.overwrite)
-    _say(f"\n{'true x, z (m), t (s)':>24}{'found x, z (m), t (s)':>26}{'error':>10}")
+    heading = f"{'x, y, z' if args.elastic else 'x, z'} (m), t (s)"
+    width = 8 * case.events.positions.shape[1] + 10
+    _say(f"\n{'true ' + heading:>{width}}{'found ' + heading:>{width}}{'error':>10}")
     for true in case.events if len(result.events) else ():
-        errors = np.linalg.norm(result.events.positions - true.positions, axis=1)
-        cells = [
-            f"{event.positions[0]:10.1f}{event.positions[1]:7.1f}{event.times:7.3f}"
-            for event in (true, result.events[errors.argmin()])
-        ]
-        _say(f"{cells[0]}  {cells[1]}{errors.min():8.1f} m")
+        found = result.events[np.abs(result.events.times - true.times).argmin()]
+        cells = ["".join(f"{value:8.1f}" for value in event.positions) + f"{event.times:8.3f}" for event in (true, found)]
+        _say(f"{cells[0]:>{width}}{cells[1]:>{width}}{np.linalg.norm(found.positions - true.positions):8.1f} m")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -204,8 +208,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            if argv is None and getattr(args, "distributed", None) is None:
+                keep_compiled_programs()
             if args.command != "demo":
-                _start_devices(args)
+                start_devices(args)
             {"demo": _demo, "prepare": _prepare, "locate": _locate}[args.command](args)
     except InputError as error:
         print(f"jaxmse: error: {error}", file=sys.stderr)

@@ -89,12 +89,15 @@ def _with_seg2(segment: Segment, stats: Any) -> Segment:
             raise InputError(f"its UNITS are {header.UNITS!r}; write METERS, FEET, INCHES or CENTIMETERS.")
         x, y, elevation = (SEG2_UNITS[units] * value for value in (where + [0.0, np.nan][len(where) - 1 :])[:3])
         place = x, y, 0.0, elevation, 0.0
-    delay = float(header.get("DELAY", 0))
-    fraction = re.fullmatch(r"\s*\d+:\d+:\d+[.,](\d+)\s*", header.get("ACQUISITION_TIME", ""))
-    if fraction and segment.start % 10**9 == 0:
-        delay += float(f"0.{fraction[1]}")
+    start, delay = segment.start, float(header.get("DELAY", 0))
+    if segment.dated and (time := header.get("ACQUISITION_TIME", "").strip()):
+        clock = re.fullmatch(r"(\d+):(\d+)(?::(\d+(?:[.,]\d*)?))?", time)
+        if clock is None:
+            raise InputError(f"its ACQUISITION_TIME is {time!r}; write it as HH:MM:SS.")
+        start -= start % (86400 * 10**9)
+        delay += 3600 * int(clock[1]) + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
     name = (stats.station and segment.name) or header.get("CHANNEL_NUMBER") or segment.name
-    return segment._replace(name=name, start=segment.start + round(delay * 1e9), place=place, scale=stats.calib)
+    return segment._replace(name=name, start=start + round(delay * 1e9), place=place, scale=stats.calib)
 
 
 def _segment(trace: Any, number: int, load: Any) -> Segment:

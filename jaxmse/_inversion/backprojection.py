@@ -2,16 +2,18 @@
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.spatial import KDTree
 
 from .._catalogue.catalogue import Catalogue
 from .._catalogue.objective import BEFORE, coherent_share
 from .._catalogue.price import chance_price
 from .._catalogue.scene import Scene
-from .._types.pytree import complex_type
-from .envelopes import Trigger
+from .._solvers.roots import inverse_root
+from .._types.pytree import Array, complex_type, real_type
+from .envelopes import STANDS_OUT, Trigger, wanted_times
 
-# The nodes nearest to known events are scanned, in groups that share their gates.
-MOST_NODES, GROUP = 2000, 250
+# The nodes nearest to known events are scanned, in groups that share one pattern of radiation.
+MOST_NODES, MOST_GROUPS = 1200, 10
 # The scan runs on this lower share of the band, which needs fewer nodes.
 LOWER = 0.65
 
@@ -26,80 +28,98 @@ def resolution(scene: Scene, position: np.ndarray) -> np.ndarray:
 
 
 def _nodes(scene: Scene, events: np.ndarray) -> np.ndarray:
-    from scipy.spatial import KDTree
-
     spacing, low = resolution(scene, np.median(events, axis=0)), scene.medium.bounds[0]
     cells, last = np.unique(np.round((events - low) / spacing), axis=0), np.ptp(scene.medium.bounds, axis=0) // spacing
     reach = int((4 * MOST_NODES / len(cells)) ** (1 / len(low)) / 2) + 2
     around = np.argwhere(np.ones((2 * reach + 1,) * len(low))) - reach
     nodes = np.unique(np.clip(cells[:, None] + around, 0, last).reshape(-1, len(low)), axis=0)
     # The distance to a few events, not one, favours the inside of a cluster over the outskirts of a stray.
-    distances = KDTree(cells).query(nodes, range(1, min(3, len(cells)) + 1))[0].mean(axis=1)
+    distances = KDTree(cells).query(nodes, range(1, min(2, len(cells)) + 1))[0].mean(axis=1)
     return low + spacing * nodes[np.argsort(distances, kind="stable")[:MOST_NODES]]
 
 
-def _groups(points: np.ndarray) -> list[np.ndarray]:
-    if len(points) <= GROUP:
+def _groups(scene: Scene, points: np.ndarray) -> list[np.ndarray]:
+    if np.ptp(points, axis=0).max() <= 2.5 * scene.medium.reach(points.mean(axis=0)):
         return [points]
-    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-    return [group for half in np.array_split(points[order], 2) for group in _groups(half)]
+    along = points[:, np.ptp(points, axis=0).argmax()]
+    lower = along < (along.min() + along.max()) / 2
+    return sorted(_groups(scene, points[lower]) + _groups(scene, points[~lower]), key=len, reverse=True)
+
+
+def typical_coherence(scene: Scene) -> float:
+    """The share of a typical event's power, low in the band, whose phase can be predicted."""
+    kept = coherent_share(scene.frame, scene.form.split(scene.guess(scene.medium.bounds[0], 0.0).unknowns), np)
+    return float(kept[:, int(LOWER / 2 * kept.shape[1])].max() ** 2 * np.abs(scene.calibration.polarity).mean())
 
 
 def is_coherent(scene: Scene) -> bool:
-    """Whether a typical event keeps enough of its waveform, low in the band, for phase to be of use."""
-    kept = coherent_share(scene.frame, scene.form.split(scene.guess(scene.medium.bounds[0], 0.0).unknowns), np)
-    return bool(kept[:, int(LOWER / 2 * kept.shape[1])].max() ** 2 * np.abs(scene.calibration.polarity).mean() > 0.2)
+    return typical_coherence(scene) > 0.2
 
 
-def source_factors(scene: Scene, time: float, first: np.ndarray) -> np.ndarray:
-    """From the medium's responses to a typical event's coherent spectra in a gate."""
-    guess = scene.guess(scene.medium.bounds[0], time)
-    source = scene.signature(guess) * coherent_share(scene.frame, scene.form.split(guess.unknowns), np)
-    return scene.factors(time, first)[0] * source[:, None] * (scene.unit_size * np.abs(scene.calibration.polarity)[:, None])
+def typical_waves(scene: Scene, position: np.ndarray, time: float, chosen: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A typical event's coherent spectra (term, phase, channel, frequency), its arrivals and its first tiles."""
+    guess = scene.guess(position, time)
+    waves, first = scene.waves(guess)
+    source = scene.coherent_source(guess)
+    return waves.response[..., chosen] * (source[:, None, chosen] * waves.coherent[:, None]).astype(complex_type()), waves.arrivals, first
 
 
-def columns_at(scene: Scene, points: np.ndarray, chosen: range, factors: np.ndarray) -> np.ndarray:
-    """G with the stations' terms, as (frequency, point, term, channel)."""
-    medium, signs = scene.medium, np.where(scene.gains == 0, 1, scene.gains)
-    # Sensors are turned before each channel takes its own gain.
-    columns = medium.columns(points, chosen, factors / signs[:, None] * np.abs(signs).max())
-    columns = np.ascontiguousarray(np.moveaxis(columns, -1, 0))
-    return medium.layout.turned(columns, scene.calibration.azimuths, -1) * (signs / np.abs(signs).max()).astype(columns.real.dtype)
+def steering(scene: Scene, centre: np.ndarray, points: np.ndarray, chosen: Array) -> np.ndarray:
+    """What takes the waves from a centre to those from nearby points, as (frequency, point, phase, station)."""
+    times = scene.medium.traveltimes(np.vstack([centre, points]))[..., scene.medium.layout.members.argmax(axis=1)]
+    angle = np.multiply.outer((-2 * np.pi * scene.medium.frequencies[chosen]).astype(real_type()), times[1:] - times[0])
+    phases = np.empty(angle.shape, complex_type())
+    phases.real, phases.imag = np.cos(angle), np.sin(angle)
+    return phases
 
 
-def scan_waveforms(catalogue: Catalogue) -> list[Trigger]:
-    """Peaks of the matched power, the highest first."""
+def _matched_power(scene: Scene, weighted: np.ndarray, typical: np.ndarray, points: np.ndarray, starts: np.ndarray, hop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The highest at each origin time, for `hop` tiles from each start, and the point that has it."""
+    tiling, layout, chosen = scene.traces.tiling, scene.medium.layout, slice(len(typical.T))
+    response, arrivals, first = typical_waves(scene, points.mean(axis=0), scene.traces.start, chosen)
+    parts = (response * typical.astype(real_type())).reshape(len(response), -1).view(response.real.dtype)
+    basis = inverse_root((parts @ parts.T).astype(float))
+    # Each phase has a gate of its own, in whose middle the origin times that are tried put it.
+    offsets = np.round(arrivals).astype(int) - (tiling.gate - hop) // 2
+    response = np.tensordot(basis.astype(real_type()), response, 1) * tiling.delays(-offsets * tiling.interval)[..., chosen].astype(response.dtype)
+    beams = []
+    for phase, offset in zip(response.swapaxes(0, 1), offsets):
+        data = tiling.to_spectra(np.stack([weighted[scene.traces.places(first + BEFORE + offset + start, tiling.gate)] for start in starts]), chosen)
+        products = np.ascontiguousarray(phase.T[..., None] * data.T.conj()[:, :, None])
+        beams.append(layout.members.astype(real_type()) @ products.reshape(*products.shape[:2], -1).view(products.real.dtype))
+    turns = steering(scene, points.mean(axis=0), points, chosen)
+    matched = turns.reshape(*turns.shape[:2], -1) @ np.concatenate(beams, axis=1).view(turns.dtype)
+    delays = tiling.delays(np.arange(2 * hop) / 2 * tiling.interval)[:, chosen].astype(complex_type())
+    matched = (delays @ matched.reshape(len(matched), -1)).reshape(2 * hop, len(points), len(basis), -1)
+    parts = matched.view(real_type())
+    power = np.einsum("lptg,lptg->lpg", parts, parts)
+    power = power[..., ::2] + power[..., 1::2]
+    some, node = power[::4, ::8], power.argmax(axis=1)
+    level = np.median(some[some > 0]) / (scene.form.terms - 1 / 3) if some.any() else 1
+    best = np.take_along_axis(matched, node[:, None, None], axis=1)[:, 0]
+    # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
+    power = (((np.abs(best) ** 2).sum(axis=1) + np.abs((best**2).sum(axis=1))) / (2 * level)).T.reshape(-1, 2)
+    return power.max(axis=1), node.T.reshape(-1, 2)[np.arange(len(power)), power.argmax(axis=1)]
+
+
+def scan_waveforms(catalogue: Catalogue, around: np.ndarray | None) -> list[Trigger]:
+    """Peaks of the matched power, the highest first: at any time, or `around` some."""
     scene, traces, tiling = catalogue.scene, catalogue.scene.traces, catalogue.scene.traces.tiling
     known = [fit.position for fit in catalogue.fits] + ([] if scene.calibration.places is None else list(scene.calibration.places))
-    if not known or not is_coherent(scene):
+    hop = max(tiling.gate - round(1.2 * scene.medium.span / tiling.interval), tiling.gate // 3)
+    starts = hop * np.unique(np.flatnonzero(wanted_times(scene, around)) // hop)
+    if not known or not is_coherent(scene) or not len(starts):
         return []
     # Power above that of a weak event's arrival is turned down, which silences knocks.
-    precision = (traces.live[:, None] / np.maximum(catalogue.variance, np.abs(catalogue.residual) ** 2 / 4)).astype(np.float32)
-    weighted, chosen = catalogue.residual * precision, range(int(LOWER * len(tiling.frequencies)))
+    precision = (traces.live[:, None] / np.maximum(catalogue.variance, np.abs(catalogue.residual) ** 2 / 4)).astype(real_type())
     typical = np.sqrt(precision.sum(axis=-1) / np.maximum(traces.live.sum(axis=1), 1)[:, None] @ tiling.windows**2)
-    typical = typical[:, chosen].T.astype(np.float32)
-    best, places = np.zeros(len(traces.times)), np.zeros((len(traces.times), scene.form.ndim))
-    for points in _groups(_nodes(scene, np.array(known))):
-        arrivals = scene.medium.traveltimes(points.mean(axis=0)[None])[0]
-        first = scene.open_gate(traces.start, arrivals)
-        hop = max(tiling.gate - int((np.ptp(arrivals, axis=0).max() + scene.medium.span) / tiling.interval), tiling.gate // 4)
-        starts = np.arange(0, len(best), hop)
-        gates = np.stack([weighted[traces.places(first + BEFORE + start, tiling.gate)] for start in starts])
-        data = tiling.to_spectra(gates, chosen).transpose(2, 1, 0).conj()
-        columns = columns_at(scene, points, chosen, source_factors(scene, traces.start, first))
-        parts = np.moveaxis(columns[::4] * typical[::4, None, None], 0, 2).reshape(*columns.shape[1:3], -1).view(columns.real.dtype)
-        values, vectors = np.linalg.eigh((parts @ parts.mT).astype(float))
-        basis = (vectors / np.sqrt(np.maximum(values, 1e-3 * values[:, -1:] + 1e-300))[:, None]).mT.astype(np.float32)
-        matched = (columns.reshape(len(columns), -1, columns.shape[-1]) @ data).reshape(*columns.shape[:3], -1)
-        lags = np.arange(2 * hop) / 2
-        delays = tiling.delays(lags * tiling.interval)[:, chosen].astype(complex_type())
-        matched = np.tensordot(delays, (basis @ matched.view(columns.real.dtype)).view(columns.dtype), 1)
-        # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
-        power = (matched.real**2 + matched.imag**2).sum(axis=2)
-        level = np.median(power[::4, ::8][power[::4, ::8] > 0]) / (scene.form.terms - 1 / 3) if power.any() else 1
-        power = (power + np.abs((matched**2).sum(axis=2))) / (2 * level)
-        power = np.maximum(power[::2], power[1::2])
-        highest, node = (part.T.ravel()[: len(best)] for part in (power.max(axis=1), power.argmax(axis=1)))
-        places[highest > best], best = points[node[highest > best]], np.maximum(best, highest)
-    peaks = np.flatnonzero((best > 0.65 * chance_price(scene, scene.form.terms)) & (best == maximum_filter1d(best, 9)))
+    weighted, typical = catalogue.residual * precision, typical[:, : int(LOWER * len(tiling.frequencies))]
+    best, places = np.zeros(len(traces.times) + hop), np.zeros((len(traces.times) + hop, scene.form.ndim))
+    tiles = (starts[:, None] + np.arange(hop)).ravel()
+    for points in _groups(scene, _nodes(scene, np.array(known)))[:MOST_GROUPS]:
+        power, node = _matched_power(scene, weighted, typical, points, starts, hop)
+        higher = power > best[tiles]
+        best[tiles[higher]], places[tiles[higher]] = power[higher], points[node[higher]]
+    best = best[: len(traces.times)] * STANDS_OUT / (0.65 * chance_price(scene, scene.form.terms))
+    peaks = np.flatnonzero((best > STANDS_OUT) & (best == maximum_filter1d(best, 9)))
     return [Trigger(places[peak], traces.times[peak], float(best[peak]), 0.0, True) for peak in peaks[np.argsort(-best[peaks])]]

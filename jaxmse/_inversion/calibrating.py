@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.evidence import weigh
+from .._catalogue.evidence import Evidence, weigh
 from .._catalogue.fit import Fitted, folded
 from .._catalogue.scene import Fit, Scene
 from .._catalogue.shared import shared_step
@@ -32,9 +32,13 @@ def moved_to(catalogue: Catalogue, scene: Scene, fits: list[Fit] | None = None) 
 def with_typical_errors(catalogue: Catalogue) -> Scene:
     """The scene with the prior on an event's errors centred on those of the events that show them."""
     scene, form = catalogue.scene, catalogue.scene.form
-    fits, centre = [fit for fit in catalogue.fits if fit.learnt is not None], scene.frame.centre
-    pull = sum(fit.unknowns[form.errors] - centre for fit in fits) + (scene.first_guess[0] - centre) / 2
-    typical = centre + pull / (sum(np.clip(fit.learnt, 0, 1) for fit in fits) + 0.5)
+    fits = [fit for fit in catalogue.fits if fit.learnt is not None and not fit.rough]
+    if not fits:
+        return scene
+    # A median, weighted by how much each event shows, in which the first guess counts for half an event.
+    values = np.array([scene.first_guess[0], *(fit.unknowns[form.errors] for fit in fits)])
+    weights = np.array([0.5 + 0 * values[0], *(np.clip(fit.learnt, 0, 1) ** 2 for fit in fits)])
+    typical = np.quantile(values, 0.5, axis=0, weights=weights, method="inverted_cdf")
     typical[form.slices["colour"].start - form.errors.start :] = 0
     return replace(scene, calibration=replace(scene.calibration, typical=typical))
 
@@ -49,19 +53,32 @@ def examined(catalogue: Catalogue, fits: list[Fit]) -> list[Fitted]:
     return found
 
 
-def _strongest(catalogue: Catalogue) -> list[Fit]:
-    return sorted(catalogue.fits, key=lambda fit: (not fit.shot, -fit.gain))[:MOST_EVENTS]
+def strongest(catalogue: Catalogue, count: int = MOST_EVENTS) -> list[Fit]:
+    return sorted(catalogue.fits, key=lambda fit: (not fit.shot, -fit.gain))[:count]
+
+
+def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], evidence: list[Evidence], changes: list[np.ndarray], steps: int) -> Catalogue:
+    """The events fitted in a new scene. The `chosen` start from where the `changes` of their arrivals take them."""
+    starts, kinematic = {}, scene.form.slices["shift"].stop
+    for fit, one, change in zip(chosen, evidence, changes):
+        step = (one.following @ change + one.step)[:kinematic]
+        starts[id(fit)] = folded(scene, fit, fit.unknowns + np.pad(step, (0, scene.form.size - kinematic)))
+    moved = Catalogue(scene, catalogue.fits)
+    for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
+        moved.remove(fit)
+        moved.add(moved.fitted(starts.get(id(fit), fit), steps).fit)
+    return moved
 
 
 def _cycle(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
-    scene, chosen = catalogue.scene, _strongest(catalogue)
+    scene, chosen = catalogue.scene, strongest(catalogue)
     fitted = examined(catalogue, chosen)
     if stations:
         # From one well, events could all turn with the sensors. Only a shot says which way they point.
         aligned = align(scene, fitted, [one for one in fitted if one.fit.shot or not scene.medium.in_line])
         if (aligned.delays != scene.calibration.delays).any() or (aligned.polarity != scene.calibration.polarity).any():
             catalogue = moved_to(catalogue, replace(scene, calibration=aligned))
-            scene, chosen = catalogue.scene, _strongest(catalogue)
+            scene, chosen = catalogue.scene, strongest(catalogue)
             fitted = examined(catalogue, chosen)
     evidence = [weigh(scene, found, settings.correlation_length) for found in fitted]
     calibration, changes = shared_step(scene, evidence, settings.velocity_uncertainty, stations, bounds is not None)
@@ -70,15 +87,15 @@ def _cycle(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tup
         medium = medium.with_change(calibration.change, settings.correlation_length, bounds)
     site = site_terms(scene, fitted) if stations else calibration.site
     calibration = replace(calibration, site=site, places=np.array([fit.position for fit in chosen]), typical=with_typical_errors(catalogue).calibration.typical)
-    followed, kinematic = {}, scene.form.slices["shift"].stop
-    for fit, one, change in zip(chosen, evidence, changes):
-        step = (one.following @ change + one.step)[:kinematic]
-        followed[id(fit)] = folded(scene, fit, fit.unknowns + np.pad(step, (0, scene.form.size - kinematic)))
-    moved = Catalogue(replace(scene, medium=medium, calibration=calibration), catalogue.fits)
-    for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
-        moved.remove(fit)
-        moved.add(moved.fitted(followed.get(id(fit), fit), 6).fit)
-    return moved
+    return followed(catalogue, replace(scene, medium=medium, calibration=calibration), chosen, evidence, changes, 6)
+
+
+def with_posterior(catalogue: Catalogue, settings: Settings, stations: bool) -> Catalogue:
+    """The catalogue with the covariance of the shared unknowns, once they have been solved for."""
+    scene = with_typical_errors(catalogue)
+    evidence = [weigh(scene, found, settings.correlation_length) for found in examined(catalogue, strongest(catalogue))]
+    root = shared_step(scene, evidence, settings.velocity_uncertainty, stations, False).calibration.root
+    return Catalogue(replace(scene, calibration=replace(scene.calibration, root=root)), catalogue.fits)
 
 
 def calibrate(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:

@@ -8,11 +8,15 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
 
 from .._catalogue.catalogue import Catalogue
+from .._catalogue.scene import Scene
 from .._physics.protocol import Medium
 
-MOST_CELLS = 20_000
+# The most cells, and the most of cells times stations times phases.
+MOST_CELLS, MOST_SUMS = 20_000, 600_000
+BLOCK = 32
 # A peak of the stack is tried if it stands this many standard deviations above the stack's usual highest.
-STANDS_OUT = 3.0
+# One that passes the second figure is most likely an event, and others near it in time may be its aliases.
+STANDS_OUT, LIKELY = 3.0, 8.0
 
 
 class Trigger(NamedTuple):
@@ -25,6 +29,13 @@ class Trigger(NamedTuple):
     coherent: bool = False
 
 
+def wanted_times(scene: Scene, around: np.ndarray | None) -> np.ndarray:
+    """For each tile, whether an event then could have been recorded, and is near one of some times."""
+    times, recorded = scene.traces.times, scene.traces.times[scene.traces.live.any(axis=0)]
+    wanted = (times > recorded.min(initial=np.inf) - scene.medium.traveltime / 2) & (times < recorded.max(initial=-np.inf))
+    return wanted if around is None else wanted & (np.abs(times[:, None] - around) < 0.75 * scene.medium.period).any(axis=1)
+
+
 def lattice(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The centres of a box's cells, as rows."""
     axes = [first + (last - first) * (np.arange(count) + 0.5) / count for first, last, count in zip(low, high, counts)]
@@ -35,7 +46,7 @@ def lattice(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray
 def _cells(medium: Medium, interval: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cells no finer than a tile can resolve: their centres, their size, and traveltimes to each station."""
     extent, size = np.ptp(medium.bounds, axis=0), 1.5 * interval * medium.wavelength * medium.band[1]
-    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > MOST_CELLS:
+    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > min(MOST_CELLS, max(MOST_SUMS / (len(medium.layout.members) * medium.central.shape[1]), MOST_CELLS / 8)):
         size *= 1.05
     points = lattice(*medium.bounds, counts.astype(int))
     return points, extent / counts, medium.traveltimes(points)[..., medium.layout.members.argmax(axis=1)]
@@ -66,25 +77,24 @@ def _onsets(catalogue: Catalogue, blur: np.ndarray) -> np.ndarray:
     return np.array(onsets, np.float32)
 
 
-def _stack(onsets: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At each time, the highest sum over rows of `onsets` delayed by any row of `lags`, and which."""
+def _stack(onsets: np.ndarray, lags: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each wanted time, the highest sum over rows of `onsets` delayed by any row of `lags`, and which."""
     rows, count = onsets.shape
     reach = lags.max() + 1
     columns = (lags + reach * np.arange(rows)).astype(np.int32).ravel()
     pointers = rows * np.arange(len(lags) + 1, dtype=np.int32)
     summing = sparse.csr_array((np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach))
-    padded, block = np.pad(onsets, ((0, 0), (0, reach + 64))), 64
-    highest, cells = [], []
-    for first in range(0, count, block):
-        delayed = np.lib.stride_tricks.sliding_window_view(padded[:, first : first + reach + block - 1], block, axis=1)
-        sums = summing @ delayed.reshape(-1, block)
-        cells.append(sums.argmax(axis=0))
-        highest.append(sums[cells[-1], np.arange(block)])
-    return np.concatenate(highest)[:count], np.concatenate(cells)[:count]
+    padded = np.pad(onsets, ((0, 0), (0, reach + BLOCK)))
+    highest, cells = np.full(count + BLOCK, np.nan), np.zeros(count + BLOCK, int)
+    for first in BLOCK * np.unique(np.flatnonzero(wanted) // BLOCK):
+        delayed = np.lib.stride_tricks.sliding_window_view(padded[:, first : first + reach + BLOCK - 1], BLOCK, axis=1)
+        sums = summing @ delayed.reshape(-1, BLOCK)
+        cells[first : first + BLOCK], highest[first : first + BLOCK] = sums.argmax(axis=0), sums.max(axis=0)
+    return highest[:count], cells[:count]
 
 
-def scan_envelopes(catalogue: Catalogue) -> list[Trigger]:
-    """Peaks of the stack over the whole box, the highest first."""
+def scan_envelopes(catalogue: Catalogue, around: np.ndarray | None) -> list[Trigger]:
+    """Peaks of the stack over the whole box, the highest first: at any time, or `around` some."""
     scene, traces = catalogue.scene, catalogue.scene.traces
     medium, interval, delays = scene.medium, traces.tiling.interval, scene.calibration.delays
     points, size, times = _cells(medium, interval)
@@ -95,12 +105,15 @@ def scan_envelopes(catalogue: Catalogue) -> list[Trigger]:
     onsets = _onsets(catalogue, blur).reshape(times[0].size, -1)
     skip = max(int(blur.min()), 1)
     lags = np.round(np.maximum(times + delays, 0) / (skip * interval)).astype(int).reshape(len(points), -1)
-    stack, cells = _stack(onsets[:, ::skip], lags)
-
-    recorded = np.flatnonzero(traces.live.any(axis=0)[::skip])
-    usual = stack[recorded[0] : max(recorded[-1] - int(np.median(lags)), recorded[0] + 1)]
-    low, centre = np.quantile(usual, [0.1, 0.4])
-    scores = (stack - centre) / max(centre - low, 1e-3 * stack.max(), 1e-9)
+    recorded, wanted = np.flatnonzero(traces.live.any(axis=0)[::skip]), wanted_times(scene, around)[::skip]
+    if not wanted.any():
+        return []
+    usual = np.arange(recorded[0], max(recorded[-1] - int(np.median(lags)), recorded[0] + 1))
+    # A few stretches from all over the record show what is usual.
+    usual = usual[usual // BLOCK % max(len(usual) // (5 * BLOCK), 1) == 0] if around is not None else usual
+    stack, cells = _stack(onsets[:, ::skip], lags, wanted | np.isin(np.arange(len(wanted)), usual))
+    low, centre = np.quantile(stack[usual], [0.1, 0.4])
+    scores = np.where(wanted, (stack - centre) / max(centre - low, 1e-3 * np.nanmax(stack), 1e-9), 0)
     peaks = np.flatnonzero((scores > STANDS_OUT) & (scores == maximum_filter1d(scores, round(8 * blur.max() / skip))))
     triggers = []
     for peak in peaks[np.argsort(-scores[peaks])]:

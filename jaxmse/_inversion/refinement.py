@@ -35,7 +35,7 @@ def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
     if not state.fits:
         raise InputError("the state has no events to refine; call find_events first.")
     if not isinstance(state.survey, AcousticMedium):
-        raise InputError("projected_misfit and refine need an acoustic survey; use differentiable_fit.")
+        raise InputError("projected_misfit and refine need an acoustic survey; use DifferentiableFit.")
     catalogue = problem.catalogue(state)
     setup, scene = state.survey.setup, catalogue.scene
     spectra = catalogue.spectra() * scene.traces.tiling.delays(-scene.delays[0]).T

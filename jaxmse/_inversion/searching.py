@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.counting import Lead, Test, accept, admit, prune, rearrange
+from .._catalogue.counting import Lead, Test, accept, grow, prune, release
 from .._catalogue.price import chance_price
 from .._catalogue.scene import Fit
 from .._catalogue.start import by_energy, loudest_time, matched
@@ -17,6 +17,7 @@ from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
 from .._types.model import stored
 from .calibrating import complete, with_typical_errors
+from .envelopes import LIKELY
 from .focus import MOST_ITERATIONS, TOLERANCE, Imaging, focus_source
 from .multipliers import at_nodes
 from .problem import Problem, State
@@ -28,10 +29,18 @@ PEAKS_OF_A_TRIGGER = 3
 SHOT_SLACK = 2.0
 
 
+def _unsettled(state: State) -> np.ndarray:
+    """The times of the last search's triggers that gave an event, or that kept others waiting."""
+    triggers, times = [target.trigger for target in state.targets if target.trigger], np.array([fit.time for fit in state.fits])
+    return np.array([one.time for one in triggers if one.score >= LIKELY or (np.abs(times - one.time) < state.survey.span / 2).any()])
+
+
 def _targets(problem: Problem, state: State) -> Iterator[tuple[Target, Imaging | None]]:
     settings, catalogue = problem.settings, problem.catalogue(state)
     if not isinstance(state.survey, AcousticMedium):
-        return triggered(catalogue, state.tried, settings.compensate)
+        latest = _unsettled(state) if state.tried else None
+        fine = state.tried and (len(state.tried) > len(state.targets) or catalogue.scene.calibration.places is not None)
+        return triggered(catalogue, state.tried, latest, bool(fine), settings.compensate)
     # As printed, the prox also sees the wave equation's multiplier.
     multiplier = None if settings.verify or state.multipliers is None else at_nodes(state.multipliers, state.survey)
     return whole_box(catalogue, settings.coupling, settings.active_nodes, settings.compensate, multiplier)
@@ -111,32 +120,43 @@ def _lit(state: State, targets: list[Target]) -> np.ndarray:
     return brightness
 
 
-@one_blas_thread()
-def pick_events(problem: Problem, state: State) -> State:
-    """Line 9: fit an event at each of the image's peaks, and keep those that lower J."""
+def _grow_together(catalogue: Catalogue, leads: list[list[Lead]], least: float, margin: Test) -> None:
+    """For the peaks of whole images, which may lie on one another's tiles.
+
+    Each would take the others for its own error, so they are fitted under a floor while that finds more.
+    """
+    count = len(catalogue.fits)
+    for some in filter(None, leads if not count or any(fit.rough for fit in catalogue.fits) else []):
+        catalogue.mask_between(some[0].begin, some[0].end)
+        grow(catalogue, some, least, margin)
+    catalogue.floor = 0.0
+    if len(catalogue.fits) <= count:
+        release(catalogue)
+        for some in leads:
+            grow(catalogue, some, least, margin)
+
+
+def _pick(problem: Problem, state: State) -> State:
+    """Fit an event at each of the image's peaks, and keep those that may lower J once all are found."""
     if state.image is None and not state.targets and isinstance(state.survey, AcousticMedium):
         raise InputError("the state has no image to pick from; call image_source first.")
-    catalogue, margin, fruitful = problem.catalogue(state), margin_of(problem), []
+    catalogue, margin = problem.catalogue(state), margin_of(problem)
     least = min(chance_price(catalogue.scene, 1), problem.settings.min_snr or np.inf)
     targets = list(state.targets)
     if state.image is not None:
         # The image may be one of the user's own making.
         whole = Target(-state.survey.traveltime, problem.recording.duration, state.survey.wavelength)
         targets[:1] = [(targets or [whole])[0]._replace(image=state.image)]
-    for target in targets:
-        count = len(catalogue.fits)
-        if problem.settings.verify:
-            admit(catalogue, _leads(problem, state, target), least, margin, target.trigger is None)
-        else:
-            accept(catalogue, _leads(problem, state, target))
-        fruitful += [target] * (len(catalogue.fits) > count or not (count or state.brightness.any()))
-    new = catalogue.fits[len(state.fits) :]
-    if new and problem.settings.verify:
-        catalogue.settle([fit for fit in catalogue.fits if any(catalogue.overlap(fit, one) > 0.1 for one in new)])
-        prune(catalogue, margin)
-        rearrange(catalogue, [fit for fit in catalogue.fits if not any(fit is old for old in state.fits)], margin)
+    leads = [_leads(problem, state, target) for target in targets]
+    if not problem.settings.verify:
+        accept(catalogue, [lead for some in leads for lead in some])
+    elif targets and targets[0].trigger is None:
+        _grow_together(catalogue, leads, least, margin)
+    elif any([grow(catalogue, some, least, margin) for some in leads]):
         complete(catalogue)
-        catalogue = Catalogue(with_typical_errors(catalogue), catalogue.fits)
+    new = [fit.time for fit in catalogue.fits if not any(abs(fit.time - old.time) < 0.1 * state.survey.span for old in state.fits)]
+    fruitful = [target for target in targets if not state.brightness.any() or any(target.begin - state.survey.span < time < target.end + state.survey.span for time in new)]
+    catalogue = Catalogue(with_typical_errors(catalogue), catalogue.fits)
     grew = len(catalogue.fits) > len(state.fits) or not state.brightness.any()
     change = np.sqrt(np.mean((stored(state.model.velocity) / stored(problem.survey.model.velocity) - 1) ** 2))
     record = Record(state.iteration + 1, len(catalogue.fits), catalogue.misfit(), float(change))
@@ -146,6 +166,23 @@ def pick_events(problem: Problem, state: State) -> State:
         history=(*state.history, record),
         tried=(*state.tried, *(target.trigger for target in targets if target.trigger is not None)),
     )
+
+
+def _judged(problem: Problem, state: State) -> State:
+    """The state without the events that are only echoes of others."""
+    if not problem.settings.verify:
+        return state
+    catalogue = problem.catalogue(state)
+    release(catalogue)
+    prune(catalogue, margin_of(problem))
+    record = state.history[-1]._replace(events=len(catalogue.fits), misfit=catalogue.misfit())
+    return replace(state.holding(catalogue), history=(*state.history[:-1], record))
+
+
+@one_blas_thread()
+def pick_events(problem: Problem, state: State) -> State:
+    """Line 9: fit an event at each of the image's peaks, and keep those that lower J."""
+    return _judged(problem, _pick(problem, state))
 
 
 def _with_shots(problem: Problem, state: State) -> State:
@@ -170,11 +207,11 @@ def find_events(problem: Problem, state: State) -> State:
         state = replace(state, fits=(), brightness=0 * state.brightness)
     state = _with_shots(problem, replace(state, tried=()))
     for _ in range(problem.settings.max_searches):
-        known, tried = len(state.fits), len(state.tried)
-        state = pick_events(problem, image_source(problem, state))
+        known = len(state.fits)
+        state = _pick(problem, image_source(problem, state))
         gained = known and len(state.history) > 1 and state.history[-1].misfit < 0.9 * state.history[-2].misfit
-        if not problem.settings.verify or not (len(state.fits) > known or gained or len(state.tried) > tried):
-            return state
+        if not problem.settings.verify or not (len(state.fits) > known or gained or len(_unsettled(state))):
+            return _judged(problem, state)
     if len(state.fits) > known:
         warnings.warn("the last search still found events, so more may remain; raise max_searches.", ConvergenceWarning, stacklevel=2)
-    return state
+    return _judged(problem, state)

@@ -1,5 +1,6 @@
 """What the inner loop is run on: a few nodes, and the stretch of the record that they could explain."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from .._signal.tiling import ramp
 from .._signal.traces import PULSE_WIDTHS
 from .._types.image import SourceImage
 from .active import compensated, tabulated_imaging
-from .backprojection import columns_at, is_coherent, resolution, scan_waveforms, source_factors
-from .envelopes import Trigger, lattice, scan_envelopes
+from .backprojection import is_coherent, resolution, scan_waveforms, steering, typical_waves
+from .envelopes import LIKELY, Trigger, lattice, scan_envelopes
 from .focus import Imaging
 
 # Nodes along each axis of the image around a trigger.
@@ -42,7 +43,7 @@ def whole_box(
     recorded = traces.times[traces.live.any(axis=0)] if traces.live.any() else traces.times
     parts = max(round(np.ptp(recorded) / max(MOST_PERIODS * medium.period, 6 * medium.traveltime)), 1)
     edges = np.linspace(recorded[0] - medium.traveltime, recorded[-1], parts + 1)
-    for begin, end in zip(edges, edges[1:]):
+    for begin, end in itertools.pairwise(edges):
         tiles = slice(*traces.index([begin, end + medium.traveltime + medium.span]))
         yield Target(begin, end, medium.wavelength), tabulated_imaging(catalogue, tiles, coupling, count, compensate, multiplier)
 
@@ -53,39 +54,39 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[fl
     low = np.clip(trigger.position - PATCH / 2 * spacing, medium.bounds[0], None)
     high = np.minimum(low + PATCH * spacing, medium.bounds[1])
     points = lattice(low, high, np.full(len(low), PATCH))
-    arrivals = medium.traveltimes(trigger.position[None])[0]
-    first = scene.open_gate(trigger.time, arrivals)
+    count = len(tiling.frequencies)
+    chosen = slice(0, int(0.75 * count), max(count // PULSE_WIDTHS, 1))
+    response, arrivals, first = typical_waves(scene, trigger.position, trigger.time, chosen)
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     # Only the times around the arrivals are kept, so that a few frequencies can hold them.
-    lags = scene.traces.times[first + BEFORE, None] + tiling.interval * np.arange(tiling.gate) - trigger.time - (arrivals + scene.delays)[..., None]
+    lags = tiling.interval * (np.arange(tiling.gate) - arrivals[..., None])
     mask = ramp(3 - 8 * np.abs(lags).min(axis=0) / medium.span)[:, None] * live
     level = np.sqrt((mask * np.maximum(variance, np.abs(residual) ** 2 / 100)).sum(axis=(1, 2)) / (mask.sum(axis=(1, 2)) + 1e-9))
     weights = (level > 0) / np.maximum(level, np.median(level) + 1e-30)
-    count = len(tiling.frequencies)
-    chosen = range(0, int(0.75 * count), max(count // PULSE_WIDTHS, 1))
     data = tiling.to_spectra(residual * mask.astype(np.float32), chosen).T * weights
-    columns = columns_at(scene, points, chosen, source_factors(scene, trigger.time, first) * weights[:, None])
-    gains = np.sqrt(np.mean(np.abs(columns) ** 2, axis=(1, 2, 3), keepdims=True, dtype=float)) + 1e-300
-    columns = (columns / gains).astype(columns.dtype)
+    response = np.moveaxis(response * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0)
+    turns = steering(scene, trigger.position, points, chosen)[..., medium.layout.station]
+    columns = np.ascontiguousarray(sum(response[:, None, :, phase] * turns[:, :, None, phase] for phase in range(len(arrivals))))
+    gains = np.sqrt(np.mean(np.abs(response) ** 2, axis=(1, 2, 3), keepdims=True, dtype=float)) + 1e-30
+    columns *= (1 / gains).astype(np.float32)
     columns = compensated(columns)[0] if compensate else columns
     data = data * gains[..., 0, 0] / gains.max()
     return 2.1 * float(np.max(high - low) / PATCH), Imaging(columns, data.astype(columns.dtype), np.arange(len(points)), points + medium.origin)
 
 
-def triggered(catalogue: Catalogue, tried: tuple[Trigger, ...], compensate: bool) -> Iterator[tuple[Target, Imaging | None]]:
-    """For any other medium: around the peaks of the coarse search or, once it has no more, of the fine one.
+def triggered(catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool, compensate: bool) -> Iterator[tuple[Target, Imaging | None]]:
+    """For any other medium: around the peaks of the fine search, and of the coarse one.
 
-    A peak close in time to a higher one may be its alias, and waits for the next search.
+    A peak close in time to a high one may be its alias, and waits for the next search. Only the times
+    around the `latest` triggers can have changed, if there were any. The fine search covers all unless `fine`
+    says that it has.
     """
     medium, interval = catalogue.scene.medium, catalogue.scene.traces.tiling.interval
     chosen: list[Trigger] = []
-    for scan in scan_envelopes, scan_waveforms:
-        for trigger in scan(catalogue):
-            near = [other for other in tried if other.coherent == trigger.coherent and abs(other.time - trigger.time) < 4 * max(interval, trigger.blur)]
-            if not near and all(abs(other.time - trigger.time) > medium.period / 2 for other in chosen):
-                chosen.append(trigger)
-        if chosen:
-            break
+    for trigger in *scan_waveforms(catalogue, latest if fine else None), *scan_envelopes(catalogue, latest):
+        near = [other for other in tried if other.coherent == trigger.coherent and abs(other.time - trigger.time) < 4 * max(interval, trigger.blur)]
+        if not near and all(abs(other.time - trigger.time) > medium.period / 2 or other.score < LIKELY for other in chosen):
+            chosen.append(trigger)
     for trigger in chosen:
         slack = 2 * trigger.blur
         size, imaging = _patch(catalogue, trigger, compensate) if is_coherent(catalogue.scene) else (0.0, None)

@@ -1,6 +1,6 @@
 """What the inversion asks of a physics, and what it can work out from that alone."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._signal.traces import PULSE_WIDTHS
+from .._solvers.compiling import small_jit
 from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
 from .._types.model import VelocityModel
-from .._types.pytree import Array, complex_type, pytree, real_type, static
+from .._types.pytree import Array, pytree, real_type, static
 from .._types.recording import Recording
 from .layout import Layout
+
+BLOCK = 128
 
 
 @runtime_checkable
@@ -67,7 +70,6 @@ class _Untraced:
         return self.physics.arrivals(position)
 
 
-@jax.jit
 def linear_parts(physics: Any, frequencies: Array, position: Array, tensor: Array) -> Linear:
     """`Linear` by forward differentiation."""
 
@@ -82,26 +84,19 @@ def linear_parts(physics: Any, frequencies: Array, position: Array, tensor: Arra
     return Linear(response, slopes + 2j * np.pi * frequencies * slowness[..., None] * waves, arrivals, slowness)
 
 
-@jax.jit
+_linear_parts = small_jit(linear_parts)
+
+
+@small_jit
 def _arrivals(physics: Any, points: Array) -> Array:
     return jax.vmap(physics.arrivals)(points)
 
 
-@partial(jax.jit, static_argnames="chosen")
-def _columns(physics: Any, factors: Array, points: Array, *, chosen: range) -> Array:
-    kept = slice(chosen.start, chosen.stop, chosen.step)
-    return jax.vmap(lambda point: sum((physics.response(point) * factors)[..., kept].swapaxes(0, 1)))(points)
-
-
 def traveltimes(physics: Any, points: np.ndarray) -> np.ndarray:
     """`arrivals` for many points, of a physics that is a pytree."""
-    return _in_blocks(partial(_arrivals, physics), points, 128)
-
-
-def _in_blocks(function: Any, points: np.ndarray, size: int) -> np.ndarray:
-    """A jitted function of many points, called on blocks of one size so that it compiles once."""
-    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, axis=0)]).astype(real_type())
-    return np.concatenate([function(block) for block in padded.reshape(-1, size, points.shape[1])])[: len(points)]
+    # Blocks of one size compile once.
+    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % BLOCK, axis=0)]).astype(real_type())
+    return np.concatenate([_arrivals(physics, block) for block in padded.reshape(-1, BLOCK, points.shape[1])])[: len(points)]
 
 
 class Medium:
@@ -123,7 +118,12 @@ class Medium:
     # Whether all sensors lie on one line.
     in_line: Any = False
 
-    def response(self, position: Array) -> Array:
+    @property
+    def velocity(self) -> Array:
+        """What `response` can be differentiated by, beside the position."""
+        return self.model.velocity
+
+    def response(self, position: Array, velocity: Array = None) -> Array:
         raise NotImplementedError
 
     def arrivals(self, position: Array) -> Array:
@@ -185,15 +185,11 @@ class Medium:
 
     def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
         arguments = (part.astype(real_type()) for part in (self.frequencies, position, tensor))
-        return Linear(*map(np.asarray, linear_parts(self.traced, *arguments)))
+        return Linear(*map(np.asarray, _linear_parts(self.traced, *arguments)))
 
     def traveltimes(self, points: np.ndarray) -> np.ndarray:
         """`arrivals` for many points."""
         return traveltimes(self.traced, points)
-
-    def columns(self, points: np.ndarray, chosen: range, factors: np.ndarray) -> np.ndarray:
-        """G at some frequencies, as (point, term, channel, frequency), its phases summed with `factors`."""
-        return _in_blocks(partial(_columns, self.traced, factors.astype(complex_type()), chosen=chosen), points, 25)
 
     def remainder(self, position: np.ndarray) -> Any:
         """What a costlier physics would add to `response` there, timed from the arrivals, or None."""
@@ -265,8 +261,12 @@ class UserMedium(Medium):
             raise InputError(f"arrivals must have the shape (phase, channel), here {found[1:3]}.")
         self.terms = found[0]
 
-    def response(self, position: Array) -> Array:
-        return self.physics.response(position + self.origin)
+    @property
+    def velocity(self) -> Array:
+        return getattr(self.physics, "velocity", None)
+
+    def response(self, position: Array, velocity: Array = None) -> Array:
+        return self.physics.response(position + self.origin, *[] if velocity is None else [velocity])
 
     def arrivals(self, position: Array) -> Array:
         return self.physics.arrivals(position + self.origin)

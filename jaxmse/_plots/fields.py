@@ -29,7 +29,7 @@ def axes(ax: Any, **options: Any) -> Any:
     return plt.subplots(layout="constrained", **{"figsize": (7, 3.8), **options})[1]
 
 
-def _shown(view: str, ndim: int) -> list[int]:
+def shown_axes(view: str, ndim: int) -> list[int]:
     """The two coordinates of a point that a view shows."""
     names = "xyz" if ndim == 3 else "xz"
     return [names.index(name) for name in one_of(view, VIEWS if ndim == 3 else VIEWS[:1], "view")]
@@ -45,11 +45,11 @@ def _colorbar(ax: Any, image: Any, label: str) -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
 
 
-def _draw(
+def draw_grid(
     ax: Any, values: Array, grid: Grid, view: str, through: Any, label: str | None, **style: Any
 ) -> Any:
     """Draw a slice through a point or the middle, or with `through="max"` the largest values."""
-    shown, values = _shown(view, grid.ndim), np.asarray(values)
+    shown, values = shown_axes(view, grid.ndim), np.asarray(values)
     if grid.ndim == 3:
         hidden = 3 - sum(shown)
         if isinstance(through, str):
@@ -79,7 +79,7 @@ def plot_model(
 ) -> Any:
     """Velocity. In 3-D the slice passes `through` a point, or through the middle."""
     values = stored(model.velocity)
-    return _draw(
+    return draw_grid(
         axes(ax),
         model.velocity,
         model.grid,
@@ -108,7 +108,7 @@ def plot_wavefield(
     ]
     origin = np.add(mesh.origin, [mesh.spacing * before for before, _ in mesh.layers[::-1]])
     limit = limit or float(np.quantile(np.abs(values), 0.995))
-    return _draw(
+    return draw_grid(
         axes(ax),
         values,
         Grid(values.shape, mesh.spacing, tuple(origin)),
@@ -143,7 +143,7 @@ def plot_events(events: Events, *, ax: Any = None, view: str = "xz", **style: An
     """Events as crosses, with 90% ellipses where they have covariances. `style` goes to `Axes.plot`."""
     from matplotlib.patches import Ellipse
 
-    ax, shown = axes(ax), _shown(view, events.positions.shape[1])
+    ax, shown = axes(ax), shown_axes(view, events.positions.shape[1])
     (line,) = ax.plot(
         *events.positions[:, shown].T,
         **{"linestyle": "none", "marker": "+", "markersize": 5, "color": "cyan", **style},
@@ -186,7 +186,7 @@ def plot_image(
     """
     ax = axes(ax)
     if isinstance(source, SourceImage):
-        return _draw(
+        return draw_grid(
             ax,
             *_scatter(source, unshrunk),
             view,
@@ -210,11 +210,11 @@ def plot_image(
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     colours = colormaps["plasma"](np.linspace(0, 1, 256))
     colours[:, 3] = np.clip(np.linspace(-0.1, 6, 256), 0, 1)
-    _draw(
+    draw_grid(
         ax, source.image, source.image_grid, view, "max", None, cmap=ListedColormap(colours), vmin=0, vmax=1
     )
     ax.plot(
-        *source.receivers[:, _shown(view, source.model.ndim)].T,
+        *source.receivers[:, shown_axes(view, source.model.ndim)].T,
         "v",
         color="tab:green",
         markersize=4,

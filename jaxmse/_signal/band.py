@@ -5,18 +5,70 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from .._types.errors import InputError
-from .._types.recording import Recording
+from .._types.recording import ACOUSTIC, Recording
 
 FRAME = 256
 MOST_FRAMES = 10_000
 # The band is where transient power is at least this share of its peak.
 EDGE = 0.04
+# The loudest moments of noise alone stand about this far above its mean.
+CHANCE = 2.0
+# A weaker signal is still used while it is this far above the noise, down to this share of its peak.
+CLEAR, FAINTEST = 50.0, 1e-5
+# The power of the frequency with which noise falls in a cliff.
+CLIFF = 14.0
+# The greatest ratio of the ends of an elastic band.
+WIDEST = 15
+STRETCHES, MOST_SAMPLES, MOST_CHANNELS = 20, 2e7, 200
+
+
+def _stretches(recording: Recording, frame: int) -> np.ndarray:
+    """The whole of a short record, and of a long one stretches from all over it."""
+    count, samples = recording.traces.shape
+    size = max(int(MOST_SAMPLES / count / STRETCHES), 8 * frame) // frame * frame
+    if samples <= STRETCHES * size:
+        return np.asarray(recording.traces)
+    return np.hstack([recording.traces[:, first : first + size] for first in np.linspace(0, samples - size, STRETCHES).astype(int)])
+
+
+def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
+    """P and S reach each channel at its own times, so each is judged by its own loudest moments."""
+    frequencies, ratios, floors = fft.rfftfreq(frame, recording.dt), [], []
+    traces = _stretches(recording, frame)
+    for trace in traces[:: -(-len(traces) // MOST_CHANNELS)]:
+        blocks = np.lib.stride_tricks.sliding_window_view(trace.astype(float), frame)[:: frame // 2]
+        blocks = blocks[(blocks != 0).mean(axis=1) > 0.5]
+        power = np.abs(fft.rfft((blocks - blocks.mean(axis=1, keepdims=True)) * np.hanning(frame) ** 1.5)) ** 2
+        if len(power) > 3 and power.any():
+            noise = np.quantile(power, 0.3, axis=0) / -np.log(0.7) + 1e-9 * power.mean()
+            levels = uniform_filter1d(power / noise, 9, axis=1).max(axis=1)
+            loudest = np.argsort(levels)[-max(round(len(power) / 100), 2) :]
+            ratios.append(power[loudest].mean(axis=0) / noise)
+            floors.append(noise / noise.mean())
+    if not ratios:
+        raise InputError("the traces are empty or too short to choose a band from; give --band.")
+    ratio, noise = (uniform_filter1d(np.median(part, axis=0), 3) for part in (ratios, floors))
+    excess = np.maximum(ratio - CHANCE, 0) * (frequencies < 0.4 / recording.dt) * (noise > 1e-6 * noise.max())
+    excess[:2] = 0
+    # With nothing above the noise, the band is that which the instruments pass.
+    excess = excess if excess.max() > 1 else 1.0 * (frequencies > frequencies[1]) * (frequencies < 0.4 / recording.dt)
+    signal = excess * noise
+    peak = int(np.argmax(signal * np.sqrt(excess)))
+    faint = (signal < EDGE / 2 * signal[peak]) & ((excess < CLEAR) | (signal < FAINTEST * signal[peak]))
+    # An anti-alias filter, which no physics here has, shows as a cliff in the noise.
+    cliff = (np.gradient(np.log(noise)) * np.arange(len(noise)) < -CLIFF) & (noise < 0.1 * noise[peak])
+    weak = np.flatnonzero(faint | cliff | (excess < min(EDGE * excess[peak], CHANCE)))
+    high = min(frequencies[weak[weak > peak].min(initial=len(signal) - 1)], 0.4 / recording.dt)
+    low = max(frequencies[weak[weak < peak].max(initial=0)] if peak > 2 and weak[weak < peak].max(initial=0) > 1 else 0, high / WIDEST)
+    return float(f"{min(low, high / 2):.2g}"), float(f"{high:.2g}")
 
 
 def choose_band(recording: Recording) -> tuple[float, float]:
     """The frequencies, in Hz, at which the loudest moments stand well above the quiet ones."""
     samples = recording.traces.shape[1]
     frame = min(FRAME, samples)
+    if recording.component not in ACOUSTIC and frame >= 32:
+        return _elastic_band(recording, min(FRAME // 2, samples // 4))
     firsts = np.arange(0, samples - frame + 1, max(frame // 2, 1))
     firsts = firsts[:: -(-len(firsts) // MOST_FRAMES)]
     rows = []

@@ -10,6 +10,8 @@ from .._types.pytree import Array
 from .protocols import Solution
 
 Linear = Callable[[Array], Array]
+# A derivative is NaN if its solve misses the tolerance by this factor, and has a residual above this.
+SLACK, USELESS = 2.0, 5e-3
 
 
 def safe_divide(top: Array, bottom: Array) -> Array:
@@ -37,19 +39,25 @@ def implicit_solve(
 ) -> Solution:
     """Differentiate a solve through its equation, so that no iterate is stored.
 
-    `solve` and `transposed` return the solution, its relative residual and the iteration count.
+    `solve` and `transposed` return the solution, its relative residual and the iteration count. A derivative
+    has no status to report a failure in, so a solve for one that falls far short gives NaN.
     """
 
-    def with_status(method: Callable[[Array], Any]) -> Callable[[Any, Array], Any]:
+    def with_status(method: Callable[[Array], Any], checked: bool) -> Callable[[Any, Array], Any]:
         def run(_: Any, vector: Array) -> Any:
             scale = unit_scale(vector)
             value, residual, iterations = method(vector / scale)
+            scale *= jnp.where(residual <= jnp.maximum(SLACK * tolerance, USELESS), 1, jnp.nan) if checked else 1
             return value * scale, (residual, iterations.astype(residual.dtype))
 
         return run
 
-    value, status = jax.lax.custom_linear_solve(
-        matvec, rhs, with_status(solve), with_status(transposed), has_aux=True
+    # JAX solves a tangent with the function that gave the value. Under a custom root it gets one of its own.
+    def tangent_solve(linear: Linear, target: Array) -> Array:
+        return jax.lax.custom_linear_solve(linear, target, with_status(solve, True), with_status(transposed, True), has_aux=True)[0]
+
+    value, status = jax.lax.custom_root(
+        lambda guess: matvec(guess) - rhs, jnp.zeros_like(rhs), lambda *_: with_status(solve, False)(None, rhs), tangent_solve, has_aux=True
     )
     residual, iterations = jax.lax.stop_gradient(status)
     return Solution(value, residual, iterations.astype(int), residual <= tolerance)

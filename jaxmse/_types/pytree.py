@@ -4,6 +4,9 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+
+from .errors import InputError
 
 T = TypeVar("T")
 
@@ -57,3 +60,11 @@ def real_type() -> Any:
 def complex_type() -> Any:
     """complex64, or complex128 where the user has enabled it."""
     return jax.dtypes.canonicalize_dtype(complex)
+
+
+def concrete(tree: T) -> T:
+    """Values as NumPy arrays, also under `jax.grad`, for choices that no derivative depends on."""
+    tree = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    if is_traced(tree):
+        raise InputError("the elastic response is discretised for its values, so it cannot run under jit or vmap; use jax.grad alone.")
+    return jax.tree.map(np.asarray, tree)

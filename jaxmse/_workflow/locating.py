@@ -31,7 +31,7 @@ from .survey import Survey
 from .windows import Window, plan_windows
 
 
-def _checked(recording: Recording, model: Any, band: Any, options: dict[str, Any]) -> tuple[Choice, dict[str, Any]]:
+def checked_inputs(recording: Recording, model: Any, band: Any, options: dict[str, Any]) -> tuple[Choice, dict[str, Any]]:
     """The physics, and the keywords of `Settings`. All that can be checked before the first solve is."""
     names = {field.name for field in dataclasses.fields(Settings)}
     chosen = {name: value for name, value in options.items() if name in names}
@@ -124,7 +124,7 @@ def locate(
     options: those of `prepare`, such as `depth` and `region`, and the fields of `Settings`.
     """
     checked_cluster(executor, workers, scheduler)
-    choice, chosen = _checked(laid_on(recording, fibre), model, band, options)
+    choice, chosen = checked_inputs(laid_on(recording, fibre), model, band, options)
     shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     windows = plan_windows(choice.recording, choice.shape)
     saved = Progression(checkpoint if len(windows) > 1 else None, choice, windows, chosen, shots and vars(shots), terms and vars(terms))

@@ -11,7 +11,6 @@ from .._files.checkpoint import Checkpoint, Saved
 from .._files.fingerprint import describe, digest
 from .._inversion.settings import Settings
 from .._physics.protocol import Medium
-from .._regularizers.berhu import Berhu
 from .._types.findings import Outcome
 from .._types.model import VelocityModel
 from .._types.recording import Recording
@@ -19,7 +18,7 @@ from .media import Choice
 from .windows import Window
 
 # Version 1 named windows by every setting of its day, whose defaults were these.
-FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25, "source_regularizer": Berhu(transition=10.0)}
+FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25}
 LATER_SETTINGS = ("solve_station_terms",)
 
 
@@ -34,7 +33,7 @@ class Progression:
     def __init__(self, folder: str | Path | None, choice: Choice, windows: list[Window], given: dict[str, Any], *others: Any) -> None:
         recording = choice.recording
         self.recording, self.windows, self.folder = recording, windows, None if folder is None else Checkpoint(Path(folder))
-        self.names, self.first_names = "", list[str]()
+        self.names, self.first_names = "", ""
         if folder is not None:
             physics, settings = choice.fingerprint(), vars(Settings(**given))
             # Only what differs from its default counts, so that a new setting renames nothing.
@@ -42,12 +41,8 @@ class Progression:
             changed = {name: value for name, value in describe(settings).items() if value != defaults[name]}
             self.names = digest(physics, changed, recording.dt, recording.heights, *others)
             if not any(others) and not any(given.get(name) for name in LATER_SETTINGS):
-                first = {name: value for name, value in settings.items() if name not in LATER_SETTINGS}
-                variants = first | FIRST_DEFAULTS | {name: given[name] for name in first if name in given}, first | FIRST_DEFAULTS
-                self.first_names = [digest(physics, variants[0], recording.dt, recording.heights)]
-                if isinstance(given.get("source_regularizer"), Berhu) and given["source_regularizer"].transition == 1:
-                    older = dataclasses.replace(given["source_regularizer"], transition=10.0)
-                    self.first_names.append(digest(physics, variants[0] | {"source_regularizer": older}, recording.dt, recording.heights))
+                first = {name: value for name, value in (settings | FIRST_DEFAULTS | given).items() if name not in LATER_SETTINGS}
+                self.first_names = digest(physics, first, recording.dt, recording.heights)
         self.keys = [digest(number, _identity(window.cut(recording))) for number, window in enumerate(windows)] if self.folder else []
 
     def _first_version(self, number: int, velocity: np.ndarray | None) -> Saved | None:
@@ -56,7 +51,7 @@ class Progression:
         if hasattr(self.recording.traces, "whole"):
             self.recording = dataclasses.replace(self.recording, traces=self.recording.traces.whole())
         key = digest(number, velocity, self.windows[number].cut(self.recording).traces)
-        return next(filter(None, (self.folder.load(digest(names, key)) for names in self.first_names)), None)
+        return self.folder.load(digest(self.first_names, key))
 
     def lead(self, model: VelocityModel, updating: bool) -> Saved | None:
         """What was learnt before the windows were searched. Version 1 learnt the velocity from one window."""

@@ -1,5 +1,6 @@
 """`simulate`: time-domain recordings of events."""
 
+import dataclasses
 import math
 import warnings
 
@@ -13,18 +14,22 @@ from .._physics.acoustic.helmholtz import HelmholtzSolver, require_resolved
 from .._physics.acoustic.mesh import design_mesh
 from .._physics.acoustic.rays import longest_traveltime
 from .._physics.acoustic.wave import default_solver, factor_entries
+from .._physics.elastic.earth import layered, sensors_of
+from .._physics.elastic.seismograms import seismogram
 from .._signal.tiling import ramp
 from .._solvers.storage import plan_memory
 from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError, checked_band, positive
 from .._types.events import Events, term_factors
-from .._types.model import VelocityModel
-from .._types.pytree import Array, is_traced, real_type
-from .._types.recording import Recording
+from .._types.model import VelocityModel, VelocityProfile
+from .._types.pytree import Array, concrete, is_traced, real_type
+from .._types.recording import ACOUSTIC, Recording
 from .preparing import check_receivers
 
 # Each event's response is computed over this many of the model's longest traveltimes. Later coda wraps.
 RESPONSE_LENGTH = 2.0
+# A solve with a larger relative residual gets a warning or, under jit, gives NaN.
+TOLERANCE = 1e-2
 
 
 def ricker(times: Array, peak_frequency: Array) -> Array:
@@ -64,7 +69,7 @@ def _top_frequency(signatures: Array, dt: float) -> float:
 
 @one_blas_thread()
 def simulate(
-    model: VelocityModel,
+    model: VelocityModel | VelocityProfile,
     receivers: Array,
     events: Events,
     *,
@@ -73,25 +78,80 @@ def simulate(
     peak_frequency: Array = None,
     signatures: Array = None,
     max_frequency: float | None = None,
-    component: str = "pressure",
+    component: str | None = None,
     snr_db: float | None = None,
     noise_band: tuple[float, float] | None = None,
     seed: int = 0,
     points_per_wavelength: float = 6.0,
     solver: HelmholtzSolver | None = None,
+    quality: float | None = None,
+    corner_frequency: Array = None,
+    directions: Array = None,
+    gauge_length: float | None = None,
 ) -> Recording:
     """Solve m u_tt - laplace(u) = sum_j amplitude_j w_j(t - time_j) delta(x - x_j), and record u.
 
     Give either `peak_frequency`, one or one for each event, for Ricker wavelets, or `signatures` as (event,
     sample), whose middle sample falls at the event's time. Frequencies above `max_frequency`, by default
     where the signatures fall to 1%, are left out. `snr_db` adds Gaussian noise in `noise_band`.
+    `quality` is a constant Q.
 
-    JAX can differentiate the traces with respect to the model's velocity (see `with_velocity`), the events
+    A `VelocityProfile` with Vs gives the complete elastic response instead, as ground velocity in m/s: east,
+    north and up at each receiver. Events then have `tensors`, scalar moments in N m as `amplitudes`, and a
+    Brune pulse with a `corner_frequency`. With `directions`, each receiver is one channel, and with a
+    `gauge_length` too they are a fibre's strain rate. `jax.grad` reaches the events and the profile's values.
+
+    JAX can differentiate acoustic traces with respect to the model's velocity (see `with_velocity`), the events
     and `signatures`.
     """
     receivers, dt = np.asarray(receivers, dtype=float), positive(dt, "dt")
     samples = round(positive(duration, "duration") / dt)
-    check_receivers(model, receivers, component)
+    if isinstance(model, VelocityProfile):
+        if peak_frequency is not None or signatures is not None or component in ACOUSTIC:
+            raise InputError("a profile gives elastic waves, with a corner_frequency; for acoustic ones give a VelocityModel.")
+        top = checked_band((1e-9, 0.25 / dt if max_frequency is None else max_frequency), dt)[1]
+        recording = _elastic(model, _array(receivers, dt, directions, gauge_length, component), events, samples, corner_frequency, top)
+    else:
+        component, quality = component or "pressure", None if quality is None else positive(quality, "quality")
+        check_receivers(model, receivers, component)
+        traces, top = _acoustic(model, receivers, events, dt, samples, peak_frequency, signatures, max_frequency, component, points_per_wavelength, solver, quality)
+        recording = Recording(traces, dt, receivers, component=component)
+    if snr_db is None:
+        return recording
+    band = (0, top) if noise_band is None else checked_band(noise_band, dt)
+    return dataclasses.replace(recording, traces=add_noise(recording.traces, dt, snr_db, band, seed))
+
+
+def _array(receivers: np.ndarray, dt: float, directions: Array, gauge_length: float | None, component: str | None) -> Recording:
+    """A recording with no samples to speak of, which says what each channel measures."""
+    traces = np.zeros((len(receivers), 3, 2) if directions is None else (len(receivers), 2))
+    component = component or ("all" if gauge_length is None else "strain_rate")
+    return Recording(traces, dt, receivers, component=component, directions=directions, gauge_length=gauge_length, calibrated=True)
+
+
+def _elastic(profile: VelocityProfile, array: Recording, events: Events, samples: int, corners: Array, top: float) -> Recording:
+    if corners is None or events.tensors is None or events.positions.shape[1] != 3 or not len(events):
+        raise InputError("give one event or more, each with (x, y, z) and a tensor, and a corner_frequency.")
+    places, times, dt = *concrete((events.positions, events.times)), array.dt
+    if not np.isfinite(places).all() or (profile.free_surface and places[:, 2].min() <= 0) or not np.min(concrete(corners)) > 0:
+        raise InputError("events must lie below the ground, at a positive z, and corner_frequency must be above zero.")
+    origin, extent = np.append(array.receivers.mean(axis=0)[:2], 0), np.ptp(np.vstack([places, array.receivers]), axis=0)
+    earth = layered(profile, max(places[:, 2].max(), array.receivers[:, 2].max()) + extent.max() / 4, (0, top))
+    sensors, traces = sensors_of(array, origin), jnp.zeros((len(array.receivers), samples))
+    for row, corner in enumerate(jnp.broadcast_to(jnp.asarray(corners), len(events))):
+        terms, first = events.tensors[row] * term_factors(3), math.floor(times[row] / dt)
+        moment = 2**0.5 * events.amplitudes[row] * terms / jnp.linalg.norm(terms)
+        piece, lead = seismogram(earth, sensors, events.positions[row] - origin, moment, corner, events.times[row] - first * dt, dt, top)
+        begin, end = np.clip([first - lead, first - lead + piece.shape[1]], 0, samples)
+        traces = traces.at[:, begin:end].add(piece[:, max(begin - first + lead, 0) :][:, : end - begin])
+    return dataclasses.replace(array, traces=traces)
+
+
+def _acoustic(
+    model: VelocityModel, receivers: np.ndarray, events: Events, dt: float, samples: int, peak_frequency: Array, signatures: Array,
+    max_frequency: float | None, component: str, points_per_wavelength: float, solver: HelmholtzSolver | None, quality: float | None,
+) -> tuple[Array, float]:
+    """The traces, and their top frequency."""
     model.require_inside(events.positions, "event")
     if (peak_frequency is None) == (signatures is None) or not len(events):
         raise InputError("give one event or more, and either peak_frequency or signatures.")
@@ -139,8 +199,11 @@ def simulate(
         component,
         points_per_wavelength,
         solver,
+        quality,
     )
-    if not is_traced(residual) and not residual < 1e-2:
+    if is_traced(residual):
+        response *= jnp.where(residual < TOLERANCE, 1, jnp.nan)
+    elif not residual < TOLERANCE:
         warnings.warn(
             f"the Helmholtz solver stopped at a relative residual of {residual:.2g}; allow it more "
             "iterations.",
@@ -148,6 +211,9 @@ def simulate(
             stacklevel=2,
         )
 
+    # Under jit an event that is not in the model cannot be refused, and it must not pass for a silent one.
+    local = model.local(events.positions)
+    inside = ((local >= -1e-3) & (local <= model.grid.extent + 1e-3)).all() & jnp.isfinite(events.times).all()
     xp = jnp if is_traced(events.times) else np
     begins = events.times / dt - width // 2
     first = xp.floor(jax.lax.stop_gradient(begins) if xp is jnp else begins)
@@ -170,8 +236,4 @@ def simulate(
         .add(pieces.swapaxes(1, 2), mode="drop")
         .T
     )
-    if snr_db is not None:
-        traces = add_noise(
-            traces, dt, snr_db, (0, top) if noise_band is None else checked_band(noise_band, dt), seed
-        )
-    return Recording(traces, dt, receivers, component=component)
+    return traces * jnp.where(inside, 1, jnp.nan), top

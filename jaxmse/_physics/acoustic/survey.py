@@ -1,12 +1,14 @@
 """A model and an array, prepared once for any number of recordings."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Protocol, Self
 
 import numpy as np
 
+from ..._solvers.roots import inverse_root
 from ..._solvers.threads import one_blas_thread
 from ..._types.errors import InputError, checked_band
 from ..._types.grid import Grid
@@ -24,8 +26,6 @@ from .tabulate import Layout, tabulate
 
 # Random data vectors for each frequency, from which illumination is estimated.
 PROBES = 5
-# Radiation that the array sees this much more weakly than a node's strongest is not boosted further.
-TERM_FLOOR = 1e-3
 # Receivers within this many metres of a prepared one are that one.
 SAME_PLACE = 0.01
 # The step of derivatives between nodes, in shortest wavelengths.
@@ -108,6 +108,15 @@ class AcousticMedium(Medium):
     def arrivals(self, position: Array) -> np.ndarray:
         return trace_rays(self.model, position, self.receivers)[1].sum(axis=1)[None]
 
+    @cached_property
+    def _node_arrivals(self) -> Callable[..., np.ndarray]:
+        """`arrivals` at points a wavelength apart, which are kept."""
+        model, receivers, wavelength = self.model, self.receivers, self.wavelength
+        return lru_cache(4096)(lambda *node: trace_rays(model, np.array(node) * wavelength, receivers)[1].sum(axis=1)[None])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_node_arrivals"}
+
     def traveltimes(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.arrivals(point) for point in points])
 
@@ -121,7 +130,9 @@ class AcousticMedium(Medium):
         weighted = delayed.conj() / (self.gains * self.frequencies) ** 2
         slowness = (weighted * slopes).real.sum(axis=-1) / ((weighted * delayed).real.sum(axis=-1) + 1e-30)
         slowness = np.clip(slowness, *np.array([-1, 1]) / self.model.velocity_range[0]).astype(waves.real.dtype)
-        return Linear(nearby[0], slopes - slowness[..., None] * delayed, self.arrivals(position), slowness)
+        node = np.round(position / self.wavelength)
+        arrivals = self._node_arrivals(*node) + np.tensordot(position - node * self.wavelength, slowness, 1)
+        return Linear(nearby[0], slopes - slowness[..., None] * delayed, arrivals, slowness)
 
     def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
         return ray_kernel(self.model, position, self.receivers, length or self.correlation_length)[None]
@@ -203,13 +214,6 @@ class AcousticMedium(Medium):
             f"frequencies in {setup.band[0]:g}-{setup.band[1]:g} Hz, {self.green.search.shape} search "
             f"nodes, {setup.source} sources)"
         )
-
-
-def inverse_root(gram: np.ndarray) -> np.ndarray:
-    """The floored inverse square root of a batch of real symmetric matrices."""
-    values, vectors = np.linalg.eigh(gram)
-    floor = np.maximum(TERM_FLOOR * values[..., -1:], 1e-12 * values.max())
-    return (vectors / np.sqrt(np.maximum(values, floor))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 @one_blas_thread()

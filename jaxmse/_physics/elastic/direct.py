@@ -39,18 +39,20 @@ def _direct(earth: Earth, depth: Array, depths: Array, offsets: Array) -> Rays:
     crossed = thickness > 0
     fastest = jnp.where(crossed, speeds, 0).max(axis=-1, keepdims=True)
     ratio = jnp.where(crossed, speeds / fastest, 0)
+    # Exactly zero in the fastest layer, where rounding would otherwise be multiplied by a huge tangent.
+    bend = jnp.where(crossed, (fastest - speeds) * (fastest + speeds) / fastest**2, 1)
 
-    def newton(tangent: Array, thickness: Array, ratio: Array, offsets: Array) -> Array:
+    def newton(tangent: Array, thickness: Array, ratio: Array, bend: Array, offsets: Array) -> Array:
         """Offset is concave in the tangent of the angle in the fastest layer, so this rises to the root."""
-        inverse = jax.lax.rsqrt(1 + (1 - ratio**2) * tangent[..., None] ** 2)
+        inverse = jax.lax.rsqrt(1 + bend * tangent[..., None] ** 2)
         reach = thickness * ratio * inverse
         return tangent + (offsets - tangent * reach.sum(axis=-1)) / (reach * inverse**2).sum(axis=-1)
 
-    fixed = jax.lax.stop_gradient((thickness, ratio, offsets))
+    fixed = jax.lax.stop_gradient((thickness, ratio, bend, offsets))
     tangent = jax.lax.fori_loop(0, NEWTON_STEPS, lambda _, value: newton(value, *fixed), 0 * fixed[1][..., 0])
     # Two steps from the root carry its first and second derivatives.
-    tangent = newton(newton(tangent, thickness, ratio, offsets), thickness, ratio, offsets)[..., None]
-    cosines = jnp.sqrt((1 + (1 - ratio**2) * tangent**2) / (1 + tangent**2))
+    tangent = newton(newton(tangent, thickness, ratio, bend, offsets), thickness, ratio, bend, offsets)[..., None]
+    cosines = jnp.sqrt((1 + bend * tangent**2) / (1 + tangent**2))
     paths = thickness / cosines
     ends = jnp.stack([earth.layer(source), earth.layer(depths)], axis=-1)
     slowness = (tangent / jnp.sqrt(1 + tangent**2) / fastest)[..., 0]

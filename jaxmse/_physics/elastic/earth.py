@@ -1,10 +1,12 @@
 """A stack of flat elastic layers, and the sensors in it."""
 
+import itertools
+
+import jax.numpy as jnp
 import numpy as np
 
-from ..._types.errors import InputError
 from ..._types.model import VelocityProfile
-from ..._types.pytree import Array, pytree, real_type, static
+from ..._types.pytree import Array, concrete, is_traced, pytree, real_type, static
 from ..._types.recording import Recording
 
 # A profile that is not already a few constant layers is cut into this many.
@@ -59,7 +61,7 @@ def _edges(profile: VelocityProfile, bottom: float) -> np.ndarray:
     while len(edges) <= MOST_LAYERS:
         # Split where that most lowers the squared error of slowness.
         best = 0.0, 0
-        for first, last in zip(edges, edges[1:]):
+        for first, last in itertools.pairwise(edges):
             part = slowness[:, first:last] - slowness[:, first:last].mean(axis=1, keepdims=True)
             count = np.arange(1, last - first)
             gains = np.append(0, (part.cumsum(axis=1)[:, :-1] ** 2).sum(axis=0) * (1 / count + 1 / count[::-1]))
@@ -72,16 +74,16 @@ def _edges(profile: VelocityProfile, bottom: float) -> np.ndarray:
 
 def layered(profile: VelocityProfile, bottom: float, band: tuple[float, float], datum: float = 0.0) -> Earth:
     """A profile as layers, down to `bottom`, with depths counted from `datum`."""
-    if profile.vs is None:
-        raise InputError("elastic waves need Vs; add the column vs_m_s to the profile, or use one component.")
-    tops = _edges(profile, bottom)
+    xp, fixed = jnp if is_traced(profile) else np, concrete(profile)
+    fixed.require_elastic()
+    tops = _edges(fixed, bottom)
     thickness = np.diff(tops, append=max(bottom, tops[-1] + 1))
     inside = tops[:, None] + thickness[:, None] * np.linspace(0.005, 0.995, 100)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.interp(inside, profile.depth, values).mean(axis=1)
+        return xp.interp(inside, fixed.depth, values).mean(axis=1)
 
-    speeds = 1 / np.array([mean(1 / profile.velocity), mean(1 / profile.vs)])
+    speeds = 1 / xp.array([mean(1 / profile.velocity), mean(1 / profile.vs)])
     # Gardner's relation.
     density = 310 * speeds[0] ** 0.25 if profile.density is None else mean(profile.density)
     loss_s = 1000 / (Q_PER_SPEED * speeds[1]) if profile.qs is None else mean(1 / profile.qs)
@@ -90,7 +92,7 @@ def layered(profile: VelocityProfile, bottom: float, band: tuple[float, float], 
         loss_s = Q_RATIO * loss_p
     reference = profile.reference_frequency or band[1]
     columns = tops - datum, speeds, density, [loss_p, loss_s], reference, -datum
-    return Earth(*(np.asarray(values, real_type()) for values in columns), profile.free_surface)  # type: ignore[call-arg]
+    return Earth(*((xp if is_traced(values) else np).asarray(values, real_type()) for values in columns), profile.free_surface)  # type: ignore[call-arg]
 
 
 @pytree

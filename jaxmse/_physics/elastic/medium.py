@@ -143,8 +143,12 @@ class ElasticMedium(Medium):
     def term_scale(self) -> float:
         return UNIT_MOMENT
 
+    @property
+    def velocity(self) -> np.ndarray:
+        """The layers' speeds, as (phase, layer)."""
+        return self.traced.earth.speeds
+
     def response(self, position: Array, velocity: Array = None) -> Array:
-        """`velocity` is the layers' speeds, as (phase, layer)."""
         waves = self.traced
         if velocity is not None:
             waves = dataclasses.replace(waves, earth=dataclasses.replace(waves.earth, speeds=velocity))

@@ -1,0 +1,37 @@
+"""What the command sets for its whole process: devices, and a cache of compiled programs."""
+
+import argparse
+import contextlib
+import os
+import tempfile
+import warnings
+
+import jax
+from platformdirs import user_cache_path
+
+from .._types.errors import InputError, positive
+
+
+def start_devices(args: argparse.Namespace) -> None:
+    if args.cpu_devices is not None:
+        jax.config.update("jax_num_cpu_devices", int(positive(args.cpu_devices, "--cpu-devices")))
+    if args.distributed is not None:
+        address, count, rank = args.distributed
+        if not (count.isdigit() and rank.isdigit() and int(rank) < int(count) and ":" in address):
+            raise InputError("--distributed takes HOST:PORT, the number of processes, and this one's rank from 0.")
+        jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
+
+
+def keep_compiled_programs() -> None:
+    """Keep them in the user's cache folder, unless JAX has been given another. Without one, each run compiles."""
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+        if folder is None:
+            folder = user_cache_path("jaxmse") / "compiled"
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        for name, value in ("jax_compilation_cache_dir", str(folder)), ("jax_persistent_cache_min_compile_time_secs", 0.0):
+            jax.config.update(name, value)
+            # Local workers read the environment.
+            os.environ[name.upper()] = str(value)

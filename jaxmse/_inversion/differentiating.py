@@ -1,0 +1,157 @@
+"""Fitted positions and times as JAX functions of the traces and the velocity, by the implicit function theorem."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._catalogue.objective import BEFORE, TAIL, Waves, mean_tiles, prior_terms, signature, tile_cost
+from .._catalogue.scene import Fit
+from .._signal.tiling import REDUNDANCY
+from .._types.errors import InputError
+from .._types.pytree import Array, complex_type, real_type
+from .problem import Problem, State
+from .report import envelope_peak, source_spectrum
+
+MOST_STEPS = 200
+# A fit has converged once a step would lower J by less than this many roundings.
+ROUNDINGS = 1e4
+
+
+class Located(NamedTuple):
+    """Rows of positions in m, and times in s, in the order of `state.fits`."""
+
+    positions: Array
+    times: Array
+
+
+class DifferentiableFit:
+    """The state's events, fitted again to other `traces` or another `velocity`, for JAX to differentiate.
+
+    Call it with either or both. `traces` are like the attribute of that name. So is `velocity`: an acoustic
+    model's grid, or for elastic waves the layers' Vp and Vs as two rows. A physics of your own needs a `velocity`, and gets
+    the new one as a second argument of `response`.
+
+    The count of events, the noise and the sizes of the errors stay as they were found, and the physics is
+    expanded about the events' places. So locate again once an event has moved by a wavelength. A fit that
+    does not converge gives NaN.
+    """
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        if not state.fits:
+            raise InputError("the state has no events to differentiate; call find_events first.")
+        catalogue = problem.catalogue(state)
+        self._scene, self._fits, self._dt = catalogue.scene, state.fits, problem.recording.dt
+        self.traces, self.velocity = np.asarray(problem.recording.traces, real_type()), state.survey.velocity
+        self._waves, self._firsts = zip(*map(self._scene.waves, state.fits))
+        traces, form = self._scene.traces, self._scene.form
+        self._tiles = slice(np.min(self._firsts), np.max(self._firsts) + BEFORE + traces.tiling.gate)
+        self._variance = catalogue.variance[..., self._tiles].astype(real_type())
+        self._free = form.slices["scatter"].start
+        self._start = np.array([fit.unknowns[: self._free] for fit in state.fits], real_type())
+        self._moves = np.array([[not fit.shot] for fit in state.fits], real_type())
+        self._fitted = jax.jit(self._fit)
+        # The errors' sizes, which are held, pull on the fit too. This stands for them.
+        self._pull = -jax.jit(jax.grad(self._cost))(self._start, traces.values[..., self._tiles], self._waves)
+
+    def _unknowns(self, free: Array) -> list[Array]:
+        ndim = self._scene.form.ndim
+        free = jnp.concatenate([free[:, :ndim] * self._moves, free[:, ndim:]], axis=1)
+        return [jnp.concatenate([row, fit.unknowns[self._free :].astype(row.dtype)]) for row, fit in zip(free, self._fits)]
+
+    def _residuals(self, free: Array, values: Array, waves: Any) -> tuple[Array, Array]:
+        scene, priors, left = self._scene, [(1 - self._moves) * free[:, : self._scene.form.ndim]], jnp.asarray(values)
+        for unknowns, own, first in zip(self._unknowns(free), waves, self._firsts):
+            places = scene.traces.places(first + BEFORE - self._tiles.start, scene.traces.tiling.gate)
+            left = left.at[places].add(-mean_tiles(scene.frame, own, scene.form.split(unknowns)))
+            priors.append(prior_terms(scene.frame, own, unknowns))
+        return left * scene.traces.live[:, None, self._tiles], jnp.concatenate([part.ravel() for part in priors])
+
+    def _cost(self, free: Array, values: Array, waves: Any) -> Array:
+        left, priors = self._residuals(free, values, waves)
+        return jnp.sum(tile_cost(left, self._variance)) + priors @ priors / 2
+
+    def _values(self, samples: Array) -> Array:
+        """The tiles of other traces, under the same filter."""
+        traces = self._scene.traces
+        if np.shape(samples) != self.traces.shape:
+            raise InputError(f"traces have shape {np.shape(samples)}; give {self.traces.shape}.")
+        bins = traces.lowest + np.arange(traces.passed.shape[1])
+        spectra = jnp.fft.rfft(samples - self.traces, traces.length)[:, bins] * traces.passed / traces.length
+        frequencies = bins / (traces.length * self._dt)
+        fourier = np.exp(2j * np.pi * np.outer(frequencies, traces.times[self._tiles])).astype(complex_type())
+        windows = traces.tiling.windows_at(frequencies).astype(real_type())
+        return traces.values[..., self._tiles] + (spectra[:, None] * windows) @ fourier
+
+    def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
+        scene, medium, tensor = self._scene, self._scene.medium, self._scene.tensor(fit).astype(real_type())
+        position, factors = fit.position.astype(real_type()), (scene.factors(fit.time, first)[0] * fit.size).astype(complex_type())
+
+        def heard(velocity: Array) -> tuple[Array, Array]:
+            def at(point: Array) -> Array:
+                return medium.layout.turned(medium.response(point, velocity), scene.calibration.azimuths) * factors
+
+            along = medium.wavelength * np.eye(len(position), dtype=position.dtype)
+            response, slopes = jax.vmap(lambda one: jax.jvp(at, (position,), (one,)), out_axes=(None, 0))(along)
+            delayed = 1j * scene.frame.omega * waves.slowness[..., None] * jnp.tensordot(tensor, response, 1)
+            return response, jnp.tensordot(tensor, slopes, (0, 1)) + delayed
+
+        # Only the change is taken, since the events were fitted with a table or with more than these waves.
+        response, slopes = jax.lax.map(heard, jnp.stack([velocity, self.velocity]).astype(real_type()))
+        return dataclasses.replace(waves, response=waves.response + (response[0] - response[1]), slopes=waves.slopes + (slopes[0] - slopes[1]))
+
+    def _solve(self, values: Array, waves: Any) -> Array:
+        def gradient(free: Array) -> Array:
+            return jax.grad(self._cost)(free, values, waves) + self._pull
+
+        def step(carry: Any) -> Any:
+            free, _, count = carry
+            slopes, (left, _) = jax.jacfwd(lambda at: (self._residuals(at.reshape(free.shape), values, waves),) * 2, has_aux=True)(free.ravel())
+            weights = 2 * (TAIL + 1) / REDUNDANCY / (TAIL * self._variance + jnp.abs(left) ** 2)
+            rows = (slopes[0] * jnp.sqrt(weights)[..., None]).reshape(-1, free.size)
+            pull = gradient(free).ravel()
+            change = jnp.linalg.solve((rows.conj().T @ rows).real + slopes[1].T @ slopes[1], pull)
+            return free - change.reshape(free.shape), pull @ change, count + 1
+
+        tolerance = ROUNDINGS * np.finfo(real_type()).eps
+
+        def descend(_: Any, start: Array) -> Array:
+            free, gain, _ = jax.lax.while_loop(lambda carry: (carry[1] > tolerance) & (carry[2] < MOST_STEPS), step, (start, jnp.inf + 0 * start[0, 0], 0))
+            return jnp.where(gain <= tolerance, free, jnp.nan)
+
+        def invert(linear: Any, target: Array) -> Array:
+            matrix = jax.jacfwd(linear)(jnp.zeros_like(target)).reshape(target.size, -1)
+            return jnp.linalg.solve(matrix, target.ravel()).reshape(target.shape)
+
+        return jax.lax.custom_root(gradient, jnp.asarray(self._start), descend, invert)
+
+    def _time(self, fit: Fit, parts: dict[str, Array]) -> Array:
+        """The origin time or, of a free signature, the peak of its envelope."""
+        scene, tiling = self._scene, self._scene.traces.tiling
+        time = fit.time + tiling.interval * parts["shift"][0]
+        if not scene.form.pulses:
+            return time
+        lag, omega = envelope_peak(scene, source_spectrum(scene, fit)), 2 * np.pi * tiling.frequencies
+        shaping = scene.heard * scene.medium.term_scale / scene.traces.whitening
+        spectrum = signature(scene.frame, parts) * (shaping / shaping.max())
+        for _ in range(4):
+            level, slope, bend = (jnp.sum(spectrum * (1j * omega) ** order * jnp.exp(1j * omega * lag)) for order in range(3))
+            lag -= (level.conj() * slope).real / (level.conj() * bend + slope.conj() * slope).real
+        return time + lag
+
+    def __call__(self, traces: Array = None, velocity: Array = None) -> Located:
+        if velocity is not None and np.shape(velocity) != np.shape(self.velocity):
+            raise InputError(f"velocity has shape {np.shape(velocity)}; give {np.shape(self.velocity)}.")
+        return self._fitted(traces, velocity)
+
+    def _fit(self, traces: Array, velocity: Array) -> Located:
+        scene, waves = self._scene, self._waves
+        values = scene.traces.values[..., self._tiles] if traces is None else self._values(traces)
+        if velocity is not None:
+            waves = tuple(self._in_velocity(*one, velocity) for one in zip(self._fits, waves, self._firsts))
+        parts = [scene.form.split(unknowns) for unknowns in self._unknowns(self._solve(values, waves))]
+        places = np.array([fit.position for fit in self._fits]) + scene.medium.origin
+        moves = scene.medium.wavelength * jnp.stack([part["move"] for part in parts])
+        return Located(places + moves, jnp.stack([self._time(fit, part) for fit, part in zip(self._fits, parts)]))
