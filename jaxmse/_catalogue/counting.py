@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 
 from .catalogue import Catalogue
 from .fit import folded
+from .objective import BEFORE, coherent_share
 from .price import ECHO
 from .scene import Fit
 from .start import by_energy, loudest_time, matched
@@ -16,6 +17,8 @@ from .start import by_energy, loudest_time, matched
 PROVISIONAL = 0.6
 # Events that share this much of their tiles may be one event, or two in the wrong places.
 ENTANGLED = 0.6
+# An event with less than this share of the usual coherence is sought again after an update.
+DOUBTFUL = 0.7
 # A free signature is two events' if it has lobes this share of its room apart, the weaker with this share of
 # the other's amplitude, and a gap between them that falls to half of that one.
 APART, LOBE = 0.12, 0.25
@@ -47,8 +50,10 @@ def lenient(margin: Test) -> Test:
 
 def _coherent_start(catalogue: Catalogue, lead: Lead) -> Fit | None:
     def at(place: np.ndarray) -> Fit:
-        time = loudest_time(catalogue, place, lead.begin, lead.end)
-        return matched(catalogue, place, time)
+        reach = (lead.end - lead.begin) / 2 / catalogue.scene.traces.tiling.interval
+        if reach < BEFORE:
+            return matched(catalogue, place, (lead.begin + lead.end) / 2, reach + 1)
+        return matched(catalogue, place, loudest_time(catalogue, place, lead.begin, lead.end))
 
     return max(map(at, lead.places), key=lambda fit: fit.gain, default=None)
 
@@ -62,7 +67,7 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
             return catalogue.fitted(start, 6, stiff=True).fit
         # Most leads near a strong event are its echoes, which a step or two show.
         first = catalogue.fitted(start, 2).fit
-        return first if first.contrast < ECHO and not first.dominant else catalogue.fitted(first, hope=least).fit
+        return first if (first.contrast < ECHO and not first.dominant) or first.gain < 0 else catalogue.fitted(first, hope=least).fit
 
     fits = []
     if start is not None and start.gain > least / 2:
@@ -71,7 +76,10 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
         guess = by_energy(catalogue, lead.cell, (lead.begin + lead.end) / 2, lead.scatter)
         fits.append(fitted(guess))
     best = max(fits, key=lambda fit: fit.gain, default=None)
-    return best if best is None or best.gain < least else best_of_symmetric(catalogue, _best_sign(catalogue, best))[0]
+    if best is None or best.gain < best.price * PROVISIONAL:
+        return best
+    best = _best_sign(catalogue, best)
+    return max([best, *refitted_at(catalogue, best, catalogue.scene.medium.aliases(best.position), 2)], key=lambda fit: fit.gain)
 
 
 def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
@@ -86,12 +94,10 @@ def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
     return max(fit, *others, key=lambda one: one.gain)
 
 
-def best_of_symmetric(catalogue: Catalogue, fit: Fit) -> list[Fit]:
-    """An event, and its fit at the likeliest other place with the same traveltimes, the better first."""
-    places = [] if fit.shot else catalogue.scene.medium.symmetric(fit.position)
-    starts = sorted((matched(catalogue, place, fit.time) for place in places), key=lambda start: -start.gain)
-    fits = [fit, *(catalogue.fitted(start).fit for start in starts[:1])]
-    return sorted(fits, key=lambda fit: -fit.gain)
+def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) -> list[Fit]:
+    """An event's fits from the best matched few of some other places."""
+    starts = sorted((matched(catalogue, place, fit.time) for place in places[: 0 if fit.shot else None]), key=lambda start: -start.gain)
+    return [catalogue.fitted(start).fit for start in starts[:count]]
 
 
 def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -> list[Fit]:
@@ -139,14 +145,23 @@ def prune(catalogue: Catalogue, margin: Test) -> None:
 def _rearrangements(catalogue: Catalogue, strong: Fit, weak: Fit) -> Iterator[list[Fit]]:
     """Other readings of two events: as one, and as two side by side."""
     yield [strong]
+    if not catalogue.scene.form.pulses:
+        # Either may have given up a phase to the other, and must begin again to take it back.
+        yield from ([matched(catalogue, one.position, one.time)] for one in (strong, weak))
     medium, offset = catalogue.scene.medium, weak.position - strong.position
     middle = strong.position + offset * weak.snr / (weak.snr + strong.snr)
     # Two simultaneous events side by side focus first above and below the point between them.
-    if abs(offset[-1]) > np.linalg.norm(offset[:-1]):
+    if catalogue.scene.form.phases == 1 and abs(offset[-1]) > np.linalg.norm(offset[:-1]):
         for axis in np.eye(len(offset))[:-1]:
             for distance in 0.5, 1.0, 1.5:
                 places = [np.clip(middle + side * distance * medium.wavelength * axis, *medium.bounds) for side in (1, -1)]
                 yield [matched(catalogue, place, (strong.time + weak.time) / 2) for place in places]
+
+
+def _entangled(catalogue: Catalogue, fit: Fit, other: Fit) -> bool:
+    """Whether two events lie on the same tiles, or one's phase arrives with another phase of the other."""
+    together = (np.abs(fit.arrivals[:, None] - other.arrivals) < 1.5).mean(axis=-1) * (1 - np.eye(len(fit.arrivals)))
+    return together.max() > ENTANGLED or catalogue.overlap(fit, other) > ENTANGLED
 
 
 def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
@@ -154,7 +169,7 @@ def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
     for fit in sorted(fits, key=lambda fit: fit.snr):
         if not any(fit is other for other in catalogue.fits) or fit.shot:
             continue
-        rivals = [other for other in catalogue.neighbours(fit, ENTANGLED) if not other.shot]
+        rivals = [other for other in catalogue.fits if other is not fit and not other.shot and _entangled(catalogue, fit, other)]
         if catalogue.scene.form.pulses:
             rivals = [other for other in rivals if abs(other.time - fit.time) < APART * catalogue.scene.length]
         if not rivals:
@@ -165,7 +180,8 @@ def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
             catalogue.remove(one)
         rest = list(catalogue.fits)
         readings = list(_rearrangements(catalogue, *pair))
-        for starts in [readings[0], *sorted(readings[1:], key=lambda pair: -sum(one.gain for one in pair))[:1]]:
+        singles, pairs = ([one for one in readings if len(one) == count] for count in (1, 2))
+        for starts in *singles, *sorted(pairs, key=lambda pair: -sum(one.gain for one in pair))[:1]:
             for start in starts:
                 catalogue.add(catalogue.fitted(start, 30 * (len(starts) == 1)).fit)
             if len(starts) > 1:
@@ -210,6 +226,22 @@ def split(catalogue: Catalogue) -> None:
         catalogue.settle(catalogue.fits[-2:], sweeps=2)
         if catalogue.cost(fit) > lowest + fit.chance:
             catalogue.restore(before)
+
+
+def doubtful(catalogue: Catalogue) -> list[Fit]:
+    """Events that are far less coherent than most, in some phase. They may have skipped a cycle."""
+    scene = catalogue.scene
+    kept = np.array([np.mean(coherent_share(scene.frame, scene.form.split(fit.unknowns), np) ** 2, axis=1) for fit in catalogue.fits])
+    kept = np.column_stack([kept.reshape(len(kept), -1), [fit.coherence for fit in catalogue.fits]]) if len(kept) else np.zeros((1, 1))
+    usual = np.quantile(kept, 0.6, axis=0)
+    return [fit for fit, own in zip(catalogue.fits, kept) if not fit.shot and ((own < DOUBTFUL * usual) & (usual > 0.2)).any()]
+
+
+def restore(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
+    """Put back those of some events that still pay their price, as they do unless they were found again."""
+    for fit in sorted(fits, key=lambda fit: -fit.gain):
+        if margin(found := catalogue.fitted(fit, 12).fit) > 1:
+            catalogue.add(found)
 
 
 def accept(catalogue: Catalogue, leads: list[Lead]) -> None:

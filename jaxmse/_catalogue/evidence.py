@@ -3,9 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .fit import Fitted
 from .scene import Scene
+
+# The least rise of an envelope, in tiles.
+RISE = 0.4
+# The error, in radians, of the direction that the amplitudes of a wholly incoherent event point in.
+BENDING = 0.25
 
 
 class Evidence(NamedTuple):
@@ -43,6 +49,31 @@ def _with_path_errors(gradient: np.ndarray, curvature: np.ndarray, own: int, use
         curvature -= column[:, :, None] * curvature[:, None, kind]
 
 
+def _shared_errors(scene: Scene, found: Fitted, size: int) -> np.ndarray:
+    """Columns of the event's own unknowns and u, for errors that many stations do not average away.
+
+    Neighbouring paths share their delays, so each phase has a quadratic across the array, as large as its
+    scatter. Where only energy times a phase, all stations share a bias of about its envelope's rise. And bent
+    rays make amplitudes point to another place than times do. With one phase such errors are those of the
+    velocity, which is counted apart.
+    """
+    form, fit, medium, interval = scene.form, found.fit, scene.medium, scene.traces.tiling.interval
+    if form.phases == 1:
+        return np.zeros((size, 0))
+    firsts = medium.layout.members.argmax(axis=1)
+    places = medium.receivers[firsts] - medium.receivers[firsts].mean(axis=0)
+    x, y = (places @ np.linalg.svd(places, full_matrices=False)[2][:2].T / np.sqrt(np.mean(places**2) * form.ndim)).T
+    shapes, rise = np.column_stack([1 + 0 * x, x, y, x * x + y * y - 1, x * x - y * y, 2 * x * y]), RISE * (1 - fit.coherence) ** 2
+    scatters = np.exp(form.split(fit.unknowns)["scatter"])
+    smooth = interval * block_diag(*(shapes * np.append(np.hypot(scatter, rise), [scatter / 2] * 5) for scatter in scatters))
+    modes, delays = np.zeros((size, smooth.shape[1] + form.ndim)), slice(form.own, form.own + len(smooth))
+    modes[delays] = np.hstack([smooth, -interval * found.waves.slowness[..., firsts].reshape(form.ndim, -1).T])
+    modes[form.slices["move"], -form.ndim :] = np.eye(form.ndim)
+    distance = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
+    modes[:, -form.ndim :] *= BENDING * np.sqrt(1 - fit.coherence) * distance / medium.wavelength
+    return modes
+
+
 def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     """The evidence of a fitted event. `length` is the correlation length of velocity errors."""
     form, layout, evaluation = scene.form, scene.medium.layout, found.evaluation
@@ -56,19 +87,25 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     held = np.full(own, 1e-6)
     box = np.ptp(scene.medium.bounds, axis=0) / scene.medium.wavelength
     held[form.slices["move"]] = 1e12 if found.fit.shot else 12 / np.maximum(box, 1e-3) ** 2
-    covariance = np.linalg.inv(curvature.sum(axis=0)[:own, :own] + evaluation.curvature[-1, :own, :own] + np.diag(held))
-    mixed = curvature[:, :own, own:].transpose(1, 2, 0).reshape(own, -1)
-    pull = gradient.sum(axis=0)[:own] + evaluation.gradient[:own]
     stations, kinds = np.arange(len(gradient)), form.size - own
     direct = np.zeros((kinds, len(stations), kinds, len(stations)))
     direct[:, stations, :, stations] = curvature[:, own:, own:]
+    direct, pulls = direct.reshape(kinds * len(stations), -1), gradient[:, own:].T.ravel()
+    mixed = curvature[:, :own, own:].transpose(1, 2, 0).reshape(own, -1)
+    whole = np.block([[curvature.sum(axis=0)[:own, :own], mixed], [mixed.T, direct]])
+    # Errors that many stations share are further unknowns of the event.
+    modes = _shared_errors(scene, found, len(whole))
+    free = np.hstack([np.eye(len(whole), own), modes])
+    inner = free.T @ whole @ free + block_diag(evaluation.curvature[-1, :own, :own] + np.diag(held), np.eye(modes.shape[1]))
+    mixed, pull = free.T @ whole[:, own:], np.append(gradient.sum(axis=0)[:own] + evaluation.gradient[:own], pulls) @ free
+    covariance = np.linalg.inv(inner)
     following, step = -covariance @ mixed, -covariance @ pull
     kernel = scene.medium.delay_kernel(found.fit.position, length)[:, layout.members.argmax(axis=1)]
     return Evidence(
-        direct.reshape(mixed.shape[1], -1) + mixed.T @ following,
-        gradient[:, own:].T.ravel() + mixed.T @ step,
-        step,
-        following,
-        covariance,
+        direct + mixed.T @ following,
+        pulls + mixed.T @ step,
+        step[:own],
+        following[:own],
+        covariance[:own, :own],
         kernel.reshape(-1, kernel.shape[-1]),
     )

@@ -39,14 +39,14 @@ def _explained(mean: np.ndarray, residual: np.ndarray, arrivals: np.ndarray) -> 
     return 1 - float(np.sum(near * np.abs(residual - mean) ** 2, dtype=float) / (np.sum(near * np.abs(residual) ** 2, dtype=float) or 1))
 
 
-def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> float:
-    """The energy that other events could have put into one echo at this event's time."""
+def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> np.ndarray:
+    """The energy that other events could have put into one echo at this event's time, and that times their coherence."""
     others, medium = [other for other in others if other.first is not None], scene.medium
     lags = scene.traces.tiling.interval * np.array([np.mean(fit.first - other.first) for other in others])
     reach = medium.traveltime if scene.form.phases == 1 else medium.period / 2
     # Only what is folded back into a gate comes before its event.
     weights = np.where(lags > 0, 1 / (1 + (lags / reach) ** 2) ** 2, np.exp(-((2 * lags / medium.span) ** 2)))
-    return float(weights @ [other.hidden for other in others])
+    return weights @ np.reshape([(other.hidden, other.hidden * other.coherence) for other in others], (-1, 2))
 
 
 def _phase_gains(found: Fitted) -> np.ndarray:
@@ -78,7 +78,7 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     power = coherent + live * fit.variance[..., gate]
     contrast = _contrast(power, excerpt.variance[..., gate], errors)
     explained = _explained(live * fit.mean, live * excerpt.residual[..., gate], waves.arrivals)
-    reflections = _reverberation(scene, fit, others) / ((coherent if form.phases == 1 else power).sum() + 1e-300)
+    reflections, sharp = _reverberation(scene, fit, others) / ((coherent if form.phases == 1 else power).sum() + 1e-300)
     coherence = float(np.sum(coherent / noise) / (np.sum(power / noise) or 1))
     doubt, hidden = ECHO / (contrast + 1e-300), REFLECTION**2 * power.sum()
     if form.phases == 1:
@@ -89,6 +89,8 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     elif reflections > 0.01 and fit.gain > 0:
         # A reflection or a conversion can pass for one phase, and not for two.
         doubt = 1 - (1 - min(doubt, 1)) * (1 - min(reflections, 1) * min(_phase_gains(found).max() / fit.gain, 1))
+        # Nor is it as coherent as the event that it came from.
+        doubt += max(sharp - reflections * coherence, 0) / (coherence + 0.05)
     echo = max(fit.gain - site, 0) * min(doubt, 10)
     return fit._replace(
         price=0.0 if fit.shot else chance + site + echo,
@@ -98,6 +100,7 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
         contrast=contrast,
         explained=explained,
         hidden=hidden,
+        arrivals=fit.first + BEFORE + waves.arrivals,
         learnt=learnt[form.errors],
         snr=float(np.sum(power / noise)) / REDUNDANCY,
         coherence=coherence,

@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._physics.protocol import Linear, Medium
-from .._signal.traces import Traces
+from .._physics.protocol import Medium
+from .._signal.tiling import BANDS
+from .._signal.traces import PULSE_WIDTHS, Traces
 from .._types.pytree import Array, complex_type, real_type
 from .calibration import Calibration
 from .objective import BEFORE, Form, Frame, Waves, coherent_share, emitted, signature
@@ -40,6 +42,7 @@ class Fit(NamedTuple):
     anchor: Array = None
     # What it adds to the tiles, from each channel's tile `first`, and what that does to J.
     first: Array = None
+    arrivals: Array = None
     mean: Array = None
     variance: Array = None
     gain: float = 0.0
@@ -192,10 +195,19 @@ class Scene:
         angle = np.multiply.outer(late, -2 * np.pi * tiling.frequencies).astype(real_type())
         return (np.cos(angle) + 1j * np.sin(angle)) * np.outer(self.gains, self.heard), late
 
-    def waves(self, fit: Fit, linear: Linear | None = None) -> tuple[Waves, np.ndarray]:
+    def pulses(self, position: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A typical event's coherent spectra (term, phase, channel, frequency), its arrivals and its first tiles."""
+        guess, linear = self.guess(position, time), self.medium.linearise(position, np.ones(self.form.terms))
+        first = self.open_gate(time, linear.arrivals)
+        factors, late = self.factors(time, first)
+        factors *= (guess.size * self.coherent_source(guess)[:, None] * np.abs(self.calibration.polarity)[:, None]).astype(factors.dtype)
+        response = self.medium.layout.turned(linear.response, self.calibration.azimuths) * factors.astype(complex_type())
+        return response, (linear.arrivals + late) / self.traces.tiling.interval, first
+
+    def waves(self, fit: Fit) -> tuple[Waves, np.ndarray]:
         """An event's waves, and the first tiles of their stretch."""
         medium, tiling, real = self.medium, self.traces.tiling, real_type()
-        linear = linear or medium.linearise(fit.position, self.tensor(fit))
+        linear = medium.linearise(fit.position, self.tensor(fit))
         if fit.remainder is not None:
             delays = tiling.delays(linear.arrivals).astype(complex_type())
             linear = linear._replace(response=linear.response + fit.remainder * delays)
@@ -215,26 +227,31 @@ class Scene:
             np.asarray(fit.shot),
         ), first
 
+    @cached_property
+    def _mixing(self) -> sparse.csr_array:
+        """How incoherent energy spreads over a station's channels. Their weights are taken off while it does."""
+        layout, scale, own = self.medium.layout, self.gains**2, np.arange(len(self.gains))
+        mixing = layout.members.T @ layout.members * (scale > 0)
+        mixing *= BLURRED_POLARISATION / np.maximum(mixing.sum(axis=1, keepdims=True), 1)
+        for others in own, np.where(self.calibration.polarity == 0, layout.partner, own):
+            mixing[own, others] += (1 - BLURRED_POLARISATION) / 2
+        return sparse.csr_array(mixing * scale[:, None] / np.where(scale > 0, scale, 1))
+
     def _energy(self, response: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tiling, layout = self.traces.tiling, self.medium.layout
-        parts = np.moveaxis(response, 0, 2).view(response.real.dtype)
-        bands = np.repeat(tiling.windows**2 * power * tiling.gate / tiling.period**2, 2, axis=-1).astype(parts.dtype)
-        held = [slice(2 * first, 2 * (first + tiling.gate)) for first in tiling.firsts]
-        energy = np.stack([(parts[..., kept] * bands[:, None, None, band, kept]) @ parts[..., kept].mT for band, kept in enumerate(held)], axis=2).astype(float)
+        # Energy is smooth in frequency, so a long gate's is summed over fewer.
+        step = max(len(tiling.frequencies) // (2 * PULSE_WIDTHS), 1)
+        parts = np.ascontiguousarray(np.moveaxis(response[..., ::step], 0, 2)).view(response.real.dtype)
+        bands = np.repeat((step * tiling.windows**2 * power * tiling.gate / tiling.period**2)[..., ::step], 2, axis=-1).astype(parts.dtype)
+        weighted = (parts[:, :, None] * bands[:, None, :, None]).reshape(*parts.shape[:2], -1, parts.shape[-1])
+        energy = (weighted @ parts.mT).reshape(*parts.shape[:2], BANDS, len(response), -1).astype(float)
         total = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
         average = energy.sum(axis=1, keepdims=True) / (total.sum(axis=1, keepdims=True) + 1e-300)
         energy += BLURRED_PATTERN * (total * average - energy)
         if len(layout.members) < len(layout.station):
-            # Channels of one station differ in weight, which is taken off while they are mixed.
-            scale = self.gains**2
-            mixing = layout.members.T @ layout.members * (scale > 0)
-            mixing *= BLURRED_POLARISATION / np.maximum(mixing.sum(axis=1, keepdims=True), 1)
-            unknown = self.calibration.polarity == 0
-            for others in np.arange(len(scale)), np.where(unknown, layout.partner, np.arange(len(scale))):
-                mixing[np.arange(len(scale)), others] += (1 - BLURRED_POLARISATION) / 2
-            mixing *= scale[:, None] / np.where(scale > 0, scale, 1)
-            energy = (mixing @ energy.reshape(*energy.shape[:2], -1)).reshape(energy.shape)
+            energy = np.stack([self._mixing @ phase.reshape(len(phase), -1) for phase in energy]).reshape(energy.shape)
         spectrum = np.einsum("pctf,pctf->pf", parts, parts).reshape(len(parts), -1, 2).sum(axis=-1)
+        spectrum = np.repeat(spectrum, step, axis=1)[:, : len(tiling.frequencies)]
         weights = tiling.windows**2 * spectrum[:, None].astype(float)
         weights /= (weights * power).sum(axis=-1, keepdims=True) + 1e-300
         return energy * np.exp(self.calibration.site)[..., None, None], weights

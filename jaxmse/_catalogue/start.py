@@ -12,10 +12,10 @@ from .scene import Fit
 def loudest_time(catalogue: Catalogue, position: np.ndarray, begin: float, end: float) -> float:
     """The origin time, to a tile, at which a pulse from one position best matches what is left."""
     scene, gate = catalogue.scene, catalogue.scene.traces.tiling.gate
-    waves, first = scene.waves(scene.guess(position, begin))
+    response, _, first = scene.pulses(position, begin)
     lags = int((end - begin) / scene.traces.tiling.interval) + 1
     residual, variance, live = catalogue.cut(first + BEFORE, gate + lags)
-    pulses = scene.traces.tiling.to_gate(waves.response.sum(axis=1)).transpose(2, 0, 3, 1)
+    pulses = scene.traces.tiling.to_gate(response.sum(axis=1)).transpose(2, 0, 3, 1)
     diagonal = np.arange(gate)[:, None], np.arange(gate)[:, None] + np.arange(lags)
 
     def correlate(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -27,24 +27,21 @@ def loudest_time(catalogue: Catalogue, position: np.ndarray, begin: float, end: 
     return begin + scene.traces.tiling.interval * int(power.argmax())
 
 
-def matched(catalogue: Catalogue, position: np.ndarray, time: float, *, shot: bool = False) -> Fit:
-    """The pulse from a position, within a few tiles of a time, that best matches what is left.
+def matched(catalogue: Catalogue, position: np.ndarray, time: float, reach: float = 2.0) -> Fit:
+    """The pulse from a position, within `reach` tiles of a time, that best matches what is left.
 
     Its `gain` is what it would take from J if the physics were exact.
     """
     scene, tiling = catalogue.scene, catalogue.scene.traces.tiling
-    fit = scene.guess(position, time)._replace(shot=shot)
-    waves, first = scene.waves(fit)
+    fit, (response, _, first) = scene.guess(position, time), scene.pulses(position, time)
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     # No channel counts for more than its own power allows, so that a knock cannot lead the match.
     precision = live / np.maximum(variance, np.abs(residual) ** 2 / (10 * _typical_peak(residual, variance)))
-    source = scene.coherent_source(fit)
-    response = waves.response * source[:, None].astype(waves.response.dtype) * waves.coherent[:, None]
     response = response.sum(axis=1)
     spectra = tiling.to_spectra(residual * precision) / (tiling.interval * tiling.period)
     weighted = (tiling.to_gate(response) * np.sqrt(precision)).reshape(len(response), -1)
     basis = inverse_root((weighted.conj() @ weighted.T).real.astype(float))
-    shifts = tiling.interval * np.arange(-2, 2, 1 / (12 * tiling.frequencies[-1] * tiling.interval))
+    shifts = tiling.interval * np.arange(-reach, reach, 1 / (12 * tiling.frequencies[-1] * tiling.interval))
     match = tiling.delays(shifts).conj() @ (basis @ (response.conj() * spectra).sum(axis=1)).T
     if scene.form.pulses:
         values, vectors = np.linalg.eigh(np.einsum("ta,tb->tab", match, match.conj()).real)
@@ -71,7 +68,8 @@ def _typical_peak(residual: np.ndarray, variance: np.ndarray) -> float:
 def by_energy(catalogue: Catalogue, position: np.ndarray, time: float, scatter: float) -> Fit:
     """An event whose arrivals are as loud as what is left there, and spread in time by `scatter` seconds."""
     scene, tiling = catalogue.scene, catalogue.scene.traces.tiling
-    fit = matched(catalogue, position, time)._replace(time=time)
+    fit = scene.guess(position, time)
+    scene.tensor(fit)[:] = scene.tensor(matched(catalogue, position, time))
     parts = scene.form.split(fit.unknowns)
     parts["scatter"][:] = np.clip(np.log(scatter / tiling.interval), parts["scatter"], scene.frame.widest)
     waves, first = scene.waves(fit)

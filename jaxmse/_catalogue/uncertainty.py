@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .catalogue import Catalogue
-from .counting import best_of_symmetric
+from .counting import refitted_at
 from .evidence import weigh
 from .scene import Fit
 
 # No physics here gets a radiation pattern right to better than this, whatever the noise.
 PATTERN_ERROR = 0.05
-# The least rise of an envelope, in tiles.
-RISE = 0.6
 # An event's error relative to its neighbours is that to the mean of this many of the nearest.
 NEIGHBOURS = 5
 
@@ -35,7 +33,12 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
     scene, medium = catalogue.scene, catalogue.scene.medium
     catalogue.remove(fit)
     found = catalogue.fitted(fit, 0)
-    rivals = [other for other in best_of_symmetric(catalogue, found.fit) if other is not found.fit]
+    # Near places on a ring are within the event's own covariance.
+    places = medium.symmetric(fit.position)
+    distances = np.linalg.norm(places - fit.position, axis=1)
+    far = distances.max(initial=0) / 2
+    rivals = refitted_at(catalogue, found.fit._replace(remainder=None), places[distances > far], 1)
+    own_gain = catalogue.fitted(fit._replace(remainder=None), 10).fit.gain if rivals and fit.remainder is not None else found.fit.gain
     catalogue.add(fit)
     evidence, root = weigh(scene, found, length), scene.calibration.root
     by_station = medium.wavelength * evidence.following[scene.form.slices["move"]]
@@ -47,15 +50,11 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
     ambiguous, alternative = np.zeros((scene.form.ndim,) * 2), fit.position
     for rival in rivals:
         # A strong event's J overstates its evidence, so the difference must stand out in proportion too.
-        close = found.fit.gain - rival.gain < 5 + 0.02 * found.fit.gain
-        if close and np.linalg.norm(rival.position - fit.position) > medium.wavelength:
+        close = own_gain - rival.gain < 5 + 0.02 * own_gain
+        if close and np.linalg.norm(rival.position - fit.position) > max(medium.wavelength, far):
             offsets = medium.symmetric(fit.position) - fit.position if medium.in_line else rival.position[None] - fit.position
             ambiguous, alternative = offsets.T @ offsets / (len(offsets) + 1), rival.position
-    # Where only energy times a phase, it does so with a bias common to all stations, about its envelope's rise.
-    parts, moves = scene.form.split(fit.unknowns), evidence.following[:, : len(evidence.kernel)]
-    rises = (1 - fit.coherence) ** 2 * scene.traces.tiling.interval * np.hypot(np.exp(parts["scatter"]), RISE)
-    biases = moves.reshape(len(moves), len(rises), -1).sum(axis=-1) * rises
-    return Spread(evidence.covariance + biases @ biases.T, shared, ambiguous, alternative)
+    return Spread(evidence.covariance, shared, ambiguous, alternative)
 
 
 def relative_covariances(positions: np.ndarray, covariances: np.ndarray, shared: np.ndarray) -> np.ndarray:

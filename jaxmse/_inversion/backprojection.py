@@ -16,6 +16,8 @@ from .envelopes import STANDS_OUT, Trigger, wanted_times
 MOST_NODES, MOST_GROUPS = 1200, 10
 # The scan runs on this lower share of the band, which needs fewer nodes.
 LOWER = 0.65
+# A peak is tried if it has this share of the power that noise reaches at the false-alarm rate.
+MARGINAL = 0.8
 
 
 def resolution(scene: Scene, position: np.ndarray) -> np.ndarray:
@@ -56,14 +58,6 @@ def is_coherent(scene: Scene) -> bool:
     return typical_coherence(scene) > 0.2
 
 
-def typical_waves(scene: Scene, position: np.ndarray, time: float, chosen: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A typical event's coherent spectra (term, phase, channel, frequency), its arrivals and its first tiles."""
-    guess = scene.guess(position, time)
-    waves, first = scene.waves(guess)
-    source = scene.coherent_source(guess)
-    return waves.response[..., chosen] * (source[:, None, chosen] * waves.coherent[:, None]).astype(complex_type()), waves.arrivals, first
-
-
 def steering(scene: Scene, centre: np.ndarray, points: np.ndarray, chosen: Array) -> np.ndarray:
     """What takes the waves from a centre to those from nearby points, as (frequency, point, phase, station)."""
     times = scene.medium.traveltimes(np.vstack([centre, points]))[..., scene.medium.layout.members.argmax(axis=1)]
@@ -76,7 +70,8 @@ def steering(scene: Scene, centre: np.ndarray, points: np.ndarray, chosen: Array
 def _matched_power(scene: Scene, weighted: np.ndarray, typical: np.ndarray, points: np.ndarray, starts: np.ndarray, hop: int) -> tuple[np.ndarray, np.ndarray]:
     """The highest at each origin time, for `hop` tiles from each start, and the point that has it."""
     tiling, layout, chosen = scene.traces.tiling, scene.medium.layout, slice(len(typical.T))
-    response, arrivals, first = typical_waves(scene, points.mean(axis=0), scene.traces.start, chosen)
+    response, arrivals, first = scene.pulses(points.mean(axis=0), scene.traces.start)
+    response = response[..., chosen]
     parts = (response * typical.astype(real_type())).reshape(len(response), -1).view(response.real.dtype)
     basis = inverse_root((parts @ parts.T).astype(float))
     # Each phase has a gate of its own, in whose middle the origin times that are tried put it.
@@ -120,6 +115,6 @@ def scan_waveforms(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
         power, node = _matched_power(scene, weighted, typical, points, starts, hop)
         higher = power > best[tiles]
         best[tiles[higher]], places[tiles[higher]] = power[higher], points[node[higher]]
-    best = best[: len(traces.times)] * STANDS_OUT / (0.65 * chance_price(scene, scene.form.terms))
+    best = best[: len(traces.times)] * STANDS_OUT / (MARGINAL * chance_price(scene, scene.form.terms))
     peaks = np.flatnonzero((best > STANDS_OUT) & (best == maximum_filter1d(best, 9)))
     return [Trigger(places[peak], traces.times[peak], float(best[peak]), 0.0, True) for peak in peaks[np.argsort(-best[peaks])]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.evidence import Evidence, weigh
+from .._catalogue.evidence import weigh
 from .._catalogue.fit import Fitted, folded
 from .._catalogue.scene import Fit, Scene
 from .._catalogue.shared import shared_step
@@ -57,12 +57,9 @@ def strongest(catalogue: Catalogue, count: int = MOST_EVENTS) -> list[Fit]:
     return sorted(catalogue.fits, key=lambda fit: (not fit.shot, -fit.gain))[:count]
 
 
-def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], evidence: list[Evidence], changes: list[np.ndarray], steps: int) -> Catalogue:
-    """The events fitted in a new scene. The `chosen` start from where the `changes` of their arrivals take them."""
-    starts, kinematic = {}, scene.form.slices["shift"].stop
-    for fit, one, change in zip(chosen, evidence, changes):
-        step = (one.following @ change + one.step)[:kinematic]
-        starts[id(fit)] = folded(scene, fit, fit.unknowns + np.pad(step, (0, scene.form.size - kinematic)))
+def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], moves: Any, steps: int) -> Catalogue:
+    """The events fitted in a new scene. The `chosen` start from their `moves`, each a move and a shift."""
+    starts = {id(fit): folded(scene, fit, fit.unknowns + np.pad(move, (0, scene.form.size - len(move)))) for fit, move in zip(chosen, moves)}
     moved = Catalogue(scene, catalogue.fits)
     for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
         moved.remove(fit)
@@ -87,7 +84,8 @@ def _cycle(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tup
         medium = medium.with_change(calibration.change, settings.correlation_length, bounds)
     site = site_terms(scene, fitted) if stations else calibration.site
     calibration = replace(calibration, site=site, places=np.array([fit.position for fit in chosen]), typical=with_typical_errors(catalogue).calibration.typical)
-    return followed(catalogue, replace(scene, medium=medium, calibration=calibration), chosen, evidence, changes, 6)
+    moves = [(one.following @ change + one.step)[: scene.form.ndim + 1] for one, change in zip(evidence, changes)]
+    return followed(catalogue, replace(scene, medium=medium, calibration=calibration), chosen, moves, 6)
 
 
 def with_posterior(catalogue: Catalogue, settings: Settings, stations: bool) -> Catalogue:

@@ -108,7 +108,8 @@ class State:
     `fits` are the events, which `make_result` turns into a catalogue. `calibration` holds the stations'
     terms and the typical errors. `image` is the last inner loop's answer, and `targets` has every image of
     that search. `brightness` is the source image of all searches that found something, over the search
-    lattice. `tried` are the triggers already followed up. `previous` is the state before the last update.
+    lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
+    `previous` is the state before the last update.
     """
 
     survey: Any = static()
@@ -125,6 +126,7 @@ class State:
     status: str = static(default="running")
     calibration: Calibration | None = static(default=None)
     targets: tuple[Target, ...] = ()
+    searches: int = static(default=0)
     tried: tuple[Trigger, ...] = ()
 
     @property

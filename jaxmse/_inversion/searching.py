@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.counting import Lead, Test, accept, grow, prune, release
+from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore
 from .._catalogue.price import chance_price
 from .._catalogue.scene import Fit
 from .._catalogue.start import by_energy, loudest_time, matched
@@ -23,8 +23,8 @@ from .multipliers import at_nodes
 from .problem import Problem, State
 from .targets import Target, triggered, whole_box
 
-# The brightest this many peaks of the image around a trigger are matched against the traces.
-PEAKS_OF_A_TRIGGER = 3
+# The brightest this many peaks of the image around a likely trigger are matched against the traces.
+PEAKS_OF_A_TRIGGER = 2
 # A shot is sought within this many spans of the time given for it.
 SHOT_SLACK = 2.0
 
@@ -38,8 +38,8 @@ def _unsettled(state: State) -> np.ndarray:
 def _targets(problem: Problem, state: State) -> Iterator[tuple[Target, Imaging | None]]:
     settings, catalogue = problem.settings, problem.catalogue(state)
     if not isinstance(state.survey, AcousticMedium):
-        latest = _unsettled(state) if state.tried else None
-        fine = state.tried and (len(state.tried) > len(state.targets) or catalogue.scene.calibration.places is not None)
+        latest = _unsettled(state) if state.searches else None
+        fine = state.searches > (catalogue.scene.calibration.places is None)
         return triggered(catalogue, state.tried, latest, bool(fine), settings.compensate)
     # As printed, the prox also sees the wave equation's multiplier.
     multiplier = None if settings.verify or state.multipliers is None else at_nodes(state.multipliers, state.survey)
@@ -108,7 +108,7 @@ def _leads(problem: Problem, state: State, target: Target) -> list[Lead]:
     if trigger is None:
         return [Lead(peak[None], target.begin, target.end) for peak in peaks]
     cell = None if trigger.coherent else trigger.position
-    return [Lead(peaks[:PEAKS_OF_A_TRIGGER], target.begin, target.end, cell, trigger.blur)]
+    return [Lead(peaks[: PEAKS_OF_A_TRIGGER if trigger.score >= LIKELY else 1], target.begin, target.end, cell, trigger.blur)]
 
 
 def _lit(state: State, targets: list[Target]) -> np.ndarray:
@@ -164,16 +164,18 @@ def _pick(problem: Problem, state: State) -> State:
         state.holding(catalogue),
         brightness=_lit(state, fruitful) if grew else state.brightness,
         history=(*state.history, record),
+        searches=state.searches + 1,
         tried=(*state.tried, *(target.trigger for target in targets if target.trigger is not None)),
     )
 
 
-def _judged(problem: Problem, state: State) -> State:
-    """The state without the events that are only echoes of others."""
+def _judged(problem: Problem, state: State, aside: list[Fit]) -> State:
+    """The state without the events that are only echoes of others, and with those set `aside` that still hold."""
     if not problem.settings.verify:
         return state
     catalogue = problem.catalogue(state)
     release(catalogue)
+    restore(catalogue, aside, margin_of(problem))
     prune(catalogue, margin_of(problem))
     record = state.history[-1]._replace(events=len(catalogue.fits), misfit=catalogue.misfit())
     return replace(state.holding(catalogue), history=(*state.history[:-1], record))
@@ -182,7 +184,7 @@ def _judged(problem: Problem, state: State) -> State:
 @one_blas_thread()
 def pick_events(problem: Problem, state: State) -> State:
     """Line 9: fit an event at each of the image's peaks, and keep those that lower J."""
-    return _judged(problem, _pick(problem, state))
+    return _judged(problem, _pick(problem, state), [])
 
 
 def _with_shots(problem: Problem, state: State) -> State:
@@ -203,15 +205,20 @@ def _with_shots(problem: Problem, state: State) -> State:
 @one_blas_thread()
 def find_events(problem: Problem, state: State) -> State:
     """Lines 5-9, again and again on what the events leave, until a search finds nothing new."""
-    if not problem.settings.verify:
-        state = replace(state, fits=(), brightness=0 * state.brightness)
-    state = _with_shots(problem, replace(state, tried=()))
+    catalogue = problem.catalogue(state)
+    # As printed, each outer iteration finds all events afresh. Otherwise only the doubtful ones are.
+    aside = doubtful(catalogue) if problem.settings.verify else list(state.fits)
+    kept = tuple(fit for fit in state.fits if not any(fit is other for other in aside))
+    # Faint envelopes look no better for a new calibration.
+    faint = tuple(one for one in state.tried if not one.coherent and one.score < LIKELY)
+    state = replace(state, fits=kept, brightness=state.brightness * bool(kept), tried=faint, targets=(), searches=0)
+    state = _with_shots(problem, state)
     for _ in range(problem.settings.max_searches):
         known = len(state.fits)
         state = _pick(problem, image_source(problem, state))
         gained = known and len(state.history) > 1 and state.history[-1].misfit < 0.9 * state.history[-2].misfit
         if not problem.settings.verify or not (len(state.fits) > known or gained or len(_unsettled(state))):
-            return _judged(problem, state)
+            return _judged(problem, state, aside)
     if len(state.fits) > known:
         warnings.warn("the last search still found events, so more may remain; raise max_searches.", ConvergenceWarning, stacklevel=2)
-    return _judged(problem, state)
+    return _judged(problem, state, aside)

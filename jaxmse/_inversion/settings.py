@@ -46,7 +46,7 @@ class Settings:
         wave_penalty_ratio: lambda / mu of the wavefield solve.
         preconditioner: of that solve.
         accelerate: whether wavefields and events follow the model within its step. If not, the step is
-            the paper's.
+            the paper's. If so, H_k comes from each event's own wavefield, unless one of the last two is given.
         max_iterations: outer iterations.
         tolerance: the loop stops once an iteration improves the fit by less than this share.
 
@@ -112,6 +112,11 @@ class Settings:
         for name in "velocity_uncertainty", "min_coherence":
             if getattr(self, name) >= 1:
                 raise InputError(f"{name} is {getattr(self, name)}; give a fraction, such as 0.05 for 5%.")
+
+    @property
+    def assimilates(self) -> bool:
+        """Whether `step` solves for the joint wavefields. An accelerated step needs them only if they are customised."""
+        return not self.accelerate or (self.wave_penalty_ratio, self.preconditioner) != (Settings.wave_penalty_ratio, gram_preconditioner)
 
     def solves_stations(self, medium: Any) -> bool:
         """Whether the stations' terms are solved for with this physics."""

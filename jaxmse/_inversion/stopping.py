@@ -2,7 +2,26 @@
 
 from dataclasses import replace
 
+from .._physics.acoustic.survey import AcousticMedium
 from .problem import Problem, State
+
+UNDONE = "undid a velocity update that did not help"
+# A search that adds more than this share to the events is followed by another update.
+NEW_EVENTS = 0.1
+
+
+def _verdict(problem: Problem, before: State, after: State) -> str:
+    """Why to stop after an update and the search that followed it, or nothing."""
+    settings = problem.settings
+    moves_grid = settings.update_velocity and isinstance(after.survey, AcousticMedium)
+    if moves_grid and settings.accelerate and after.survey is before.survey and not problem.solves_stations:
+        return "kept the starting model, which the events do not correct" if after.survey is problem.survey else "converged"
+    gain = problem.catalogue(before).cost() - problem.catalogue(after).cost()
+    if settings.update_velocity and settings.accelerate and gain < 0 and len(after.fits) < len(before.fits):
+        return UNDONE
+    # A calibration runs until it has converged, so only new events call for another.
+    settled = not moves_grid or gain < 2 * settings.tolerance * sum(fit.gain for fit in after.fits)
+    return "converged" if settings.tolerance and settled and len(after.fits) <= (1 + NEW_EVENTS) * len(before.fits) else ""
 
 
 def stop(problem: Problem, state: State) -> State:
@@ -13,13 +32,7 @@ def stop(problem: Problem, state: State) -> State:
     if not state.fits:
         what = " to update the velocity with" * settings.update_velocity
         return replace(state, status=f"found no event{what}")
-    if previous is not None and settings.accelerate and settings.update_velocity and state.survey is previous.survey and not problem.solves_stations:
-        kept = state.survey is problem.survey
-        return replace(state, status="kept the starting model, which the events do not correct" if kept else "converged")
-    if previous is not None:
-        gain = problem.catalogue(previous).cost() - problem.catalogue(state).cost()
-        if settings.accelerate and settings.update_velocity and gain < 0 and len(state.fits) <= len(previous.fits):
-            return replace(previous, history=state.history, iteration=state.iteration, status="undid a velocity update that did not help")
-        if settings.tolerance and len(state.fits) <= 1.1 * len(previous.fits) and gain < 2 * settings.tolerance * sum(fit.gain for fit in state.fits):
-            return replace(state, status="converged")
+    if previous is not None and (status := _verdict(problem, previous, state)):
+        kept = replace(previous, history=state.history, iteration=state.iteration) if status == UNDONE else state
+        return replace(kept, status=status)
     return replace(state, status="reached max_iterations") if state.iteration >= settings.max_iterations else state

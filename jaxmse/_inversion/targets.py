@@ -12,7 +12,7 @@ from .._signal.tiling import ramp
 from .._signal.traces import PULSE_WIDTHS
 from .._types.image import SourceImage
 from .active import compensated, tabulated_imaging
-from .backprojection import is_coherent, resolution, scan_waveforms, steering, typical_waves
+from .backprojection import is_coherent, resolution, scan_waveforms, steering
 from .envelopes import LIKELY, Trigger, lattice, scan_envelopes
 from .focus import Imaging
 
@@ -48,6 +48,27 @@ def whole_box(
         yield Target(begin, end, medium.wavelength), tabulated_imaging(catalogue, tiles, coupling, count, compensate, multiplier)
 
 
+def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
+    """Of the places whose waves would arrive at the same times, the one that the ground's motion points to."""
+    scene, layout = catalogue.scene, catalogue.scene.medium.layout
+    places = np.vstack([trigger.position, scene.medium.symmetric(trigger.position)])
+    if len(places) == 1 or not layout.turn.any():
+        return trigger
+    _, arrivals, first = scene.pulses(trigger.position, trigger.time)
+    residual, _, live = catalogue.cut(first + BEFORE, scene.traces.tiling.gate)
+    near = np.abs(np.arange(residual.shape[-1]) - arrivals[..., None]) < 1.5 + 2 * trigger.blur / scene.traces.tiling.interval
+    together = layout.members.T @ layout.members
+
+    def pattern(values: np.ndarray) -> np.ndarray:
+        """Products of a station's channels, over its power, for each phase."""
+        products = (values @ values.conj().mT).real * together
+        return products / (np.diagonal(products, axis1=1, axis2=2) @ together + 1e-30)[..., None]
+
+    recorded = pattern((residual * live * near[:, :, None]).reshape(*arrivals.shape, -1))
+    scores = [np.sum(recorded * pattern(np.moveaxis(scene.pulses(place, trigger.time)[0], 0, 2).reshape(*arrivals.shape, -1))) for place in places]
+    return trigger._replace(position=places[np.argmax(scores)])
+
+
 def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[float, Imaging]:
     scene, medium, tiling = catalogue.scene, catalogue.scene.medium, catalogue.scene.traces.tiling
     spacing = resolution(scene, trigger.position) / 1.5
@@ -56,7 +77,7 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[fl
     points = lattice(low, high, np.full(len(low), PATCH))
     count = len(tiling.frequencies)
     chosen = slice(0, int(0.75 * count), max(count // PULSE_WIDTHS, 1))
-    response, arrivals, first = typical_waves(scene, trigger.position, trigger.time, chosen)
+    response, arrivals, first = scene.pulses(trigger.position, trigger.time)
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     # Only the times around the arrivals are kept, so that a few frequencies can hold them.
     lags = tiling.interval * (np.arange(tiling.gate) - arrivals[..., None])
@@ -64,7 +85,7 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[fl
     level = np.sqrt((mask * np.maximum(variance, np.abs(residual) ** 2 / 100)).sum(axis=(1, 2)) / (mask.sum(axis=(1, 2)) + 1e-9))
     weights = (level > 0) / np.maximum(level, np.median(level) + 1e-30)
     data = tiling.to_spectra(residual * mask.astype(np.float32), chosen).T * weights
-    response = np.moveaxis(response * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0)
+    response = np.moveaxis(response[..., chosen] * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0)
     turns = steering(scene, trigger.position, points, chosen)[..., medium.layout.station]
     columns = np.ascontiguousarray(sum(response[:, None, :, phase] * turns[:, :, None, phase] for phase in range(len(arrivals))))
     gains = np.sqrt(np.mean(np.abs(response) ** 2, axis=(1, 2, 3), keepdims=True, dtype=float)) + 1e-30
@@ -88,6 +109,7 @@ def triggered(catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarr
         if not near and all(abs(other.time - trigger.time) > medium.period / 2 or other.score < LIKELY for other in chosen):
             chosen.append(trigger)
     for trigger in chosen:
+        trigger = trigger if trigger.coherent else _polarised(catalogue, trigger)
         slack = 2 * trigger.blur
         size, imaging = _patch(catalogue, trigger, compensate) if is_coherent(catalogue.scene) else (0.0, None)
         yield Target(trigger.time - slack - interval, trigger.time + slack + interval, size, trigger), imaging

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.evidence import Evidence, weigh
+from .._catalogue.lags import measure_lags
 from .._physics.acoustic.kernels import Coarse, delay_kernels
 from .._physics.acoustic.mesh import to_mesh
 from .._types.model import VelocityModel
@@ -21,41 +21,52 @@ from .model_update import DAMPING, quadratic, regularized
 from .problem import Problem
 from .wavefields import Wavefields
 
-MOST_STEPS, MOST_EVENTS, SPLITTINGS = 3, 60, 12
+MOST_STEPS, MOST_EVENTS, SPLITTINGS, RUNS = 3, 60, 12, 8
 # Spreads of the prior, in units of the stated velocity uncertainty, among which left-out events choose.
-SPREADS = np.geomspace(0.125, 8, 13)
+SPREADS = np.geomspace(0.125, 8, 7)
 # A change is made only if it takes this share off the misfit of events that were left out of it.
 WORTHWHILE = 0.1
 # A regularizer of weight one counts a jump of one spread, one correlation length long, as this much of J.
 EDGE_COST = 3.0
+# An arrival's gain counts this much beside its phase, since sources and sensors have gains of their own.
+GAIN_WEIGHT = 1.0
 
 
 class Linearised(NamedTuple):
     """J about the model, as |rows x - targets|^2 / 2 in the logarithm x of slowness over the start's.
 
-    `owners` give each row's event, and `kernels` (event, receiver, node) the delays.
+    `owners` give each row's event, and `hessian` is H_k. Each event's move and shift are the last column of its
+    `following`, less the others times the change of x.
     """
 
     rows: np.ndarray
     targets: np.ndarray
     owners: np.ndarray
-    kernels: np.ndarray
-    evidence: list[Evidence]
+    following: np.ndarray
+    hessian: np.ndarray
 
 
 def _linearise(problem: Problem, catalogue: Catalogue, fits: list[Any], coarse: Coarse, change: np.ndarray) -> Linearised:
-    scene, count = catalogue.scene, len(catalogue.scene.medium.receivers)
-    evidence = [weigh(scene, found, problem.settings.correlation_length) for found in examined(catalogue, fits)]
+    scene, fitted = catalogue.scene, examined(catalogue, fits)
     power = np.abs([scene.coherent_source(fit)[0] * scene.heard * scene.medium.strength for fit in fits]) ** 2
-    kernels = delay_kernels(scene.medium, np.array([fit.position for fit in fits]), power, coarse, problem.progress)
-    rows, targets = [], []
-    for one, kernel in zip(evidence, kernels):
-        values, vectors = np.linalg.eigh(one.curvature[:count, :count])
-        heard = values > 1e-5 * values[-1]
-        rows.append((vectors[:, heard] * np.sqrt(values[heard])).T.astype(np.float32) @ kernel)
-        targets.append(rows[-1] @ change - one.gradient[:count] @ vectors[:, heard] / np.sqrt(values[heard]))
-    owners = np.repeat(np.arange(len(fits)), list(map(len, rows)))
-    return Linearised(np.concatenate(rows), np.concatenate(targets), owners, kernels, evidence)
+    kernels, hessian = delay_kernels(scene.medium, np.array([fit.position for fit in fits]), power, coarse, problem.progress)
+    rows, targets, following = [], [], []
+    for found, kernel in zip(fitted, kernels):
+        misfit, weight, omega = measure_lags(scene, found)
+        # The event's own move and time, and its size, are eliminated.
+        delays = scene.traces.tiling.interval * np.vstack([found.waves.slowness[:, 0] * (not found.fit.shot), 1 + 0 * omega])
+        own = linalg.block_diag(-(omega * delays).T, np.ones((len(omega), 1)))
+        root = np.sqrt(np.append(weight, GAIN_WEIGHT * weight))[:, None]
+        both = root * np.column_stack([np.vstack([kernel.imag, kernel.real]), np.append(misfit.imag, misfit.real)])
+        fitting = np.linalg.pinv(root * own, 1e-4) @ both
+        both -= root * own @ fitting
+        rows.append(both[:, :-1].astype(np.float32))
+        targets.append(both[:, -1] + rows[-1] @ change)
+        following.append(fitting[:-1])
+    # Events are left out one at a time. Of a single event, runs of neighbouring receivers are.
+    runs = np.tile(np.argsort(np.argsort(scene.medium.receivers[:, 0])) * RUNS // len(scene.medium.receivers), 2)
+    owners = np.repeat(np.arange(len(fits)), len(runs)) if len(fits) > 1 else np.unique(runs, return_inverse=True)[1]
+    return Linearised(np.concatenate(rows), np.concatenate(targets), owners, np.array(following), hessian)
 
 
 def _prior_scales(coarse: Coarse, length: float) -> np.ndarray:
@@ -76,7 +87,7 @@ def _left_out(design: np.ndarray, problem: Linearised, spreads: np.ndarray) -> n
     kept = values > 0.02 / spreads[-1] ** 2
     values, vectors = values[kept], vectors[:, kept]
     basis = design @ (vectors / np.sqrt(values)) if len(design) > design.shape[1] else vectors
-    misfits = np.zeros((len(spreads), problem.owners[-1] + 1))
+    misfits = np.zeros((len(spreads), problem.owners.max() + 1))
     for number, spread in enumerate(spreads):
         shrunk = basis * np.sqrt(values / (values + spread**-2.0)).astype(basis.dtype)
         left = problem.targets - shrunk @ (problem.targets.astype(basis.dtype) @ shrunk)
@@ -92,17 +103,12 @@ def _solve(problem: Problem, coarse: Coarse, linear: Linearised, metric: np.ndar
     length = settings.correlation_length or problem.survey.correlation_length
     scales, spreads = _prior_scales(coarse, length), SPREADS * (settings.velocity_uncertainty or 1e-6)
     design = _modes(coarse, linear.rows) * scales.astype(np.float32)
-    spread = settings.velocity_uncertainty
-    if linear.owners[-1]:
-        # Each event counts by its own misfit, so that one poor fit cannot decide.
-        before = np.bincount(linear.owners, linear.targets**2)
-        shares = np.log(_left_out(design, linear, spreads) / before).mean(axis=1)
-        # Of spreads that predict nearly as well as the best, the smallest is taken.
-        spread = spreads[np.argmax(shares < 0.95 * shares.min())]
-        if shares.min() > np.log1p(-WORTHWHILE) and not anchored:
-            return None
-    elif not anchored:
+    # Each event counts by its own misfit, so that one poor fit cannot decide.
+    shares = np.log((_left_out(design, linear, spreads) + 1e-9) / (np.bincount(linear.owners, linear.targets**2) + 1e-9)).mean(axis=1)
+    if shares.min() > np.log1p(-WORTHWHILE) and not anchored:
         return None
+    # Of spreads that predict nearly as well as the best, the smallest is taken.
+    spread = spreads[np.argmax(shares <= shares.min() + 0.03 * abs(shares.min()))]
     # The regularizer takes over part of the prior's work.
     scales, design = 2 * spread * scales, np.float32(2 * spread) * design
     stiffness = 2 / spread**2 * (coarse.spacing / length) ** (start.ndim - 1)
@@ -130,24 +136,26 @@ def _model(problem: Problem, coarse: Coarse, change: np.ndarray) -> VelocityMode
     return start.with_velocity(np.clip(start.velocity * np.exp(-to_mesh(change.reshape(coarse.shape), tents)), *problem.bounds))
 
 
-def joint_steps(problem: Problem, catalogue: Catalogue, fields: Wavefields) -> Catalogue:
+def joint_steps(problem: Problem, catalogue: Catalogue, fields: Wavefields | None) -> Catalogue:
     """A few Gauss-Newton steps in the velocity and the events together. Each must lower J."""
     start, medium = problem.survey.model, catalogue.scene.medium
     coarse = Coarse.over(start.grid, medium.wavelength)
     axes = [start.spacing * np.arange(size) for size in start.velocity.shape]
     change = to_mesh(np.log(start.velocity / medium.model.velocity), tuple(np.linalg.pinv(tent) for tent in coarse.tents(axes))).ravel()
-    lit = to_mesh(quadratic(fields, None, medium.model)[0] * start.velocity**-4.0, tuple(tent.T for tent in coarse.tents(axes))).ravel()
-    metric = (np.minimum(lit / lit.mean(), 2 * DAMPING) + DAMPING) / (1 + DAMPING)
+    joint = None
+    if fields is not None:
+        joint = to_mesh(quadratic(fields, None, medium.model)[0] * start.velocity**-4.0, tuple(tent.T for tent in coarse.tents(axes))).ravel()
     for _ in range(MOST_STEPS):
         fits, scene = strongest(catalogue, MOST_EVENTS), catalogue.scene
         linear = _linearise(problem, catalogue, fits, coarse, change)
+        lit = linear.hessian if joint is None else joint
+        metric = (np.minimum(lit / lit.mean(), 2 * DAMPING) + DAMPING) / (1 + DAMPING)
         aim = _solve(problem, coarse, linear, metric, any(fit.shot for fit in fits))
         if aim is None:
             break
         survey: Any = scene.medium
         moved = replace(scene, medium=survey.with_model(_model(problem, coarse, aim), problem.progress))
-        changes = [np.pad(kernel @ (aim - change), (0, 2 * len(kernel))) for kernel in linear.kernels]
-        trial = followed(catalogue, moved, fits, linear.evidence, changes, 15)
+        trial = followed(catalogue, moved, fits, linear.following @ np.append(change - aim, 1), 15)
         gain = catalogue.cost() - trial.cost()
         if gain > 0:
             catalogue, change = trial, aim

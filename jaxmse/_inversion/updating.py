@@ -54,17 +54,21 @@ def update_stations(problem: Problem, state: State) -> State:
     return _calibrated(problem, state, False)
 
 
+def _with_joint_steps(problem: Problem, state: State) -> State:
+    moved, fields = joint_steps(problem, _events(problem, state), state.wavefields), state.wavefields
+    relaxation = 1.0 if fields is None else relaxation_of(fields, state.multipliers, state.model, moved.scene.medium.model)
+    return replace(state.holding(moved), relaxation=relaxation)
+
+
 @one_blas_thread()
 def update_model(problem: Problem, state: State) -> State:
     """Line 11: the velocity, and with it the Green functions. A profile moves with the stations' terms."""
     if not _has_wavefields(problem, state):
         return _calibrated(problem, state, True)
     settings, catalogue, start = problem.settings, _events(problem, state), problem.survey.model
-    assert state.wavefields is not None
     if settings.accelerate:
-        moved = joint_steps(problem, catalogue, state.wavefields)
-        relaxation = relaxation_of(state.wavefields, state.multipliers, state.model, moved.scene.medium.model)
-        return replace(state.holding(moved), relaxation=relaxation)
+        return _with_joint_steps(problem, state)
+    assert state.wavefields is not None
     model = printed_step(state.survey, state.wavefields, state.multipliers, start, settings.model_regularizer, problem.bounds)
     moved = moved_to(catalogue, replace(catalogue.scene, medium=state.survey.with_model(model, problem.progress)))
     moved.settle(moving=settings.verify, sweeps=2)
@@ -81,9 +85,11 @@ def update_multipliers(problem: Problem, state: State) -> State:
 
 def update_shared(problem: Problem, state: State) -> State:
     """Lines 10-12, and the stations' terms where they are solved for."""
-    updating = problem.settings.update_velocity
-    if updating:
+    settings, gridded = problem.settings, isinstance(state.survey, AcousticMedium)
+    if settings.update_velocity and gridded and not settings.assimilates:
+        state = _with_joint_steps(problem, state)
+    elif settings.update_velocity:
         state = update_multipliers(problem, update_model(problem, update_wavefields(problem, state)))
-    if problem.solves_stations and not (updating and state.wavefields is None):
+    if problem.solves_stations and (gridded or not settings.update_velocity):
         state = update_stations(problem, state)
     return state

@@ -212,6 +212,10 @@ class Medium:
         """Other points, as rows, from which waves would arrive at the same times."""
         return np.zeros((0, len(position)))
 
+    def aliases(self, position: np.ndarray) -> np.ndarray:
+        """Those, and points from which waves would arrive at the same times at many of the sensors."""
+        return self.symmetric(position)
+
     def statics(self, recording: Recording) -> Array:
         """Delays of each channel that `response` leaves out, in s."""
         return 0.0

@@ -21,7 +21,7 @@ from .preparing import checked_region, make_setup
 from .survey import Survey
 
 # With no region, events are sought this share of the array's width, or of the depth, beyond the array.
-MARGIN = 0.5
+MARGIN = 0.4
 
 
 class Choice(NamedTuple):

@@ -9,8 +9,8 @@ from .mesh import Mesh, design_mesh
 
 # By number of dimensions: how far a frequency falls before it gets a coarser mesh, and the size of mesh
 # below which another one costs more to compile than it saves.
-BAND_RATIO = {2: 1.4, 3: 1.2}
-SMALL_MESH = {2: 20_000, 3: 45_000}
+BAND_RATIO = {2: 1.18, 3: 1.2}
+SMALL_MESH = {2: 14_000, 3: 45_000}
 
 
 class Band(NamedTuple):

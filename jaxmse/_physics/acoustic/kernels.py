@@ -1,4 +1,4 @@
-"""How the delay of each arrival depends on the velocity, at finite frequency."""
+"""How the delay and the gain of each arrival depend on the velocity, at finite frequency."""
 
 import copy
 import dataclasses
@@ -46,16 +46,16 @@ class Coarse(NamedTuple):
         )
 
 
-def delay_kernels(survey: Any, positions: np.ndarray, weights: np.ndarray, coarse: Coarse, progress: Progress) -> np.ndarray:
-    """Delays in s by the logarithm of slowness at the coarse nodes, as (event, receiver, node).
+def delay_kernels(survey: Any, positions: np.ndarray, weights: np.ndarray, coarse: Coarse, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+    """Each arrival's complex logarithm by that of slowness, as (event, receiver, coarse node), and H_k there.
 
     A change of squared slowness scatters each event's own wavefield u into the data G omega^2 dm u. The
-    delay is the part of that which looks like a shift in time, with `weights` (event, frequency) for the power
+    kernel is the part of that which looks like a gain and a shift of phase, with `weights` (event, frequency) for the power
     that the fit gives to each frequency.
     """
     setup, green = survey.setup, copy.copy(survey.green)
     lattice, model, omega = green.lattice, setup.model, 2 * np.pi * setup.frequencies
-    # Wavefields are those of monopoles. A radiation pattern changes a delay's kernel little.
+    # Wavefields are those of monopoles. A radiation pattern changes a kernel little.
     green.setup = dataclasses.replace(setup, source="monopole")
     # The product of two waves may be sampled at two points a wavelength, since only its smooth part is used.
     used = np.flatnonzero((weights / weights.max(axis=1, keepdims=True)).mean(axis=0) > 0.1)
@@ -72,6 +72,7 @@ def delay_kernels(survey: Any, positions: np.ndarray, weights: np.ndarray, coars
     density = 2 * to_mesh(model.velocity**-2.0, fine.tents(axes)) * (step * lattice.spacing) ** model.ndim
     table = np.stack([green.table[index][kept].reshape(-1, len(setup.receivers)) for index in used], axis=1)
     back, kernels = tuple(matrix.T for matrix in coarse.tents(axes)), []
+    hessian = np.zeros(density.size)
     some = dataclasses.replace(setup, frequencies=setup.frequencies[used], component="pressure")
     for chosen in np.array_split(np.arange(len(positions)), math.ceil(8 * density.size * len(used) * len(positions) / MOST_BYTES)):
         # Padding to a few sizes saves compiling the solves again.
@@ -80,9 +81,10 @@ def delay_kernels(survey: Any, positions: np.ndarray, weights: np.ndarray, coars
         for column, event in enumerate(chosen):
             heard = green.responses(positions[event][None])[0, used, :, 0]
             power = weights[event, used, None] / survey.gains[used, None] ** 2
-            squares = (power * omega[used, None] ** 2 * np.abs(heard) ** 2).sum(axis=0)
-            factors = power * 1j * omega[used, None] ** 3 * heard.conj() / (squares + 1e-3 * np.median(squares))
+            squares = (power * np.abs(heard) ** 2).sum(axis=0)
+            factors = power * omega[used, None] ** 2 * heard.conj() / (squares + 1e-3 * np.median(squares))
             scattered = (fields[..., column].T * density.reshape(-1, 1)).astype(table.dtype)
-            kernel = (scattered[:, None] @ (table * factors.astype(table.dtype)))[:, 0].real
+            hessian += np.abs(scattered) ** 2 @ (power[:, 0] * omega[used] ** 4 / squares.sum())
+            kernel = (scattered[:, None] @ (table * factors.astype(table.dtype)))[:, 0]
             kernels.append(to_mesh(kernel.reshape(*shape, -1), back).reshape(-1, kernel.shape[-1]).T)
-    return np.array(kernels)
+    return np.array(kernels), to_mesh(hessian.reshape(shape), back).ravel()

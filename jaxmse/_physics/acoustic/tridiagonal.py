@@ -38,7 +38,7 @@ class BlockTridiagonal:
             block = _band_times(line[1], identity) - _band_times(line[0], coupling)
             inverse = jnp.linalg.inv(block)
             transposed = jnp.stack([jnp.roll(line[2][2], 1), line[2][1], jnp.roll(line[2][0], -1)])
-            return _band_times(transposed, inverse.T).T, inverse
+            return _band_times(transposed, inverse.T).T, jnp.concatenate([inverse.real, inverse.imag])
 
         _, inverses = jax.lax.scan(eliminate, jnp.zeros_like(identity), (lower, centre, upper), reverse=True)
         return lower, inverses, upper
@@ -47,21 +47,29 @@ class BlockTridiagonal:
         lower, inverses, upper = factors
         swap = sources.shape[0] <= sources.shape[1]
         lines = sources.swapaxes(0, 1) if swap else sources
+        # Real and imaginary parts are kept apart, since real products and sums run much faster.
+        lines = jnp.stack([lines.real, lines.imag], axis=2)
+
+        def times(matrix: Array, line: Array) -> Array:
+            parts = jnp.matmul(matrix, line.reshape(len(line), -1), precision="highest").reshape(2, *line.shape)
+            return jnp.stack([parts[0, :, 0] - parts[1, :, 1], parts[0, :, 1] + parts[1, :, 0]], axis=1)
+
+        def coupled(diagonals: Array, line: Array) -> Array:
+            real, imaginary = line[:, 0], line[:, 1]
+            a, b = diagonals.real, diagonals.imag
+            return jnp.stack([_band_times(a, real) - _band_times(b, imaginary), _band_times(a, imaginary) + _band_times(b, real)], axis=1)
 
         def forward(count: Array, carry: Any) -> Any:
             (field, previous), index = carry, len(lines) - 1 - count
-            line = jnp.matmul(
-                inverses[index], field[index] - _band_times(lower[index], previous), precision="highest"
-            )
+            line = times(inverses[index], field[index] - coupled(lower[index], previous))
             return field.at[index].set(line), line
 
         def backward(index: Array, carry: Any) -> Any:
             field, following = carry
-            line = field[index] - jnp.matmul(
-                inverses[index], _band_times(upper[index], following), precision="highest"
-            )
+            line = field[index] - times(inverses[index], coupled(upper[index], following))
             return field.at[index].set(line), line
 
         for sweep in forward, backward:
             lines, _ = jax.lax.fori_loop(0, len(lines), sweep, (lines, jnp.zeros_like(lines[0])))
+        lines = jax.lax.complex(lines[:, :, 0], lines[:, :, 1])
         return lines.swapaxes(0, 1) if swap else lines

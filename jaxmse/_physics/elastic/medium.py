@@ -201,20 +201,38 @@ class ElasticMedium(Medium):
     def in_line(self) -> bool:
         return bool(self._axes[2][1])
 
+    @cached_property
+    def _straight_run(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """A point and the direction of a line that holds two in five of the stations, if there is one."""
+        places = self.receivers[self.layout.members.argmax(axis=1)]
+        apart = max(len(places) // 4, 1)
+        directions = places[apart:] - places[:-apart]
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
+        off = np.linalg.norm(np.cross(places - places[:-apart, None], directions[:, None]), axis=-1)
+        counts = (off < FLAT * np.ptp(places, axis=0).max()).sum(axis=1)
+        best = counts.argmax()
+        return (places[best], directions[best]) if counts[best] > max(0.4 * len(places), 4) else None
+
+    def _others(self, position: np.ndarray, places: np.ndarray) -> np.ndarray:
+        inside = (np.abs(np.clip(places, *self.bounds) - places) < self.wavelength).all(axis=1)
+        return np.clip(places[inside & (np.linalg.norm(places - position, axis=1) > self.wavelength)], *self.bounds)
+
+    def _ring(self, position: np.ndarray, point: np.ndarray, axis: np.ndarray, count: int) -> np.ndarray:
+        offset, angles = position - point, 2 * np.pi * np.arange(1, count)[:, None] / count
+        along = (offset @ axis) * axis
+        return self._others(position, point + along + np.cos(angles) * (offset - along) + np.sin(angles) * np.cross(axis, offset))
+
     def symmetric(self, position: np.ndarray) -> np.ndarray:
         centre, axes, thin = self._axes
-        offset = position - centre
         if self.in_line:
-            along = (offset @ axes[0]) * axes[0]
-            angles = 2 * np.pi * np.arange(1, RING_POINTS)[:, None] / RING_POINTS
-            places = centre + along + np.cos(angles) * (offset - along) + np.sin(angles) * np.cross(axes[0], offset)
-        elif thin[2] and abs(axes[2, 2]) < 0.5:
-            places = (position - 2 * (offset @ axes[2]) * axes[2])[None]
-        else:
-            return np.zeros((0, 3))
-        inside = (np.abs(np.clip(places, *self.bounds) - places) < self.wavelength).all(axis=1)
-        apart = np.linalg.norm(places - position, axis=1) > self.wavelength
-        return np.clip(places[inside & apart], *self.bounds)
+            return self._ring(position, centre, axes[0], RING_POINTS)
+        mirrored = position - 2 * ((position - centre) @ axes[2]) * axes[2]
+        return self._others(position, mirrored[None][: int(thin[2] and abs(axes[2, 2]) < 0.5)])
+
+    def aliases(self, position: np.ndarray) -> np.ndarray:
+        if self.in_line or self._straight_run is None:
+            return self.symmetric(position)
+        return np.vstack([self.symmetric(position), self._ring(position, *self._straight_run, 3 * RING_POINTS)])
 
     def remainder(self, position: np.ndarray) -> Any:
         """What the complete response adds to the direct waves, timed from each phase's arrival.
