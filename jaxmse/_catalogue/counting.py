@@ -79,7 +79,9 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
     if best is None or best.gain < best.price * PROVISIONAL:
         return best
     best = _best_sign(catalogue, best)
-    return max([best, *refitted_at(catalogue, best, catalogue.scene.medium.aliases(best.position), 2)], key=lambda fit: fit.gain)
+    # Only a waveform can tell an event from its aliases.
+    others = refitted_at(catalogue, best, catalogue.scene.medium.aliases(best.position), 2) if best.coherence > 0.15 else []
+    return max([best, *others], key=lambda fit: fit.gain)
 
 
 def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:

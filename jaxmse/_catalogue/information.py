@@ -58,7 +58,7 @@ def _coherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], precisio
     form, real, kind = frame.form, waves.slowness.dtype, waves.response.dtype
     # A short pulse needs few frequencies, once each phase is timed from its own arrival.
     step = 1 if form.pulses else max(len(frame.omega) // PULSE_WIDTHS, 1)
-    kept, tiles = slice(step // 2, None, step), np.arange(frame.synthesis.shape[-1]) if form.pulses else PULSE
+    kept, tiles = slice(step // 2, None, step), np.arange(frame.gate) if form.pulses else PULSE
     tensor, by_tensor, source, by_source = _source(frame, parts)
     omega, late, share = frame.omega[kept], delays(waves, parts), coherent_share(frame, parts, np)[:, kept]
     starts = np.round(waves.arrivals + late).astype(int) * (not form.pulses)

@@ -86,14 +86,15 @@ class Form:
 class Frame:
     """What is the same for every event of a record. Times are in tiles, and `omega` in radians a tile.
 
-    `synthesis` (band, frequency, tile) turns each band's frequencies, from its entry in `firsts`, into a
-    gate. A `stretch` of tiles around the gate is fitted. `basis` (pulse, frequency) makes a free signature,
+    `windows`, `firsts`, `filters` and `carriers` are the tiling's, the first over its period.
+    A `stretch` of tiles around the gate is fitted. `basis` (pulse, frequency) makes a free signature,
     whose pulses have the relative sizes `room`. `centre` and `spread` are the prior of the errors,
-    which rises steeply beyond the `widest` scatter. `windows` (band, frequency) make the tiles.
+    which rises steeply beyond the `widest` scatter.
     """
 
     omega: Array
-    synthesis: Array
+    filters: Array
+    carriers: Array
     basis: Array
     room: Array
     centre: Array
@@ -105,6 +106,10 @@ class Frame:
     form: Form = static()
     firsts: tuple[int, ...] = static()
     stretch: int = static()
+
+    @property
+    def gate(self) -> int:
+        return self.filters.shape[-1]
 
 
 @pytree
@@ -210,8 +215,8 @@ def phase_spectra(frame: Frame, waves: Waves, parts: dict[str, Array]) -> Array:
 
 def mean_tiles(frame: Frame, waves: Waves, parts: dict[str, Array]) -> Array:
     """Those waves in the gate, as (channel, band, tile)."""
-    spectra, count = sum(phase_spectra(frame, waves, parts)), frame.synthesis.shape[1]
-    return jnp.stack([spectra[:, first : first + count] @ matrix for first, matrix in zip(frame.firsts, frame.synthesis)], 1)
+    spectra = sum(phase_spectra(frame, waves, parts))
+    return jnp.fft.ifft(jnp.stack([spectra[:, first : first + frame.gate] for first in frame.firsts], 1) * frame.filters) * frame.carriers
 
 
 def energies(frame: Frame, waves: Waves, parts: dict[str, Array], xp: Any = jnp) -> tuple[Array, Array]:
@@ -237,7 +242,7 @@ def shapes(frame: Frame, tiles: Array, lag: Array, scatter: Array, decay: Array,
     coda = rise * rise * rise * (xp.exp((power + 1) * xp.log(fall)) if len(tail) else xp.square(fall * fall))
     if frame.form.pulses:
         # A full wavefield outlasts its gate, and what comes later is folded back into it.
-        gate = frame.synthesis.shape[-1]
+        gate = frame.gate
         inside = (tiles >= BEFORE) & (tiles < BEFORE + gate)
         coda += inside * xp.square(xp.square(1 / (1 + xp.maximum(lag + gate, 0) * rate / 3)))
     arrival = 0.44 / xp.sqrt(square) * bell * xp.square(bell * bell)
@@ -281,7 +286,7 @@ def _in_stretch(frame: Frame, mean: Array) -> Array:
 
 def objective(frame: Frame, waves: Waves, excerpt: Excerpt, parts: dict[str, Array]) -> tuple[Array, Array, Array]:
     """What an event adds to each channel's share of J, with the mean and the variance that it adds to the tiles."""
-    mean, added = mean_tiles(frame, waves, parts), variance_tiles(frame, waves, parts, frame.stretch + frame.synthesis.shape[-1])
+    mean, added = mean_tiles(frame, waves, parts), variance_tiles(frame, waves, parts, frame.stretch + frame.gate)
     costs = tile_cost(excerpt.residual - _in_stretch(frame, mean), excerpt.variance + added[..., : frame.stretch])
     return (excerpt.live * (costs - tile_cost(excerpt.residual, excerpt.variance))).sum(axis=(1, 2)), mean, added
 

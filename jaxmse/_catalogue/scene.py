@@ -104,7 +104,8 @@ class Scene:
         real, gate, turns = real_type(), tiling.gate, layout.turn.any()
         return Frame(
             (2 * np.pi * tiling.frequencies * tiling.interval).astype(real),
-            np.array([rows[first : first + gate] for first, rows in zip(tiling.firsts, tiling.synthesis)], complex_type()),
+            tiling.filters.astype(real),
+            tiling.carriers.astype(complex_type()),
             tiling.delays(self.pulse_times).astype(complex_type()),
             np.exp(-np.abs(self.pulse_times) / (2 * PULSE_DECAY * self.length)).astype(real),
             (self.first_guess[0] if typical is None else typical).astype(real),

@@ -10,12 +10,13 @@ from .._catalogue.evidence import weigh
 from .._catalogue.fit import Fitted, folded
 from .._catalogue.scene import Fit, Scene
 from .._catalogue.shared import shared_step
+from .._catalogue.start import matched
 from .._catalogue.stations import align, site_terms
 from .settings import Settings
 
-MAX_CYCLES = 6
+MAX_CYCLES = 5
 # The strongest this many events calibrate. Further, weaker ones would add little but time.
-MOST_EVENTS = 40
+MOST_EVENTS = 25
 # The complete response is tried where it could matter: for events whose misfit stands this far above the noise.
 WORTH_COMPLETING = 200.0
 
@@ -58,24 +59,36 @@ def strongest(catalogue: Catalogue, count: int = MOST_EVENTS) -> list[Fit]:
 
 
 def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], moves: Any, steps: int) -> Catalogue:
-    """The events fitted in a new scene. The `chosen` start from their `moves`, each a move and a shift."""
+    """The catalogue in a new scene, where the `chosen` are fitted from their `moves`, each a move and a shift."""
     starts = {id(fit): folded(scene, fit, fit.unknowns + np.pad(move, (0, scene.form.size - len(move)))) for fit, move in zip(chosen, moves)}
     moved = Catalogue(scene, catalogue.fits)
-    for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
+    for fit in sorted(chosen, key=lambda fit: -fit.gain):
         moved.remove(fit)
-        moved.add(moved.fitted(starts.get(id(fit), fit), steps).fit)
+        moved.add(moved.fitted(starts[id(fit)], steps).fit)
     return moved
 
 
-def _cycle(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
-    scene, chosen = catalogue.scene, strongest(catalogue)
+def relocated(catalogue: Catalogue, scene: Scene, chosen: list[Fit], positions: np.ndarray) -> Catalogue:
+    """The events fitted afresh in a scene whose traveltimes are others. The `chosen` start from new places."""
+    starts, moved = {id(fit): position for fit, position in zip(chosen, positions)}, Catalogue(scene, catalogue.fits)
+    for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
+        moved.remove(fit)
+        start = matched(moved, starts.get(id(fit), fit.position), fit.time, 3.0)._replace(shot=fit.shot)
+        moved.add(moved.fitted(start).fit)
+    moved.settle([fit for fit in moved.fits if moved.neighbours(fit)], sweeps=2)
+    return moved
+
+
+def _cycle(catalogue: Catalogue, weak: list[Fit], settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
+    scene, chosen = catalogue.scene, [fit for fit in catalogue.fits if not any(fit is other for other in weak)]
     fitted = examined(catalogue, chosen)
     if stations:
         # From one well, events could all turn with the sensors. Only a shot says which way they point.
         aligned = align(scene, fitted, [one for one in fitted if one.fit.shot or not scene.medium.in_line])
         if (aligned.delays != scene.calibration.delays).any() or (aligned.polarity != scene.calibration.polarity).any():
-            catalogue = moved_to(catalogue, replace(scene, calibration=aligned))
-            scene, chosen = catalogue.scene, strongest(catalogue)
+            scene = replace(scene, calibration=aligned)
+            catalogue = followed(catalogue, scene, chosen, np.zeros((len(chosen), 1)), 0)
+            chosen = catalogue.fits[len(weak) :]
             fitted = examined(catalogue, chosen)
     evidence = [weigh(scene, found, settings.correlation_length) for found in fitted]
     calibration, changes = shared_step(scene, evidence, settings.velocity_uncertainty, stations, bounds is not None)
@@ -98,11 +111,15 @@ def with_posterior(catalogue: Catalogue, settings: Settings, stations: bool) -> 
 
 def calibrate(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
     """Alternate the shared unknowns and the events until J settles. The velocity moves if it has `bounds`."""
+    strong = strongest(catalogue)
+    # The others stay as they are in the tiles, and are fitted once at the end.
+    weak = [fit for fit in catalogue.fits if not any(fit is other for other in strong)]
     for _ in range(MAX_CYCLES):
         before, total = catalogue.cost(), sum(fit.gain for fit in catalogue.fits)
-        catalogue = _cycle(catalogue, settings, stations, bounds)
+        catalogue = _cycle(catalogue, weak, settings, stations, bounds)
         if before - catalogue.cost() < settings.tolerance / 4 * total:
             break
+    catalogue.settle(weak, sweeps=1)
     return catalogue
 
 

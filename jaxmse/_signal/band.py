@@ -48,8 +48,10 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
     if not ratios:
         raise InputError("the traces are empty or too short to choose a band from; give --band.")
     ratio, noise = (uniform_filter1d(np.median(part, axis=0), 3) for part in (ratios, floors))
-    excess = np.maximum(ratio - CHANCE, 0) * (frequencies < 0.4 / recording.dt) * (noise > 1e-6 * noise.max())
+    # Spikes and knocks raise every frequency alike.
+    excess = np.maximum(ratio - np.clip(1.3 * np.quantile(ratio, 0.25), CHANCE, 3 * CHANCE), 0) * (frequencies < 0.4 / recording.dt) * (noise > 1e-6 * noise.max())
     excess[:2] = 0
+    if "DBG" in __import__("os").environ: print(np.c_[frequencies,ratio,excess].round(1).T[:,::2])
     # With nothing above the noise, the band is that which the instruments pass.
     excess = excess if excess.max() > 1 else 1.0 * (frequencies > frequencies[1]) * (frequencies < 0.4 / recording.dt)
     signal = excess * noise

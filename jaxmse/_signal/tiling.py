@@ -49,10 +49,11 @@ class Tiling:
     def period(self) -> float:
         return (len(self.frequencies) - 1) / self.width
 
-    @property
+    @cached_property
     def gate(self) -> int:
         """Tiles of one band in one period."""
-        return math.ceil(REDUNDANCY * len(self.frequencies) / BANDS)
+        least = math.ceil(REDUNDANCY * len(self.frequencies) / BANDS)
+        return fft.next_fast_len(least) if least > 20 else least
 
     @property
     def interval(self) -> float:
@@ -82,15 +83,28 @@ class Tiling:
         return np.exp(-2j * np.pi * np.multiply.outer(times, self.frequencies))
 
     @cached_property
-    def synthesis(self) -> np.ndarray:
-        """From a spectrum to the tiles of a gate that starts at time zero, as (band, frequency, tile)."""
-        return self.windows[..., None] * self.delays(self.interval * np.arange(self.gate)).T.conj() / self.period
+    def filters(self) -> np.ndarray:
+        """Each band's window on the frequencies that hold it, with the scale of an inverse FFT."""
+        return np.take_along_axis(self.windows, np.add.outer(self.firsts, np.arange(self.gate)), 1) * self.gate / self.period
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        """Each band's lowest frequency over the tiles of a gate. Its others are harmonics of the period."""
+        return np.exp(2j * np.pi * np.outer(self.frequencies[list(self.firsts)], self.interval * np.arange(self.gate)))
 
     def to_gate(self, spectra: np.ndarray) -> np.ndarray:
-        """Tiles (..., band, tile) of spectra (..., frequency)."""
-        return np.tensordot(spectra, self.synthesis.astype(spectra.dtype), (-1, 1))
+        """Tiles (..., band, tile) of spectra (..., frequency), for a gate that starts at time zero."""
+        held = np.stack([spectra[..., first : first + self.gate] for first in self.firsts], axis=-2)
+        return fft.ifft(held * self.filters.astype(spectra.real.dtype), overwrite_x=True) * self.carriers.astype(spectra.dtype)
 
     def to_spectra(self, tiles: np.ndarray, chosen: Array = slice(None)) -> np.ndarray:
         """Spectra of tiles that start at time zero. More than a period of them folds onto one."""
-        fourier = self.delays(self.interval * np.arange(tiles.shape[-1]))[:, chosen] * self.interval
-        return np.tensordot(tiles, (self.windows[:, None, chosen] * fourier).astype(tiles.dtype), 2)
+        if tiles.shape[-1] != self.gate:
+            tiles = np.pad(tiles, [(0, 0)] * (tiles.ndim - 1) + [(0, -tiles.shape[-1] % self.gate)])
+            tiles = tiles.reshape(*tiles.shape[:-1], -1, self.gate)
+            tiles = self.delays(self.period * np.arange(tiles.shape[-2]))[:, 0].astype(tiles.dtype) @ tiles
+        bands = fft.fft(tiles * self.carriers.conj().astype(tiles.dtype)) * (self.filters * self.interval**2).astype(tiles.real.dtype)
+        spectra = np.zeros((*tiles.shape[:-2], len(self.frequencies)), tiles.dtype)
+        for band, first in enumerate(self.firsts):
+            spectra[..., first : first + self.gate] += bands[..., band, :]
+        return spectra[..., chosen]

@@ -29,7 +29,8 @@ FIELD_COPIES = 7
 class Layout(NamedTuple):
     """What to tabulate: fields of `sources` in `model`, on a lattice of `shape`.
 
-    `resampling` gives, for a mesh, one matrix for each axis from it to the lattice.
+    `resampling` gives, for a mesh, one matrix for each axis from it to the lattice. The fields of monopoles at
+    `events` follow those of the sources.
     """
 
     model: VelocityModel
@@ -37,6 +38,11 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     resampling: Callable[[Mesh], tuple[np.ndarray, ...]]
     axisymmetric: bool = False
+    events: Array = None
+
+    @property
+    def columns(self) -> int:
+        return len(self.sources) + (0 if self.events is None else len(self.events))
 
 
 def _factor(stencil: Stencil, squared_slowness: Array, solver: HelmholtzSolver) -> Any:
@@ -68,6 +74,13 @@ def _fields(
     return to_mesh(fields, matrices), residual
 
 
+def _points(setup: Setup, layout: Layout, mesh: Mesh) -> Points:
+    points = point_weights(mesh, layout.sources, vertical=setup.component == "vertical")
+    if layout.events is None:
+        return points
+    return Points(tuple(map(np.vstack, zip(points.weights, point_weights(mesh, layout.events).weights))), points.cell)
+
+
 def plan_table(setup: Setup, layout: Layout) -> tuple[list[Band], MemoryPlan]:
     """The bands and the use of memory, or an error if the problem does not fit."""
     bands = design_bands(
@@ -76,10 +89,10 @@ def plan_table(setup: Setup, layout: Layout) -> tuple[list[Band], MemoryPlan]:
     mesh, entry = bands[0].mesh, np.dtype(complex_type()).itemsize
     nodes, local = float(np.prod(layout.shape, dtype=float)), len(setup.devices.devices) / jax.process_count()
     plan = plan_memory(
-        entry * nodes * len(layout.sources) * len(setup.frequencies),
+        entry * nodes * layout.columns * len(setup.frequencies),
         entry * local * factor_entries(mesh, setup.solver or default_solver(mesh)),
         entry * local * (FIELD_COPIES * mesh.size + 2 * nodes),
-        len(layout.sources),
+        layout.columns,
         setup.memory_gb,
     )
     return bands, MemoryPlan(*setup.devices.agree(plan))
@@ -88,7 +101,7 @@ def plan_table(setup: Setup, layout: Layout) -> tuple[list[Band], MemoryPlan]:
 def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarray, float]:
     """The table as (frequency, *lattice, source), and the worst relative residual of its solves."""
     bands, memory = plan_table(setup, layout)
-    count, devices = len(layout.sources), setup.devices
+    count, devices = layout.columns, setup.devices
     table = allocate((len(setup.frequencies), *layout.shape, count), complex_type(), memory.on_disk)
     batches = np.minimum(np.arange(-(-count // memory.batch) * memory.batch), count - 1).reshape(
         -1, memory.batch
@@ -97,7 +110,7 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
     for band in bands:
         shared = (
             mesh_slowness(layout.model, band.mesh),
-            point_weights(band.mesh, layout.sources, vertical=setup.component == "vertical"),
+            _points(setup, layout, band.mesh),
             tuple(matrix.astype(real_type()) for matrix in layout.resampling(band.mesh)),
         )
         tasks.append([(band.mesh, chunk, *shared) for chunk in devices.chunks(band.members)])
