@@ -9,10 +9,16 @@ from pathlib import Path
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    """A parser whose first argument is the reference folder, which holds cases/, toc2me/ and score.py."""
+    """A parser whose first argument, the reference folder, may be left out."""
     made = argparse.ArgumentParser(description=description)
-    made.add_argument("reference", type=Path, help="the folder with cases/, toc2me/ and score.py")
+    made.add_argument("reference", type=Path, nargs="?", help="a folder with cases/, elastic/, real/ and data/ (default: simulate inputs)")
     return made
+
+
+def print_row(*cells: object, heading: bool = False) -> None:
+    """A row of a Markdown table."""
+    line = " | ".join(map(str, cells))
+    print(f"| {line} |" + ("\n" + "|---" * (line.count("|") + 1) + "|") * heading, flush=True)
 
 
 def run_command(*arguments: object) -> tuple[float, float]:

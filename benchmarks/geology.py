@@ -1,14 +1,15 @@
-"""Counting events in other geology: random catalogues in four pieces of Marmousi II, under four arrays.
+"""Counting events in other geology: random catalogues in four pieces of a model, under four arrays.
+
+The model is Marmousi II from the reference folder, or else random folded layers.
 
 Each event is simulated once in the true model. Recordings mix them at random times and amplitudes, up to
 three times apart, within two seconds. They are located in the model smoothed by 25 m, with no update.
 """
 
-from pathlib import Path
-
 import jax
 import numpy as np
 from common import parser
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 
 import jaxmse
@@ -28,8 +29,8 @@ SITES = {
 }
 
 
-def site(whole: np.ndarray, row: int, column: int, receivers: np.ndarray) -> str:
-    random = np.random.default_rng(column)
+def site(whole: np.ndarray, row: int, column: int, receivers: np.ndarray, seed: int) -> str:
+    random = np.random.default_rng(column + seed)
     true = jaxmse.VelocityModel(whole[row : row + 76, column : column + 161], 10.0)
     positions, peaks = random.uniform([450, 300], [1150, 650], (SOURCES, 2)), random.uniform(18, 28, SOURCES)
 
@@ -64,13 +65,23 @@ def site(whole: np.ndarray, row: int, column: int, receivers: np.ndarray) -> str
     )
 
 
+def folded_layers() -> np.ndarray:
+    """Beds 30 m thick that differ by 8%, on a gradient, folded more with depth."""
+    random, rows = np.random.default_rng(0), np.arange(350)[:, None]
+    bedding = rows + 1.5 * rows * gaussian_filter(random.standard_normal(1700), 50)
+    return (1600 + 7 * rows) * (1 + 0.08 * random.standard_normal(300))[(bedding // 3).astype(int)]
+
+
 def main() -> None:
-    reference: Path = parser(__doc__).parse_args().reference
-    whole = np.load(reference / "data" / "marmousi2_vp_10m.npy")
+    arguments = parser(__doc__)
+    arguments.add_argument("--seed", type=int, default=0)
+    arguments.add_argument("--shift", type=int, default=0, help="columns by which to move every piece")
+    args = arguments.parse_args()
+    whole = folded_layers() if args.reference is None else np.load(args.reference / "data" / "marmousi2_vp_10m.npy")
     print("| site | exact catalogues | events found | false | median error (m) | worst (m) |")
     print("|---" * 6 + "|")
     for name, (row, column, receivers) in SITES.items():
-        print(f"| {name} | {site(whole, row, column, np.array(receivers, float))} |", flush=True)
+        print(f"| {name} | {site(whole, row, column + args.shift, np.array(receivers, float), args.seed)} |", flush=True)
 
 
 if __name__ == "__main__":

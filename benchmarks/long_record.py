@@ -1,7 +1,7 @@
 """Ten minutes of recording through `jaxmse locate`: events found, false events, time and memory.
 
 The first record has 60 events at random places and times in the built-in faulted model. The second repeats
-the reference case `four` at random times, at the paper's size. Noise in the band is 5 dB below the signal of
+the case `four` at random times, at the paper's size. Noise in the band is 5 dB below the signal of
 `four`'s kind of record, four events in five seconds, however long the pauses between events are.
 """
 
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from common import parser, run_command
+from inputs import acoustic
 
 import jaxmse
 
@@ -91,7 +92,7 @@ def score(name: str, case: Case, traces: np.ndarray, seconds: float) -> None:
 
 
 def main() -> None:
-    cases, random = parser(__doc__).parse_args().reference / "cases", np.random.default_rng(0)
+    cases, random = acoustic(parser(__doc__).parse_args().reference, "four"), np.random.default_rng(0)
     print("| record | seconds | found within 10 m | false | run time over length | GB |")
     print("|---" * 6 + "|")
     case = scattered(random)

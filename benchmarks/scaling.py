@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from common import parser, run_command
+from inputs import acoustic
 from matplotlib.figure import Figure
 
 import jaxmse
@@ -35,7 +36,7 @@ def main() -> None:
     arguments.add_argument("--memory", type=float, default=4.0, help="the budget in GB")
     arguments.add_argument("--plot", type=Path)
     args = arguments.parse_args()
-    cases, rows = args.reference / "cases", []
+    cases, rows = acoustic(args.reference, "four"), []
     model = jaxmse.read_model(cases / "smooth15.velocity.npz")
     truth = np.loadtxt(cases / "four.truth.csv", delimiter=",", skiprows=1)[:, :2]
     print("| nodes | frequencies | events | worst error (m) | seconds | GB |\n" + "|---" * 6 + "|")

@@ -2,10 +2,13 @@
 
 The baselines solve this package's own stencil on the model's 5 m grid. They are timed at a few of the 21
 frequencies and scaled up, since their work does not depend on frequency. They leave out the prox and the
-peak finder. PARDISO needs `pip install pypardiso`.
+peak finder. SuperLU has the ordering for a symmetric pattern, which suits both its matrices best. PARDISO is
+left out without `pip install pypardiso`.
 """
 
 import ctypes
+import importlib.util
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -16,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import parser, run_command
+from inputs import acoustic
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -23,6 +27,7 @@ import jaxmse
 from jaxmse._physics.acoustic.bands import design_bands
 
 BAND, FREQUENCIES, SOLVES = (5, 45), 21, 11
+SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> float:
@@ -48,7 +53,7 @@ def matrices(model: Any, receivers: np.ndarray, frequency: float) -> tuple[Any, 
 
 def normal_equations(matrix: Any, sampling: Any) -> None:
     """A: factor A^H A + P^T P, then solve eleven times."""
-    factors = splu(sparse.csc_array(matrix.conj().T @ matrix + sampling.T @ sampling))
+    factors = splu(sparse.csc_array(matrix.conj().T @ matrix + sampling.T @ sampling), **SYMMETRIC)
     for _ in range(SOLVES):
         factors.solve(sampling.T @ np.ones(sampling.shape[0], complex))
 
@@ -64,7 +69,7 @@ def data_space(solve: Callable[[np.ndarray], np.ndarray], sampling: Any, dtype: 
 
 def superlu(matrix: Any, sampling: Any) -> None:
     """B: factor A, and solve in data space."""
-    data_space(splu(sparse.csc_array(matrix.T)).solve, sampling, complex)
+    data_space(splu(sparse.csc_array(matrix.T), **SYMMETRIC).solve, sampling, complex)
 
 
 class Pardiso:
@@ -121,21 +126,16 @@ def product_rate() -> float:
     return 8 * 2048**3 / min(timed(product, square, square) for _ in range(4))
 
 
-def updating_iteration(recording: Any, path: Path) -> float:
-    """A warm outer iteration that also updates the velocity, and solves the Green functions for it."""
-    survey = jaxmse.prepare(jaxmse.read_model(path), recording.receivers, band=BAND)
-    problem = jaxmse.Problem(survey, recording, update_velocity=True)
-    return timed(jaxmse.step, problem, jaxmse.step(problem, jaxmse.init(problem)))
-
-
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--frequencies", type=float, nargs="+", default=[9, 25, 41])
     args = arguments.parse_args()
-    paths = args.reference / "cases" / "four.npz", args.reference / "cases" / "smooth15.velocity.npz"
+    cases = acoustic(args.reference, "four")
+    paths = cases / "four.npz", cases / "smooth15.velocity.npz"
     with tempfile.TemporaryDirectory() as scratch:
         command, out = (paths[0], "--velocity", paths[1], "--band", *BAND), Path(scratch)
-        cold, _ = run_command("locate", *command, "--out", out / "cold")
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(out / "compiled")
+        cold, second = (run_command("locate", *command, "--out", out / name)[0] for name in ("cold", "second"))
         run_command("prepare", *command, "--out", out / "survey.npz")
         reused, _ = run_command("locate", paths[0], "--prepared", out / "survey.npz", "--out", out / "again")
 
@@ -146,30 +146,27 @@ def main() -> None:
         survey = jaxmse.prepare(model, recording.receivers, band=BAND)
         return time.perf_counter() - start, timed(jaxmse.locate, recording, survey)
 
-    first, (solves, further) = sum(iteration()), min(iteration() for _ in range(2))
+    first, (solves, further) = sum(iteration()), iteration()
     warm = solves + further
-    updating = updating_iteration(recording, paths[1].with_name("smooth60.velocity.npz"))
     systems = [matrices(model, recording.receivers, frequency) for frequency in args.frequencies]
     routes = {
         "A: SuperLU, normal equations": normal_equations,
         "B: SuperLU of A, data space": superlu,
-        "PARDISO of A, data space": Pardiso(systems[0][0]),
     }
+    if importlib.util.find_spec("pypardiso"):
+        routes["PARDISO of A, data space"] = Pardiso(systems[0][0])
     seconds = {
         name: FREQUENCIES * np.mean([timed(route, *system) for system in systems])
         for name, route in routes.items()
     }
 
     print("| one outer iteration | seconds | over jaxmse |\n|---|---|---|")
-    for name, value in {
-        **seconds,
-        "jaxmse, warm": warm,
-        "jaxmse, with the velocity update": updating,
-    }.items():
+    for name, value in (seconds | {"jaxmse, warm": warm}).items():
         print(f"| {name} | {value:.1f} | {value / warm:.1f} |")
     print(f"\ncompilation: {first - warm:.1f} s")
     print(
-        f"whole process, cold: {cold:.1f} s, {next(iter(seconds.values())) / cold:.1f} times faster than "
+        f"whole process: {cold:.1f} s, and {second:.1f} s the second time, "
+        f"{next(iter(seconds.values())) / second:.1f} times faster than "
         "one iteration of A"
     )
     print(

@@ -12,3 +12,7 @@ def test_every_public_name_and_setting_is_documented():
     assert [
         field.name for field in dataclasses.fields(jaxmse.Settings) if f"`{field.name}`" not in settings
     ] == []
+
+
+def test_help_describes_every_setting():
+    assert [field.name for field in dataclasses.fields(jaxmse.Settings) if field.name not in jaxmse.Settings.__doc__] == []

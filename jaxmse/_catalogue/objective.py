@@ -86,7 +86,7 @@ class Form:
 class Frame:
     """What is the same for every event of a record. Times are in tiles, and `omega` in radians a tile.
 
-    `windows`, `firsts`, `filters` and `carriers` are the tiling's, the first over its period.
+    `windows`, `firsts`, `filters` and `carriers` are the tiling's, and `partner` and `turn` the layout's.
     A `stretch` of tiles around the gate is fitted. `basis` (pulse, frequency) makes a free signature,
     whose pulses have the relative sizes `room`. `centre` and `spread` are the prior of the errors,
     which rises steeply beyond the `widest` scatter.

@@ -6,6 +6,9 @@ from .._physics.acoustic.survey import AcousticMedium
 from .problem import Problem, State
 
 UNDONE = "undid a velocity update that did not help"
+KEPT = "kept the starting model, which the events do not correct"
+# Events this coherent leave nothing for the velocity to explain.
+EXPLAINED = 0.9
 # A search that adds more than this share to the events is followed by another update.
 NEW_EVENTS = 0.1
 
@@ -14,8 +17,10 @@ def _verdict(problem: Problem, before: State, after: State) -> str:
     """Why to stop after an update and the search that followed it, or nothing."""
     settings = problem.settings
     moves_grid = settings.update_velocity and isinstance(after.survey, AcousticMedium)
-    if moves_grid and settings.accelerate and after.survey is before.survey and not problem.solves_stations:
-        return "kept the starting model, which the events do not correct" if after.survey is problem.survey else "converged"
+    if moves_grid and settings.accelerate and settings.tolerance and after.survey is before.survey and not problem.solves_stations:
+        if after.survey is not problem.survey:
+            return "converged"
+        return "reached the noise level" if min(fit.coherence for fit in after.fits) > EXPLAINED else KEPT
     gain = problem.catalogue(before).cost() - problem.catalogue(after).cost()
     if settings.update_velocity and settings.accelerate and gain < 0 and len(after.fits) < len(before.fits):
         return UNDONE

@@ -24,14 +24,15 @@ from .wavefields import Wavefields
 
 # The shares of the band that are used in turn, from its low end.
 STAGES = (0.2, 0.35, 0.5, 0.7)
-MOST_STEPS, MOST_EVENTS, SPLITTINGS, CG_STEPS = 4, 60, 4, 8
+MOST_STEPS, MOST_EVENTS, SPLITTINGS, CG_STEPS = 4, 60, 4, 16
 # A step must take this share off the misfit of the data that were left out of it, and another is tried if
 # it takes the second.
 WORTHWHILE, PROMISING = 0.01, 0.04
 # A regularizer of weight one counts a jump of one spread, one correlation length long, as this much misfit.
 EDGE_COST = 3.0
-# The prior's spread is the stated velocity uncertainty or, if that is more, this many times the change so far.
-LOOSER, GROWTH = 3.0, 1.5
+# The prior's spread is the first times the stated uncertainty, which is of a mean along paths and so less than
+# a point's. Once the change is larger, it is the second times the change.
+LOOSER, GROWTH = 6.0, 1.5
 
 
 class Splitting(NamedTuple):
@@ -95,7 +96,6 @@ def _stage(problem: Problem, coarse: Coarse, observed: Observed, count: int, now
         del reduced
         fields = scattering(aim.change, places)
         gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
-        if DEBUG: DEBUG(count, gains, aim, places)
         if not gains.min() > WORTHWHILE:
             break
         reduced = Reduced(fields, observed, places)
@@ -104,7 +104,6 @@ def _stage(problem: Problem, coarse: Coarse, observed: Observed, count: int, now
             break
     return now, positions
 
-DEBUG: Any = None
 
 def joint_steps(problem: Problem, catalogue: Catalogue, fields: Wavefields | None) -> Catalogue:
     """Gauss-Newton steps in the velocity and the events together, from low frequencies to high.

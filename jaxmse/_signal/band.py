@@ -51,7 +51,6 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
     # Spikes and knocks raise every frequency alike.
     excess = np.maximum(ratio - np.clip(1.3 * np.quantile(ratio, 0.25), CHANCE, 3 * CHANCE), 0) * (frequencies < 0.4 / recording.dt) * (noise > 1e-6 * noise.max())
     excess[:2] = 0
-    if "DBG" in __import__("os").environ: print(np.c_[frequencies,ratio,excess].round(1).T[:,::2])
     # With nothing above the noise, the band is that which the instruments pass.
     excess = excess if excess.max() > 1 else 1.0 * (frequencies > frequencies[1]) * (frequencies < 0.4 / recording.dt)
     signal = excess * noise

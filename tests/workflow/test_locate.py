@@ -59,19 +59,32 @@ def test_repeats_at_one_place_are_separate_events(survey):
 
 
 @pytest.mark.parametrize(
-    ("second", "time", "count"), [([305, 270], 0.4, 1), ([305, 270], 0.7, 2), ([450, 150], 0.4, 2)]
+    ("second", "time", "amplitude"),
+    [([305, 270], 0.7, 0.3), ([450, 150], 0.4, 0.3), ([350, 130], 0.4, 1), ([380, 260], 0.7, 0.12)],
 )
-def test_echo_from_below_is_no_event_unlike_one_later_or_to_the_side(survey, second, time, count):
-    result = jaxmse.locate(
-        analytic.recording([[300, 130], second], [0.4, time], [1, 0.3], noise=0.005), survey
-    )
-    assert len(result.events) == count
+def test_neighbour_is_found_below_beside_and_just_after(survey, second, time, amplitude):
+    positions = np.array([[250, 130], second])
+    found = jaxmse.locate(analytic.recording(positions, [0.4, time], [1, amplitude], noise=0.003), survey).events
+    assert len(found) == 2 and np.linalg.norm(found.positions[:, None] - positions, axis=-1).min(axis=0).max() < 5
 
 
-@pytest.mark.parametrize(("amplitude", "count"), [(0.12, 1), (0.3, 2)])
-def test_faint_arrival_on_the_heels_of_a_strong_one_is_its_coda(survey, amplitude, count):
-    recording = analytic.recording([[250, 150], [380, 260]], [0.4, 0.7], [1, amplitude], noise=0.002)
-    assert len(jaxmse.locate(recording, survey).events) == count
+def test_reflector_that_the_model_lacks_makes_no_event(survey):
+    model = analytic.uniform_model()
+    velocity = np.where(model.grid.axis(0)[:, None] > 240, 2600, model.velocity)
+    event = jaxmse.Events([[300, 150]], [0.4])
+    recording = jaxmse.simulate(jaxmse.VelocityModel(velocity, 10.0), RECEIVERS, event, dt=0.004, duration=1.8, peak_frequency=15, snr_db=30)
+    assert distances(jaxmse.locate(recording, survey), event.positions).max() < 3
+
+
+def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
+    recording, delays = analytic.recording(noise=0.01), np.random.default_rng(0).normal(0, 0.006, (24, 1))
+    shifted = np.fft.irfft(np.fft.rfft(recording.traces) * np.exp(-2j * np.pi * np.fft.rfftfreq(450, recording.dt) * delays))
+    recording = dataclasses.replace(recording, traces=shifted)
+    events = jaxmse.locate(recording, survey, velocity_uncertainty=0).events
+    assert len(events) == 2
+    assert all(miss @ np.linalg.solve(spread, miss) < 9 for miss, spread in zip(events.positions - POSITIONS, events.covariances))
+    terms = jaxmse.locate(recording, survey, solve_station_terms=True).station_terms
+    assert np.corrcoef(terms.p_delays, delays[:, 0])[0, 1] > 0.8
 
 
 def test_prepared_survey_serves_a_shuffled_subset_of_its_receivers(survey):
@@ -150,13 +163,34 @@ def test_tensor_source_recovers_slip():
 @pytest.mark.parametrize(
     "options",
     [
+        {"source_regularizer": jaxmse.L1()},
         {"source_regularizer": jaxmse.MinimaxConcave(), "coupling": "group"},
         {"source_regularizer": lambda x: jnp.sum(jnp.sqrt(1e-2 + (x * x.conj()).real))},
-        {"peak_finder": lambda image, wavelength: image.points[[image.values.argmax()]]},
     ],
 )
 def test_parts_can_be_swapped(survey, options):
-    assert distances(jaxmse.locate(analytic.recording(noise=0.02), survey, **options)).max() < 2
+    default, swapped = (jaxmse.locate(analytic.recording(noise=0.02), survey, **chosen) for chosen in ({}, options))
+    assert distances(swapped).max() < 2 and np.abs(swapped.image - default.image).max() > 0.01
+
+
+def test_events_come_from_the_image_and_its_peaks(survey):
+    class Erasing:
+        def prox(self, x, step):
+            return 0 * x
+
+    def left_half(image, wavelength):
+        return [peak for peak in jaxmse.find_peaks(image, wavelength) if np.linalg.norm(peak - POSITIONS[0]) < 30]
+
+    recording = analytic.recording(noise=0.02)
+    assert len(jaxmse.locate(recording, survey, source_regularizer=Erasing()).events) == 0
+    assert distances(jaxmse.locate(recording, survey, peak_finder=left_half), POSITIONS[:1]).max() < 2
+
+
+def test_attenuation_is_undone_when_q_is_given():
+    model, event = analytic.uniform_model(), jaxmse.Events(POSITIONS[:1], TIMES[:1])
+    recording = jaxmse.simulate(model, RECEIVERS, event, dt=0.004, duration=1.4, peak_frequency=15, quality=15)
+    with_q, without = (jaxmse.locate(recording, model, band=BAND, quality=q).events.amplitudes.max() for q in (15, None))
+    assert with_q == pytest.approx(1, abs=0.1) and without < 0.75
 
 
 def test_mean_source_as_printed_needs_the_origin_time_removed(survey):
@@ -165,6 +199,7 @@ def test_mean_source_as_printed_needs_the_origin_time_removed(survey):
         result = jaxmse.locate(
             analytic.recording(POSITIONS[:1], [time], [1]), survey, **jaxmse.AS_PRINTED | {"compensate": True}
         )
+        assert any("AS_PRINTED" in note for note in result.notes)
         errors.append(np.linalg.norm(result.image_grid.points(result.image.argmax()) - POSITIONS[0]))
     assert errors[0] < 20 and errors[1] > 80
 
@@ -187,6 +222,20 @@ def test_velocity_update_removes_part_of_a_false_anomaly():
     assert result.history[-1].misfit < 0.5 * result.history[1].misfit
     assert result.model.velocity.min() >= 1980 and len(result.events) == 2
     assert [state.iteration for state in states] == [1, 2, 3, 4] and result.status == "reached max_iterations"
+
+
+@pytest.mark.slow
+def test_model_regularizer_shapes_the_update_and_a_shot_stays_in_place():
+    z, x = np.mgrid[0:330:10, 0:610:10]
+    start = jaxmse.VelocityModel(2000 + 250 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 45**2), 10.0)
+    survey, shot = jaxmse.prepare(start, RECEIVERS, band=BAND), jaxmse.Events(POSITIONS[:1], [0.3])
+    free, stiff = (
+        jaxmse.locate(analytic.recording(), survey, update_velocity=True, max_iterations=2, shots=shot, model_regularizer=penalty)
+        for penalty in (jaxmse.BoundsOnly(), jaxmse.TotalVariation(1e3))
+    )
+    assert np.abs(np.diff(stiff.model_change)).sum() < 0.7 * np.abs(np.diff(free.model_change)).sum()
+    assert free.table()["shot"] == [1, 0] and distances(free)[0] < 1e-3
+    assert len(jaxmse.plot_update(free).axes) >= 3
 
 
 def test_right_model_is_not_updated_to_fit_noise(survey):

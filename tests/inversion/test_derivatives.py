@@ -1,0 +1,118 @@
+"""Derivatives against finite differences, and no quiet wrong answer under `jit` or `grad`."""
+
+import dataclasses
+
+import analytic
+import fullspace
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from analytic import POSITIONS, random_field, relative
+
+import jaxmse
+from jaxmse._catalogue.information import information
+from jaxmse._catalogue.objective import TAIL, mean_tiles, variance_tiles
+from jaxmse._inversion.focus import Imaging
+from jaxmse._signal.tiling import REDUNDANCY
+from jaxmse._workflow.media import elastic_medium
+
+
+def solved(survey, recording):
+    problem = jaxmse.Problem(survey, recording, solve_station_terms=False)
+    return problem, jaxmse.step(problem, jaxmse.init(problem))
+
+
+def one_event(position=POSITIONS[0], time=0.35):
+    return analytic.recording([position], [time], [1], noise=0.01)
+
+
+def test_gradient_in_the_traces_predicts_a_moved_event(survey):
+    fit = jaxmse.DifferentiableFit(*solved(survey, one_event()))
+    change = (one_event(POSITIONS[0] + [0.4, -0.3], 0.3502).traces - fit.traces).astype(np.float32)
+
+    def located(traces):
+        found = fit(traces)
+        return jnp.append(found.positions[0], 1e3 * found.times)
+
+    predicted = np.tensordot(jax.jacobian(located)(fit.traces), change)
+    assert predicted == pytest.approx(np.array([0.4, -0.3, 0.2]), abs=0.05)
+    assert predicted == pytest.approx(np.array(located(fit.traces + 3 * change) - located(fit.traces - 3 * change)) / 6, abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("elastic", [False, True])
+def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
+    recording = fullspace.recording(times=[0.6], duration=2) if elastic else one_event()
+
+    def medium(factor):
+        if not elastic:
+            return survey.with_model(survey.model.with_velocity(factor * survey.model.velocity))
+        profile = dataclasses.replace(fullspace.PROFILE, velocity=[factor * fullspace.VP], vs=[factor * fullspace.VS])
+        return elastic_medium(profile, recording, **fullspace.BOX)
+
+    fit = jaxmse.DifferentiableFit(*solved(medium(1), recording))
+
+    def depth(factor):
+        return fit(velocity=factor * jnp.asarray(fit.velocity)).positions[0, -1]
+
+    slope, (faster, slower) = jax.grad(depth)(1.0), (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998))
+    assert slope == pytest.approx((depth(1.002) - depth(0.998)) / 0.004, rel=0.05)
+    assert slope == pytest.approx((faster - slower) / 0.004, rel=0.25)
+
+
+def test_written_out_information_is_that_of_autodiff(survey):
+    problem, state = solved(survey, analytic.recording(POSITIONS[:1], [0.35], [1], noise=0.1))
+    catalogue = problem.catalogue(state)
+    fit, _, waves, excerpt = catalogue.fitted(catalogue.remove(state.fits[0]), 0)
+    frame, unknowns = catalogue.scene.frame, fit.unknowns.astype(np.float32)
+    slopes = np.asarray(jax.jacfwd(lambda values: mean_tiles(frame, waves, frame.form.split(values)))(unknowns))
+    gate = slice(4, 4 + frame.gate)
+    added = np.asarray(variance_tiles(frame, waves, frame.form.split(unknowns), frame.stretch))
+    weights = excerpt.live[..., gate] / (TAIL * (excerpt.variance + added)[..., gate] + np.abs(excerpt.residual[..., gate] - fit.mean) ** 2)
+    rows = (slopes * np.sqrt(2 * (TAIL + 1) / REDUNDANCY * weights)[..., None]).reshape(-1, len(unknowns))
+    free = slice(frame.form.errors.start)
+    found = information(frame, waves, excerpt, fit.unknowns, fit.mean, added)[:-1].sum(axis=0)
+    assert relative(found[free, free], (rows.conj().T @ rows).real[free, free]) < 0.05
+
+
+def test_image_is_differentiable_in_all_that_makes_it(float64):
+    problem = Imaging(random_field((4, 9, 1, 3)), random_field((4, 3), 2), np.arange(9), np.zeros((9, 2)))
+
+    @jax.jit
+    def brightness(change):
+        data, columns = problem.data * (1 + change[0] * np.arange(3)), problem.columns * (1 + change[1] * np.arange(9)[:, None, None])
+        image = jaxmse.focus_source(dataclasses.replace(problem, data=data, columns=columns), jaxmse.Berhu(1 + change[2], 0.2), penalty_ratio=0.2 + change[3])
+        return image.values.sum()
+
+    differences = np.array([brightness(step) - brightness(-step) for step in 1e-5 * np.eye(4)]) / 2e-5
+    assert np.asarray(jax.grad(brightness)(np.zeros(4))) == pytest.approx(differences, rel=0.01)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stalling(jaxmse.BlockTridiagonal):
+    def solve(self, factors, sources):
+        return super().solve(factors, sources) / 1000
+
+
+def test_jitted_simulate_gives_nan_for_a_stalled_solver_or_a_lost_event():
+    model = jaxmse.VelocityModel(np.full((8, 9), 2000.0), 30.0)
+
+    def traces(position, solver=None):
+        event = jaxmse.Events(position, [0.5])
+        return jaxmse.simulate(model, [[60.0, 40.0]], event, dt=0.02, duration=1.0, peak_frequency=3, solver=solver).traces
+
+    jitted, inside = jax.jit(traces, static_argnums=1), np.array([[150.0, 120.0]])
+    assert np.isfinite(jitted(inside)).all()
+    assert all(np.isnan(found).any() for found in (jitted(inside, Stalling()), jitted(inside * np.nan), jitted(inside * 9)))
+
+
+def test_gradient_is_nan_if_only_the_adjoint_solve_stalls():
+    scales = jnp.arange(1.0, 31.0)
+
+    def total(rhs, iterations):
+        return jaxmse.conjugate_gradient(lambda x: scales * x, rhs, max_iterations=iterations).value.sum()
+
+    assert total(jnp.eye(30)[0], 2) == pytest.approx(1)
+    assert np.isnan(jax.grad(total)(jnp.eye(30)[0], 2)).all()
+    assert relative(jax.grad(total)(jnp.eye(30)[0], 100), 1 / scales) < 1e-3

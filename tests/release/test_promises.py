@@ -1,0 +1,56 @@
+"""What the first release offered keeps working, and what it saved keeps opening."""
+
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmse
+from jaxmse._cli.main import main
+
+HERE = Path(__file__).parent
+INTERFACE = json.loads((HERE / "interface.json").read_text())
+CATALOGUE = np.genfromtxt(HERE / "events_v1.csv", delimiter=",", names=True)
+
+
+@pytest.mark.parametrize("name", INTERFACE["names"])
+def test_name_keeps_its_arguments_and_members(name):
+    value, old = getattr(jaxmse, name), INTERFACE["names"][name]
+    assert name in jaxmse.__all__
+    fields = getattr(value, "__dataclass_fields__", {})
+    assert [member for member in old.get("members", ()) if not hasattr(value, member) and member not in fields] == []
+    if old["parameters"] is not None:
+        now = inspect.signature(value).parameters
+        for place, (argument, kind, required) in enumerate(old["parameters"]):
+            assert argument in now and (required or "VAR" in kind or now[argument].default is not inspect.Parameter.empty)
+            assert kind != "POSITIONAL_OR_KEYWORD" or (list(now)[place], now[argument].kind.name) == (argument, kind)
+        added = [now[argument] for argument in now.keys() - {row[0] for row in old["parameters"]}]
+        assert all(one.default is not one.empty or "VAR" in one.kind.name for one in added)
+
+
+@pytest.mark.parametrize("command", INTERFACE["flags"])
+def test_command_keeps_its_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(INTERFACE["flags"][command]) <= set(capsys.readouterr().out.replace(",", " ").split())
+
+
+def test_model_and_survey_open_and_give_the_catalogue():
+    survey = jaxmse.load_survey(HERE / "survey_v1.npz", model=jaxmse.read_model(HERE / "model_v1.npz"))
+    table = jaxmse.locate(jaxmse.read_recording(HERE / "recording.npz"), survey).table()
+    assert list(table)[: len(CATALOGUE.dtype.names)] == list(CATALOGUE.dtype.names)
+    for column, within in ("x_m", 2), ("z_m", 5), ("time_s", 0.005), ("amplitude", 1500):
+        assert table[column] == pytest.approx(CATALOGUE[column], abs=within)
+
+
+@pytest.mark.parametrize("options", [{}, {"update_velocity": True, "max_iterations": 2}])
+def test_windows_of_an_unfinished_run_are_used(options, tmp_path):
+    shutil.copytree(HERE / "windows_v1", tmp_path / "windows")
+    recording, survey, searched = jaxmse.read_recording(HERE / "recording.npz"), jaxmse.load_survey(HERE / "survey_v1.npz"), []
+    result = jaxmse.locate(recording, survey, checkpoint=tmp_path / "windows", callback=searched.append, **options)
+    assert not searched and result.events.positions[:, 0] == pytest.approx(CATALOGUE["x_m"], abs=2 if options else 1e-3)
+    result.save(tmp_path / "out")
+    assert jaxmse.load_result(tmp_path / "out").table() == result.table()
