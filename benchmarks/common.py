@@ -11,7 +11,12 @@ from pathlib import Path
 def parser(description: str | None) -> argparse.ArgumentParser:
     """A parser whose first argument, the reference folder, may be left out."""
     made = argparse.ArgumentParser(description=description)
-    made.add_argument("reference", type=Path, nargs="?", help="a folder with cases/, elastic/, real/ and data/ (default: simulate inputs)")
+    made.add_argument(
+        "reference",
+        type=Path,
+        nargs="?",
+        help="a folder with cases/, elastic/, real/ and data/ (default: simulate inputs)",
+    )
     return made
 
 

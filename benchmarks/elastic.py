@@ -15,7 +15,9 @@ import jaxmse
 
 SURFACE = "elastic/{0}.mseed --stations elastic/surface.stations.csv --velocity elastic/{1}.velocity.csv --depth 1200 2600"
 WELL = "{0} --stations elastic/well.stations.csv --velocity elastic/{1}.velocity.csv --depth 1500 2200"
-FIBRE = "elastic/fibre.h5 --fibre elastic/fibre.path.csv --velocity elastic/true.velocity.csv --depth 1500 2200"
+FIBRE = (
+    "elastic/fibre.h5 --fibre elastic/fibre.path.csv --velocity elastic/true.velocity.csv --depth 1500 2200"
+)
 REAL = "real/{0}/{1}.mseed --stations real/{0}/stations.csv --velocity real/{0}/velocity.csv --depth {2}"
 OWN = "elastic/example.mseed --stations elastic/example.stations.csv --velocity elastic/wrong.velocity.csv --depth 800 1600"
 UPDATE, SHOTS = " --update-velocity", " --update-velocity --shots elastic/well.shots.csv"
@@ -35,9 +37,16 @@ ROWS = {
     "ruhr-2007": (REAL.format("ruhr", 20070618, "300 3000"), "real/ruhr/reference.csv", 600, 0.3),
     "toc2me": (REAL.format("toc2me", 20161104, "2000 4500"), "real/toc2me/reference.csv", 400, 0.25),
 }
-OWN_ROWS = {name: (OWN + option, "elastic/example.truth.csv", 300, 0.25) for name, option in (("example", ""), ("example+update", UPDATE))}
+OWN_ROWS = {
+    name: (OWN + option, "elastic/example.truth.csv", 300, 0.25)
+    for name, option in (("example", ""), ("example+update", UPDATE))
+}
 # The trigger thresholds at which QuakeMigrate finds most, with at most one false event.
-PEER = {"clean": ("clean", "true", 2.0), "rough+update": ("rough", "wrong", 2.1), "sparse+update": ("sparse", "wrong", 2.3)}
+PEER = {
+    "clean": ("clean", "true", 2.0),
+    "rough+update": ("rough", "wrong", 2.1),
+    "sparse+update": ("sparse", "wrong", 2.3),
+}
 
 
 def turned(source: Path, path: Path) -> Path:
@@ -46,7 +55,10 @@ def turned(source: Path, path: Path) -> Path:
     for north, east in zip(*(stream.select(component=axis).sort() for axis in "NE")):
         motion = (north.data + 1j * east.data) * np.exp(2j * np.pi * random.random())
         for trace, values, code in (north, motion.real, "1"), (east, motion.imag, "2"):
-            trace.data, trace.stats.channel = values.round().astype(trace.data.dtype), trace.stats.channel[:2] + code
+            trace.data, trace.stats.channel = (
+                values.round().astype(trace.data.dtype),
+                trace.stats.channel[:2] + code,
+            )
     stream.write(path)
     return path
 
@@ -60,7 +72,11 @@ def row(folder: Path, name: str, command: str, truth: str, metres: float, second
     events, true = paired.events, paired.truth
     if len(events):
         relative = np.linalg.norm(paired.errors - np.median(paired.errors, axis=0), axis=1)
-        cells[:3] = f"{np.median(paired.metres):.1f}", f"{np.median(relative):.1f}" * (len(events) > 2), f"{paired.covered:.2f}"
+        cells[:3] = (
+            f"{np.median(paired.metres):.1f}",
+            f"{np.median(relative):.1f}" * (len(events) > 2),
+            f"{paired.covered:.2f}",
+        )
     if len(events) and "mw" in true and "real" not in truth:
         cells[3] = f"{np.median(np.abs(events.magnitudes - true['mw'])):.2f}"
     if len(events) and "strike" in true:
@@ -73,17 +89,29 @@ def row(folder: Path, name: str, command: str, truth: str, metres: float, second
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--rows", nargs="+", choices=[*ROWS, *OWN_ROWS])
-    arguments.add_argument("--peer", metavar="PYTHON", help="one with QuakeMigrate, to time the reference folder's script for it")
+    arguments.add_argument(
+        "--peer", metavar="PYTHON", help="one with QuakeMigrate, to time the reference folder's script for it"
+    )
     arguments.add_argument("--keep", type=Path, metavar="DIR", help="where to leave the results")
     args = arguments.parse_args()
     folder, rows = (elastic().parent, OWN_ROWS) if args.reference is None else (args.reference, ROWS)
-    print_row("recording | found | extra | median m | relative m | covered | Mw | degrees | s | GB", heading=True)
+    print_row(
+        "recording | found | extra | median m | relative m | covered | Mw | degrees | s | GB", heading=True
+    )
     for name in args.rows or rows:
         with tempfile.TemporaryDirectory() as scratch:
             row(folder, name, *rows[name], (args.keep or Path(scratch)) / name)
             if args.peer and name in PEER:
                 (case, model, threshold), start = PEER[name], time.perf_counter()
-                command = [args.peer, folder / "peer_quakemigrate.py", folder / "elastic", case, model, scratch, str(threshold)]
+                command = [
+                    args.peer,
+                    folder / "peer_quakemigrate.py",
+                    folder / "elastic",
+                    case,
+                    model,
+                    scratch,
+                    str(threshold),
+                ]
                 subprocess.run(command, check=True, capture_output=True)
                 print_row(f"QuakeMigrate on {case}", *[""] * 7, f"{time.perf_counter() - start:.0f}", "")
 

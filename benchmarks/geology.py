@@ -77,11 +77,18 @@ def main() -> None:
     arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("--shift", type=int, default=0, help="columns by which to move every piece")
     args = arguments.parse_args()
-    whole = folded_layers() if args.reference is None else np.load(args.reference / "data" / "marmousi2_vp_10m.npy")
+    whole = (
+        folded_layers()
+        if args.reference is None
+        else np.load(args.reference / "data" / "marmousi2_vp_10m.npy")
+    )
     print("| site | exact catalogues | events found | false | median error (m) | worst (m) |")
     print("|---" * 6 + "|")
     for name, (row, column, receivers) in SITES.items():
-        print(f"| {name} | {site(whole, row, column + args.shift, np.array(receivers, float), args.seed)} |", flush=True)
+        print(
+            f"| {name} | {site(whole, row, column + args.shift, np.array(receivers, float), args.seed)} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

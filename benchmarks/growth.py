@@ -20,8 +20,16 @@ EVENT = jaxmse.Events([[150.0, 250, 1800]], [1.0], [3e8], tensors=jaxmse.double_
 
 
 def record(places: np.ndarray, seconds: float, **sensors: object) -> np.ndarray:
-    one = np.asarray(jaxmse.simulate(PROFILE, places, EVENT, dt=DT, duration=4, corner_frequency=60, max_frequency=TOP, **sensors).traces)
-    traces = np.random.default_rng(0).standard_normal((len(one), round(seconds / DT)), np.float32) * np.median(np.abs(one).max(axis=1)) / 15
+    one = np.asarray(
+        jaxmse.simulate(
+            PROFILE, places, EVENT, dt=DT, duration=4, corner_frequency=60, max_frequency=TOP, **sensors
+        ).traces
+    )
+    traces = (
+        np.random.default_rng(0).standard_normal((len(one), round(seconds / DT)), np.float32)
+        * np.median(np.abs(one).max(axis=1))
+        / 15
+    )
     for first in range(round(min(seconds / 3, 20) / DT), traces.shape[1] - one.shape[1], round(60 / DT)):
         traces[:, first : first + one.shape[1]] += one
     return traces
@@ -35,12 +43,20 @@ def surface(folder: Path, stations: int, seconds: float) -> list[object]:
 
 def fibre(folder: Path, channels: int, seconds: float) -> list[object]:
     """A level fibre, 1000 m long, that turns a corner half way."""
-    along, path = np.linspace(10, 990, channels), np.array([[0, -500, 0, 1600], [500, 0, 0, 1600], [1000, 0, 500, 1600]])
+    along, path = (
+        np.linspace(10, 990, channels),
+        np.array([[0, -500, 0, 1600], [500, 0, 0, 1600], [1000, 0, 500, 1600]]),
+    )
     places = np.column_stack([np.interp(along, path[:, 0], column) for column in path.T[1:]])
     traces = record(places, seconds, directions=np.eye(3)[(along > 500).astype(int)], gauge_length=10.0)
-    coords = {"distance": along, "time": np.datetime64("2024-01-01") + np.arange(traces.shape[1]) * np.timedelta64(4, "ms")}
+    coords = {
+        "distance": along,
+        "time": np.datetime64("2024-01-01") + np.arange(traces.shape[1]) * np.timedelta64(4, "ms"),
+    }
     attrs = {"data_type": "strain_rate", "data_units": "1/s", "gauge_length": 10.0}
-    dascore.Patch(data=traces, coords=coords, dims=("distance", "time"), attrs=attrs).io.write(folder / "a.h5", "dasdae")
+    dascore.Patch(data=traces, coords=coords, dims=("distance", "time"), attrs=attrs).io.write(
+        folder / "a.h5", "dasdae"
+    )
     write_table(folder / "path.csv", **dict(zip(("distance_m", "x_m", "y_m", "z_m"), path.T)))
     return [folder / "a.h5", "--fibre", folder / "path.csv", "--region", -400, 600, -400, 600]
 
@@ -50,14 +66,39 @@ def main() -> None:
     arguments.add_argument("--minutes", type=float, default=6, help="of the shorter surface record")
     minutes = arguments.parse_args().minutes
     print_row("sensors | seconds | events | run time, s | times faster than real time | GB", heading=True)
-    for make, count, seconds in (surface, 36, 60 * minutes), (surface, 36, 600 * minutes), (surface, 360, 60 * minutes), (fibre, 200, 12), (fibre, 2000, 12):
+    for make, count, seconds in (
+        (surface, 36, 60 * minutes),
+        (surface, 36, 600 * minutes),
+        (surface, 360, 60 * minutes),
+        (fibre, 200, 12),
+        (fibre, 2000, 12),
+    ):
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             write_table(folder / "v.csv", depth_m=PROFILE.depth, vp_m_s=PROFILE.velocity, vs_m_s=PROFILE.vs)
-            options = "--velocity", folder / "v.csv", "--depth", 1650, 2600, "--band", 5, 50, "--no-solve-station-terms"
-            wall, memory = run_command("locate", *make(folder, count, seconds), *options, "--out", folder / "out")
+            options = (
+                "--velocity",
+                folder / "v.csv",
+                "--depth",
+                1650,
+                2600,
+                "--band",
+                5,
+                50,
+                "--no-solve-station-terms",
+            )
+            wall, memory = run_command(
+                "locate", *make(folder, count, seconds), *options, "--out", folder / "out"
+            )
             found = len(jaxmse.load_result(folder / "out").events)
-        print_row(f"{make.__name__}, {count}", f"{seconds:.0f}", found, f"{wall:.0f}", f"{seconds / wall:.1f}", f"{memory:.1f}")
+        print_row(
+            f"{make.__name__}, {count}",
+            f"{seconds:.0f}",
+            found,
+            f"{wall:.0f}",
+            f"{seconds / wall:.1f}",
+            f"{memory:.1f}",
+        )
 
 
 if __name__ == "__main__":

@@ -31,22 +31,44 @@ def main() -> None:
         events = jaxmse.Events(PLACES, np.full(len(PLACES), 0.3), amplitudes)
         return jaxmse.simulate(MODEL, RECEIVERS, events, dt=DT, duration=1.2, peak_frequency=16).traces
 
-    singles, survey = np.asarray(jax.vmap(simulated)(np.eye(len(PLACES)))), jaxmse.prepare(MODEL, RECEIVERS, band=BAND)
+    singles, survey = (
+        np.asarray(jax.vmap(simulated)(np.eye(len(PLACES)))),
+        jaxmse.prepare(MODEL, RECEIVERS, band=BAND),
+    )
 
-    def judged(penalty: object, other: int, amplitude: float = 1, snr_db: float = 30, seed: int = 0) -> tuple[bool, int]:
+    def judged(
+        penalty: object, other: int, amplitude: float = 1, snr_db: float = 30, seed: int = 0
+    ) -> tuple[bool, int]:
         traces = singles[0] + amplitude * singles[other]
-        traces = traces + traces.std() * 10 ** (-snr_db / 20) * np.random.default_rng(seed).standard_normal(traces.shape)
+        traces = traces + traces.std() * 10 ** (-snr_db / 20) * np.random.default_rng(seed).standard_normal(
+            traces.shape
+        )
         problem = jaxmse.Problem(survey, jaxmse.Recording(traces, DT, RECEIVERS), source_regularizer=penalty)
         peaks = jaxmse.find_peaks(jaxmse.image_source(problem, jaxmse.init(problem)).image, survey.wavelength)
-        near = np.linalg.norm(peaks[:, None] - PLACES[[0, other]], axis=-1) < min(SEPARATIONS[other - 1] / 3, 25)
+        near = np.linalg.norm(peaks[:, None] - PLACES[[0, other]], axis=-1) < min(
+            SEPARATIONS[other - 1] / 3, 25
+        )
         return bool(near.any(axis=0).all()), int(np.sum(~near.any(axis=1)))
 
-    print_row("regularizer | least separation, m | weakest neighbour | resolved at -10 dB | stray peaks", heading=True)
+    print_row(
+        "regularizer | least separation, m | weakest neighbour | resolved at -10 dB | stray peaks",
+        heading=True,
+    )
     for name, penalty in PENALTIES.items():
-        apart = list(itertools.takewhile(lambda value, p=penalty: judged(p, SEPARATIONS.index(value) + 1)[0], SEPARATIONS))
+        apart = list(
+            itertools.takewhile(
+                lambda value, p=penalty: judged(p, SEPARATIONS.index(value) + 1)[0], SEPARATIONS
+            )
+        )
         weaker = list(itertools.takewhile(lambda value, p=penalty: judged(p, 1, value)[0], WEAKER))
         resolved, strays = np.mean([judged(penalty, 1, 0.7, -10, seed) for seed in range(8)], axis=0)
-        print_row(f"`{name}`", min(apart, default="none"), min(weaker, default="none"), f"{resolved:.0%}", f"{strays:.1f}")
+        print_row(
+            f"`{name}`",
+            min(apart, default="none"),
+            min(weaker, default="none"),
+            f"{resolved:.0%}",
+            f"{strays:.1f}",
+        )
 
 
 if __name__ == "__main__":

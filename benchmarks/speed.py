@@ -135,7 +135,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         command, out = (paths[0], "--velocity", paths[1], "--band", *BAND), Path(scratch)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(out / "compiled")
-        cold, second = (run_command("locate", *command, "--out", out / name)[0] for name in ("cold", "second"))
+        cold, second = (
+            run_command("locate", *command, "--out", out / name)[0] for name in ("cold", "second")
+        )
         run_command("prepare", *command, "--out", out / "survey.npz")
         reused, _ = run_command("locate", paths[0], "--prepared", out / "survey.npz", "--out", out / "again")
 

@@ -5,7 +5,9 @@ import numpy as np
 import jaxmse
 
 VP, VS, DENSITY, DT, CORNER, BAND = 3500.0, 2000.0, 2400.0, 0.005, 45.0, (8, 50)
-PROFILE = jaxmse.VelocityProfile([0.0], [VP], vs=[VS], density=[DENSITY], qp=[1e5], qs=[1e5], free_surface=False)
+PROFILE = jaxmse.VelocityProfile(
+    [0.0], [VP], vs=[VS], density=[DENSITY], qp=[1e5], qs=[1e5], free_surface=False
+)
 STATIONS = np.random.default_rng(3).uniform([-600, -600, 0], [600, 600, 60], (9, 3))
 BOX = {"depth": (400, 900), "region": (-300, 300, -300, 300), "band": BAND}
 POSITIONS, TIMES = np.array([[-80.0, 55, 620], [110, -40, 700]]), np.array([0.6, 2.0])
@@ -39,19 +41,35 @@ def velocity(offset, tensor, omega):
     return sum(np.outer(*term) for term in terms) / (4 * np.pi * DENSITY)
 
 
-def motion(places, positions=POSITIONS, times=TIMES, faults=FAULTS, magnitudes=MAGNITUDES, duration=3.5, corner=CORNER):
+def motion(
+    places,
+    positions=POSITIONS,
+    times=TIMES,
+    faults=FAULTS,
+    magnitudes=MAGNITUDES,
+    duration=3.5,
+    corner=CORNER,
+):
     """Velocity (place, axis, sample), with z down."""
     samples = round(duration / DT)
     frequencies = np.fft.rfftfreq(2 * samples, DT)[1:]
     omega, spectra = 2 * np.pi * frequencies, np.zeros((len(places), 3, samples + 1), complex)
     for position, time, fault, magnitude in zip(positions, times, faults, magnitudes):
-        source = 10 ** (1.5 * magnitude + 9.1) * np.exp(-1j * omega * time - (frequencies / 80) ** 12) / (1 + 1j * frequencies / corner) ** 2
-        spectra[..., 1:] += np.array([velocity(place - position, moment_tensor(*fault), omega) for place in places]) * source
+        source = (
+            10 ** (1.5 * magnitude + 9.1)
+            * np.exp(-1j * omega * time - (frequencies / 90) ** 30)
+            / (1 + 1j * frequencies / corner) ** 2
+        )
+        spectra[..., 1:] += (
+            np.array([velocity(place - position, moment_tensor(*fault), omega) for place in places]) * source
+        )
     return np.fft.irfft(spectra)[..., :samples] / DT
 
 
 def noisy(traces, noise, seed=0):
-    return traces + noise * (np.abs(traces).max() or 1) * np.random.default_rng(seed).standard_normal(traces.shape)
+    return traces + noise * (np.abs(traces).max() or 1) * np.random.default_rng(seed).standard_normal(
+        traces.shape
+    )
 
 
 def recording(stations=STATIONS, noise=0.005, **events):

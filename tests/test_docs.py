@@ -15,4 +15,8 @@ def test_every_public_name_and_setting_is_documented():
 
 
 def test_help_describes_every_setting():
-    assert [field.name for field in dataclasses.fields(jaxmse.Settings) if field.name not in jaxmse.Settings.__doc__] == []
+    assert [
+        field.name
+        for field in dataclasses.fields(jaxmse.Settings)
+        if field.name not in jaxmse.Settings.__doc__
+    ] == []

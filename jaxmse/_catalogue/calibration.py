@@ -63,7 +63,9 @@ def with_noise_levels(calibration: Calibration, layout: Layout, traces: Traces) 
     working = traces.weights > 0
     if not working.any():
         return calibration
-    noise = np.log(np.median(traces.noise, axis=-1)).mean(axis=1) / 2 - np.log(np.where(working, traces.weights, 1))
+    noise = np.log(np.median(traces.noise, axis=-1)).mean(axis=1) / 2 - np.log(
+        np.where(working, traces.weights, 1)
+    )
     count = layout.by_station(working)
     level = layout.by_station(noise * working) / np.maximum(count, 1)
     level = (level - np.median(level[count > 0])) * (count > 0)
@@ -75,7 +77,9 @@ def _stated_azimuths(layout: Layout, recording: Recording) -> np.ndarray:
     """Of each station's northward or first horizontal, in radians."""
     azimuths = np.full(len(layout.members), np.nan)
     for channel in np.flatnonzero(layout.turn < 0):
-        azimuths[layout.station[layout.partner[channel]]] = np.arctan2(*recording.directions[layout.partner[channel], :2])
+        azimuths[layout.station[layout.partner[channel]]] = np.arctan2(
+            *recording.directions[layout.partner[channel], :2]
+        )
     return azimuths
 
 
@@ -95,12 +99,16 @@ def as_terms(calibration: Calibration, layout: Layout, recording: Recording) -> 
     )
 
 
-def with_terms(calibration: Calibration, layout: Layout, recording: Recording, terms: StationTerms) -> Calibration:
+def with_terms(
+    calibration: Calibration, layout: Layout, recording: Recording, terms: StationTerms
+) -> Calibration:
     """A calibration that starts from given terms. Stations that they do not list keep theirs."""
     delays, gains = calibration.delays.copy(), calibration.gains.copy()
     azimuths, polarity = calibration.azimuths.copy(), calibration.polarity.copy()
     stated = _stated_azimuths(layout, recording)
-    for station, row in enumerate(terms.rows([recording.names[channel] for channel in layout.members.argmax(axis=1)])):
+    for station, row in enumerate(
+        terms.rows([recording.names[channel] for channel in layout.members.argmax(axis=1)])
+    ):
         if row is None:
             continue
         mine = layout.station == station
@@ -109,5 +117,8 @@ def with_terms(calibration: Calibration, layout: Layout, recording: Recording, t
         polarity[mine & (layout.turn == 0)] *= -1 if terms.flipped[row, 0] else 1
         if np.isfinite(turn := np.radians(terms.azimuths[row]) - stated[station]):
             azimuths[station] = (turn + np.pi) % (2 * np.pi) - np.pi
-            polarity[mine & (layout.turn > 0)], polarity[mine & (layout.turn < 0)] = 1, -1 if terms.flipped[row, 1] else 1
+            polarity[mine & (layout.turn > 0)], polarity[mine & (layout.turn < 0)] = (
+                1,
+                -1 if terms.flipped[row, 1] else 1,
+            )
     return replace(calibration, delays=delays, gains=gains, level=gains, azimuths=azimuths, polarity=polarity)

@@ -64,7 +64,11 @@ class Catalogue:
         traces, real = self.scene.traces, real_type()
         places = traces.places(first, count or self.scene.frame.stretch)
         live = traces.live[places[0], places[2]].astype(real)
-        variance = self._weighed(self.variance[places], traces.noise[places]) if self.floor else self.variance[places]
+        variance = (
+            self._weighed(self.variance[places], traces.noise[places])
+            if self.floor
+            else self.variance[places]
+        )
         return Excerpt(self.residual[places], variance.astype(real), live)
 
     def mask_between(self, begin: float, end: float) -> None:
@@ -77,16 +81,28 @@ class Catalogue:
     def misfit(self) -> float:
         """The share of the traces' energy that the events' coherent waves leave."""
         traces = self.scene.traces
-        return float(np.sum(np.abs(self.residual) ** 2 * traces.live[:, None], dtype=float)) / (traces.energy or 1)
+        return float(np.sum(np.abs(self.residual) ** 2 * traces.live[:, None], dtype=float)) / (
+            traces.energy or 1
+        )
 
     def cost(self, around: Fit | None = None) -> float:
         """J, over the whole record or over all that a change near one event can touch."""
         traces, reach = self.scene.traces, 3 * self.scene.frame.stretch
-        tiles = slice(None) if around is None else slice(max(around.first.min() - reach, 0), around.first.max() + reach)
-        costs = tile_cost(self.residual[..., tiles], self._weighed(self.variance[..., tiles], traces.noise[..., tiles]), np)
-        return float(np.sum(costs * traces.live[:, None, tiles])) + sum(fit.prior + fit.chance for fit in self.fits)
+        tiles = (
+            slice(None)
+            if around is None
+            else slice(max(around.first.min() - reach, 0), around.first.max() + reach)
+        )
+        costs = tile_cost(
+            self.residual[..., tiles], self._weighed(self.variance[..., tiles], traces.noise[..., tiles]), np
+        )
+        return float(np.sum(costs * traces.live[:, None, tiles])) + sum(
+            fit.prior + fit.chance for fit in self.fits
+        )
 
-    def fitted(self, fit: Fit, steps: int = 30, *, moving: bool = True, stiff: bool = False, hope: float = -np.inf) -> Fitted:
+    def fitted(
+        self, fit: Fit, steps: int = 30, *, moving: bool = True, stiff: bool = False, hope: float = -np.inf
+    ) -> Fitted:
         """An event that is not among these, fitted to what they leave, and priced."""
         fit = self.scene.as_rough(fit, self.floor > 0)
         found = fit_event(self.scene, self.cut, fit, steps, moving=moving, stiff=stiff, hope=hope)
@@ -109,7 +125,14 @@ class Catalogue:
     def neighbours(self, fit: Fit, least: float = 0.1) -> list[Fit]:
         return [other for other in self.fits if other is not fit and self.overlap(fit, other) > least]
 
-    def settle(self, fits: Iterable[Fit] | None = None, *, moving: bool = True, sweeps: int = MAX_SWEEPS, steps: int = 12) -> None:
+    def settle(
+        self,
+        fits: Iterable[Fit] | None = None,
+        *,
+        moving: bool = True,
+        sweeps: int = MAX_SWEEPS,
+        steps: int = 12,
+    ) -> None:
         """Refit some events, the strongest first, and then the neighbours of any that changed."""
         waiting = list(self.fits if fits is None else fits)
         for _ in range(sweeps):
@@ -119,7 +142,11 @@ class Catalogue:
                 new = self.refit(old, steps, moving=moving)
                 if abs(new.gain - before) > SETTLED + 1e-4 * abs(new.gain):
                     changed.append(new)
-            waiting = [fit for fit in self.fits if any(fit is not new and self.overlap(fit, new) > 0.1 for new in changed)]
+            waiting = [
+                fit
+                for fit in self.fits
+                if any(fit is not new and self.overlap(fit, new) > 0.1 for new in changed)
+            ]
 
     def _present_gain(self, fit: Fit) -> float:
         """What an event, as it stands, takes from J."""
@@ -130,7 +157,12 @@ class Catalogue:
         without[..., BEFORE : BEFORE + fit.mean.shape[-1]] += fit.mean
         least = self.scene.traces.noise[self.scene.traces.places(fit.first, live.shape[-1])]
         bare = np.maximum(variance - fit.variance[..., : live.shape[-1]], least)
-        return float(np.sum(live * (tile_cost(without, bare, np) - tile_cost(residual, variance, np)), dtype=float)) - fit.prior
+        return (
+            float(
+                np.sum(live * (tile_cost(without, bare, np) - tile_cost(residual, variance, np)), dtype=float)
+            )
+            - fit.prior
+        )
 
     def mask(self) -> np.ndarray:
         """One around the events' arrivals, falling to zero away from them, as (channel, 1, time)."""

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from .basins import best_basin
 from .catalogue import Catalogue
 from .fit import folded
 from .objective import BEFORE, coherent_share
 from .price import ECHO
-from .scene import Fit
+from .scene import Fit, Scene
 from .start import by_energy, loudest_time, matched
 
 # A new event may be masked by others not yet fitted, so it gets in on this share of its price.
@@ -45,7 +46,11 @@ def lenient(margin: Test) -> Test:
 
     Under a floor echoes cannot be judged, and only dominant events pass.
     """
-    return lambda fit: 0.0 if fit.rough and not (fit.dominant or fit.shot) else margin(fit._replace(price=fit.price - fit.echo * fit.dominant))
+    return lambda fit: (
+        0.0
+        if fit.rough and not (fit.dominant or fit.shot)
+        else margin(fit._replace(price=fit.price - fit.echo * fit.dominant))
+    )
 
 
 def _coherent_start(catalogue: Catalogue, lead: Lead) -> Fit | None:
@@ -67,7 +72,11 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
             return catalogue.fitted(start, 6, stiff=True).fit
         # Most leads near a strong event are its echoes, which a step or two show.
         first = catalogue.fitted(start, 2).fit
-        return first if (first.contrast < ECHO and not first.dominant) or first.gain < 0 else catalogue.fitted(first, hope=least).fit
+        return (
+            first
+            if (first.contrast < ECHO and not first.dominant) or first.gain < 0
+            else catalogue.fitted(first, hope=least).fit
+        )
 
     fits = []
     if start is not None and start.gain > least / 2:
@@ -78,28 +87,7 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
     best = max(fits, key=lambda fit: fit.gain, default=None)
     if best is None or best.gain < best.price * PROVISIONAL:
         return best
-    best = _best_sign(catalogue, best)
-    # Only a waveform can tell an event from its aliases.
-    others = refitted_at(catalogue, best, catalogue.scene.medium.aliases(best.position), 2) if best.coherence > 0.15 else []
-    return max([best, *others], key=lambda fit: fit.gain)
-
-
-def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
-    """A ringing pulse also matches the opposite mechanism half a period away. Strong, poor fits try both."""
-    scene = catalogue.scene
-    if scene.form.pulses or not 0.02 < fit.coherence < 0.6 or fit.gain < 20 * fit.chance:
-        return fit
-    power = np.abs(scene.coherent_source(fit)[0] * scene.heard * scene.medium.strength) ** 2
-    half, unknowns = 0.5 * power.sum() / (power @ scene.medium.frequencies), fit.unknowns.copy()
-    unknowns[scene.form.slices["tensor"]] *= -1
-    others = [catalogue.fitted(fit._replace(time=fit.time + shift, unknowns=unknowns), hope=fit.gain).fit for shift in (-half, half)]
-    return max(fit, *others, key=lambda one: one.gain)
-
-
-def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) -> list[Fit]:
-    """An event's fits from the best matched few of some other places."""
-    starts = sorted((matched(catalogue, place, fit.time) for place in places[: 0 if fit.shot else None]), key=lambda start: -start.gain)
-    return [catalogue.fitted(start).fit for start in starts[:count]]
+    return best_basin(catalogue, best)
 
 
 def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -> list[Fit]:
@@ -125,10 +113,14 @@ def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) ->
         return False
     if catalogue.floor:
         catalogue.mask_between(leads[0].begin, leads[0].end)
-    catalogue.settle(list({id(fit): fit for one in new for fit in catalogue.neighbours(one) + [one] * one.rough}.values()))
+    catalogue.settle(
+        list({id(fit): fit for one in new for fit in catalogue.neighbours(one) + [one] * one.rough}.values())
+    )
     prune(catalogue, lenient(margin))
     split(catalogue)
-    rearrange(catalogue, [fit for fit in catalogue.fits if not any(fit is old for old in known)], lenient(margin))
+    rearrange(
+        catalogue, [fit for fit in catalogue.fits if not any(fit is old for old in known)], lenient(margin)
+    )
     return True
 
 
@@ -144,54 +136,95 @@ def prune(catalogue: Catalogue, margin: Test) -> None:
         catalogue.settle(catalogue.neighbours(catalogue.remove(worst)), sweeps=1)
 
 
-def _rearrangements(catalogue: Catalogue, strong: Fit, weak: Fit) -> Iterator[list[Fit]]:
-    """Other readings of two events: as one, and as two side by side."""
-    yield [strong]
+def _rearrangements(catalogue: Catalogue, group: list[Fit]) -> Iterator[list[Fit]]:
+    """Other readings of some events, the strongest first: as one, and as two side by side."""
+    if len(group) == 2:
+        yield group[:1]
     if not catalogue.scene.form.pulses:
         # Either may have given up a phase to the other, and must begin again to take it back.
-        yield from ([matched(catalogue, one.position, one.time)] for one in (strong, weak))
-    medium, offset = catalogue.scene.medium, weak.position - strong.position
-    middle = strong.position + offset * weak.snr / (weak.snr + strong.snr)
+        yield from ([matched(catalogue, one.position, one.time)] for one in group)
+    medium, positions, weights = (
+        catalogue.scene.medium,
+        np.array([one.position for one in group]),
+        [one.snr for one in group],
+    )
+    middle, extent, time = (
+        np.average(positions, 0, weights),
+        np.ptp(positions, axis=0),
+        np.average([one.time for one in group], 0, weights),
+    )
     # Two simultaneous events side by side focus first above and below the point between them.
-    if catalogue.scene.form.phases == 1 and abs(offset[-1]) > np.linalg.norm(offset[:-1]):
-        for axis in np.eye(len(offset))[:-1]:
+    if catalogue.scene.form.phases == 1 and extent[-1] > np.linalg.norm(extent[:-1]):
+        for axis in np.eye(len(extent))[:-1]:
             for distance in 0.5, 1.0, 1.5:
-                places = [np.clip(middle + side * distance * medium.wavelength * axis, *medium.bounds) for side in (1, -1)]
-                yield [matched(catalogue, place, (strong.time + weak.time) / 2) for place in places]
+                places = [
+                    np.clip(middle + side * distance * medium.wavelength * axis, *medium.bounds)
+                    for side in (1, -1)
+                ]
+                yield [matched(catalogue, place, time) for place in places]
 
 
 def _entangled(catalogue: Catalogue, fit: Fit, other: Fit) -> bool:
     """Whether two events lie on the same tiles, or one's phase arrives with another phase of the other."""
-    together = (np.abs(fit.arrivals[:, None] - other.arrivals) < 1.5).mean(axis=-1) * (1 - np.eye(len(fit.arrivals)))
+    together = (np.abs(fit.arrivals[:, None] - other.arrivals) < 1.5).mean(axis=-1) * (
+        1 - np.eye(len(fit.arrivals))
+    )
     return together.max() > ENTANGLED or catalogue.overlap(fit, other) > ENTANGLED
 
 
+def _in_column(scene: Scene, fit: Fit, other: Fit) -> bool:
+    """Whether one event is above the other, and they reach the array together."""
+    together = (
+        abs(np.median(fit.arrivals - other.arrivals)) * scene.traces.tiling.interval
+        < APART * scene.length / 2
+    )
+    return bool(together and np.linalg.norm((fit.position - other.position)[:-1]) < scene.medium.wavelength)
+
+
+def _reread(catalogue: Catalogue, group: list[Fit]) -> None:
+    """Keep the reading of some events that has the lowest J."""
+    best, lowest = list(catalogue.fits), catalogue.cost(group[0])
+    for one in group:
+        catalogue.remove(one)
+    rest, readings = (
+        list(catalogue.fits),
+        list(_rearrangements(catalogue, sorted(group, key=lambda one: -one.snr))),
+    )
+    singles, pairs = ([one for one in readings if len(one) == count] for count in (1, 2))
+    for starts in *singles, *sorted(pairs, key=lambda pair: -sum(one.gain for one in pair))[:1]:
+        for start in starts:
+            catalogue.add(catalogue.fitted(start, 30 * (len(starts) == 1)).fit)
+        if len(starts) > 1:
+            catalogue.settle(catalogue.fits[-2:], sweeps=3)
+        if (cost := catalogue.cost(group[0])) < lowest - 1:
+            best, lowest = list(catalogue.fits), cost
+        catalogue.restore(rest)
+    catalogue.restore(best)
+
+
 def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
-    """Try each of some events as part of its closest neighbour, and the two of them in other places."""
+    """Try each of some events as part of its closest neighbour, and it and its neighbours in other places."""
+    scene = catalogue.scene
     for fit in sorted(fits, key=lambda fit: fit.snr):
         if not any(fit is other for other in catalogue.fits) or fit.shot:
             continue
-        rivals = [other for other in catalogue.fits if other is not fit and not other.shot and _entangled(catalogue, fit, other)]
-        if catalogue.scene.form.pulses:
-            rivals = [other for other in rivals if abs(other.time - fit.time) < APART * catalogue.scene.length]
-        if not rivals:
-            continue
-        pair = sorted([fit, max(rivals, key=lambda other: catalogue.overlap(fit, other))], key=lambda one: -one.snr)
-        best, lowest = list(catalogue.fits), catalogue.cost(fit)
-        for one in pair:
-            catalogue.remove(one)
-        rest = list(catalogue.fits)
-        readings = list(_rearrangements(catalogue, *pair))
-        singles, pairs = ([one for one in readings if len(one) == count] for count in (1, 2))
-        for starts in *singles, *sorted(pairs, key=lambda pair: -sum(one.gain for one in pair))[:1]:
-            for start in starts:
-                catalogue.add(catalogue.fitted(start, 30 * (len(starts) == 1)).fit)
-            if len(starts) > 1:
-                catalogue.settle(catalogue.fits[-2:], sweeps=3)
-            if (cost := catalogue.cost(fit)) < lowest - 1:
-                best, lowest = list(catalogue.fits), cost
-            catalogue.restore(rest)
-        catalogue.restore(best)
+        rivals = [
+            other
+            for other in catalogue.fits
+            if other is not fit and not other.shot and _entangled(catalogue, fit, other)
+        ]
+        if scene.form.pulses:
+            rivals = [other for other in rivals if abs(other.time - fit.time) < APART * scene.length]
+        if rivals:
+            _reread(catalogue, [fit, max(rivals, key=lambda other: catalogue.overlap(fit, other))])
+    for fit in sorted(catalogue.fits, key=lambda fit: -fit.snr) if fits and scene.form.phases == 1 else ():
+        column = [other for other in catalogue.fits if not other.shot and _in_column(scene, fit, other)]
+        if (
+            1 < len(column) <= 4
+            and any(fit is other for other in column)
+            and fit.snr == max(one.snr for one in column)
+        ):
+            _reread(catalogue, column)
     prune(catalogue, margin)
 
 
@@ -199,12 +232,16 @@ def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
     """The times, from an event's own, of its signature's peak and of any second lobe."""
     scene = catalogue.scene
     times = np.linspace(*scene.pulse_times[[0, -1]], 8 * scene.form.pulses)
-    envelope = np.abs(scene.traces.tiling.delays(times).conj() @ (scene.spectrum(fit) * scene.medium.strength))
+    envelope = np.abs(
+        scene.traces.tiling.delays(times).conj() @ (scene.spectrum(fit) * scene.medium.strength)
+    )
     peaks = np.flatnonzero((envelope == maximum_filter1d(envelope, 3)) & (envelope > LOBE * envelope.max()))
     first, *others = peaks[np.argsort(-envelope[peaks])]
     others = [
-        other for other in others
-        if abs(times[other] - times[first]) > APART * scene.length and envelope[min(first, other) : max(first, other)].min() < envelope[other] / 2
+        other
+        for other in others
+        if abs(times[other] - times[first]) > APART * scene.length
+        and envelope[min(first, other) : max(first, other)].min() < envelope[other] / 2
     ]
     return times[[first, *others[:1]]]
 
@@ -212,7 +249,7 @@ def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
 def split(catalogue: Catalogue) -> None:
     """Part the events whose free signature has taken in another event's from nearly the same place."""
     scene = catalogue.scene
-    for fit in [fit for fit in catalogue.fits if scene.form.pulses and not fit.shot]:
+    for fit in [fit for fit in catalogue.fits if scene.form.pulses and not scene.rings and not fit.shot]:
         if len(lobes := _lobes(catalogue, fit)) < 2:
             continue
         before, lowest = list(catalogue.fits), catalogue.cost(fit)
@@ -220,7 +257,9 @@ def split(catalogue: Catalogue) -> None:
         for lobe in lobes:
             unknowns = fit.unknowns.copy()
             pulses = scene.form.split(unknowns)["pulses"].reshape(2, -1)
-            pulses *= np.abs(scene.pulse_times - lobe) <= np.abs(scene.pulse_times[:, None] - lobes).min(axis=1)
+            pulses *= np.abs(scene.pulse_times - lobe) <= np.abs(scene.pulse_times[:, None] - lobes).min(
+                axis=1
+            )
             steps = round(lobe / np.diff(scene.pulse_times)[0])
             pulses[:] = np.roll(pulses, -steps, axis=1)
             part = fit._replace(time=fit.time + steps * np.diff(scene.pulse_times)[0], unknowns=unknowns)
@@ -233,10 +272,23 @@ def split(catalogue: Catalogue) -> None:
 def doubtful(catalogue: Catalogue) -> list[Fit]:
     """Events that are far less coherent than most, in some phase. They may have skipped a cycle."""
     scene = catalogue.scene
-    kept = np.array([np.mean(coherent_share(scene.frame, scene.form.split(fit.unknowns), np) ** 2, axis=1) for fit in catalogue.fits])
-    kept = np.column_stack([kept.reshape(len(kept), -1), [fit.coherence for fit in catalogue.fits]]) if len(kept) else np.zeros((1, 1))
+    kept = np.array(
+        [
+            np.mean(coherent_share(scene.frame, scene.form.split(fit.unknowns), np) ** 2, axis=1)
+            for fit in catalogue.fits
+        ]
+    )
+    kept = (
+        np.column_stack([kept.reshape(len(kept), -1), [fit.coherence for fit in catalogue.fits]])
+        if len(kept)
+        else np.zeros((1, 1))
+    )
     usual = np.quantile(kept, 0.6, axis=0)
-    return [fit for fit, own in zip(catalogue.fits, kept) if not fit.shot and ((own < DOUBTFUL * usual) & (usual > 0.2)).any()]
+    return [
+        fit
+        for fit, own in zip(catalogue.fits, kept)
+        if not fit.shot and ((own < DOUBTFUL * usual) & (usual > 0.2)).any()
+    ]
 
 
 def restore(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:

@@ -30,11 +30,13 @@ class Evidence(NamedTuple):
     kernel: np.ndarray
 
 
-def _with_path_errors(gradient: np.ndarray, curvature: np.ndarray, own: int, used: float) -> None:
+def _with_path_errors(
+    gradient: np.ndarray, curvature: np.ndarray, own: int, used: float, least: float
+) -> None:
     """Let each arrival have a delay, gain and turn of its own, as large as the misfit shows them to be.
 
     J takes the tiles of one arrival for independent, though one such error moves them all. Marginalising
-    these, in place, leaves each station only the weight that it deserves.
+    these, in place, leaves each station only the weight that it deserves. A delay's variance is at `least` so much.
     """
     for kind in range(own, gradient.shape[1]):
         pull, weight = gradient[:, kind].copy(), curvature[:, kind, kind].copy()
@@ -43,7 +45,7 @@ def _with_path_errors(gradient: np.ndarray, curvature: np.ndarray, own: int, use
             continue
         count = heard.sum()
         excess = np.sum(pull[heard] ** 2 / weight[heard]) * count / max(count - used, count / 3) - count
-        variance = max(excess, 0) / weight.sum()
+        variance = max(excess / weight.sum(), least * (kind == own))
         column = curvature[:, :, kind] * (variance / (1 + variance * weight))[:, None]
         gradient -= column * pull[:, None]
         curvature -= column[:, :, None] * curvature[:, None, kind]
@@ -62,12 +64,21 @@ def _shared_errors(scene: Scene, found: Fitted, size: int) -> np.ndarray:
         return np.zeros((size, 0))
     firsts = medium.layout.members.argmax(axis=1)
     places = medium.receivers[firsts] - medium.receivers[firsts].mean(axis=0)
-    x, y = (places @ np.linalg.svd(places, full_matrices=False)[2][:2].T / np.sqrt(np.mean(places**2) * form.ndim)).T
-    shapes, rise = np.column_stack([1 + 0 * x, x, y, x * x + y * y - 1, x * x - y * y, 2 * x * y]), RISE * (1 - fit.coherence) ** 2
+    x, y = (
+        places @ np.linalg.svd(places, full_matrices=False)[2][:2].T / np.sqrt(np.mean(places**2) * form.ndim)
+    ).T
+    shapes, rise = (
+        np.column_stack([1 + 0 * x, x, y, x * x + y * y - 1, x * x - y * y, 2 * x * y]),
+        RISE * (1 - fit.coherence) ** 2,
+    )
     scatters = np.exp(form.split(fit.unknowns)["scatter"])
-    smooth = interval * block_diag(*(shapes * np.append(np.hypot(scatter, rise), [scatter / 2] * 5) for scatter in scatters))
+    smooth = interval * block_diag(
+        *(shapes * np.append(np.hypot(scatter, rise), [scatter / 2] * 5) for scatter in scatters)
+    )
     modes, delays = np.zeros((size, smooth.shape[1] + form.ndim)), slice(form.own, form.own + len(smooth))
-    modes[delays] = np.hstack([smooth, -interval * found.waves.slowness[..., firsts].reshape(form.ndim, -1).T])
+    modes[delays] = np.hstack(
+        [smooth, -interval * found.waves.slowness[..., firsts].reshape(form.ndim, -1).T]
+    )
     modes[form.slices["move"], -form.ndim :] = np.eye(form.ndim)
     distance = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
     modes[:, -form.ndim :] *= BENDING * np.sqrt(1 - fit.coherence) * distance / medium.wavelength
@@ -81,7 +92,13 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     units[form.slices["delay"]] = 1 / scene.traces.tiling.interval
     gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
-    _with_path_errors(gradient, curvature, own, (form.ndim + 1) / form.phases)
+    # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost coherence.
+    least = (
+        -np.log(max(found.fit.coherence, 0.05))
+        / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
+        * (form.phases == 1)
+    )
+    _with_path_errors(gradient, curvature, own, (form.ndim + 1) / form.phases, least)
 
     # Where the traces say nothing of a position, it is anywhere in the box.
     held = np.full(own, 1e-6)
@@ -96,8 +113,13 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     # Errors that many stations share are further unknowns of the event.
     modes = _shared_errors(scene, found, len(whole))
     free = np.hstack([np.eye(len(whole), own), modes])
-    inner = free.T @ whole @ free + block_diag(evaluation.curvature[-1, :own, :own] + np.diag(held), np.eye(modes.shape[1]))
-    mixed, pull = free.T @ whole[:, own:], np.append(gradient.sum(axis=0)[:own] + evaluation.gradient[:own], pulls) @ free
+    inner = free.T @ whole @ free + block_diag(
+        evaluation.curvature[-1, :own, :own] + np.diag(held), np.eye(modes.shape[1])
+    )
+    mixed, pull = (
+        free.T @ whole[:, own:],
+        np.append(gradient.sum(axis=0)[:own] + evaluation.gradient[:own], pulls) @ free,
+    )
     covariance = np.linalg.inv(inner)
     following, step = -covariance @ mixed, -covariance @ pull
     kernel = scene.medium.delay_kernel(found.fit.position, length)[:, layout.members.argmax(axis=1)]

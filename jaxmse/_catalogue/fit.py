@@ -32,8 +32,12 @@ def _evaluate(held: tuple[Any, ...], unknowns: np.ndarray) -> Evaluation:
     return Evaluation(*map(np.asarray, evaluate(*held, unknowns.astype(real_type()))[:-1]))
 
 
-def _informed(scene: Scene, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, found: Evaluation) -> Evaluation:
-    return found._replace(curvature=information(scene.frame, waves, excerpt, unknowns, found.mean, found.variance))
+def _informed(
+    scene: Scene, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, found: Evaluation
+) -> Evaluation:
+    return found._replace(
+        curvature=information(scene.frame, waves, excerpt, unknowns, found.mean, found.variance)
+    )
 
 
 def _secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -93,7 +97,11 @@ def fit_event(
         reach = medium.reach(fit.position) / medium.wavelength
         room = (medium.bounds - fit.position) / medium.wavelength
         held = jax.device_put((scene.frame, waves, excerpt))
-        found, stale, informed = _informed(scene, waves, excerpt, unknowns, _evaluate(held, unknowns)), False, unknowns
+        found, stale, informed = (
+            _informed(scene, waves, excerpt, unknowns, _evaluate(held, unknowns)),
+            False,
+            unknowns,
+        )
         latest, curvature = found.curvature, found.curvature.sum(axis=0, dtype=float)[own, own]
         while steps > 0 and not stale:
             if np.abs(unknowns - informed).max() > STRIDE:
@@ -105,7 +113,9 @@ def fit_event(
             limits[move] = trust * reach * ~outward * (moving and not fit.shot)
             limits[move.stop + 1 : form.errors.start] /= 2
             limits[form.errors] *= not fit.rough
-            limits[form.slices["pulses"]].reshape(2, -1)[:, np.arange(form.pulses) != form.pulses // 2] *= not stiff
+            limits[form.slices["pulses"]].reshape(2, -1)[
+                :, np.arange(form.pulses) != form.pulses // 2
+            ] *= not stiff
             step = _step(curvature, gradient, limits, damping)
             step[move] = np.clip(unknowns[move] + step[move], *room) - unknowns[move]
             promised = -gradient @ step - step @ curvature @ step / 2
@@ -132,6 +142,10 @@ def fit_event(
         trust, heading = trust / (2 if heading @ unknowns[move] < 0 else 1), unknowns[move]
     value = found.value.astype(float)
     # Errors that are held have no prior to answer to.
-    value[-1] -= fit.rough * np.sum(((fit.unknowns[form.errors] - scene.frame.centre) / scene.frame.spread) ** 2) / 2
-    fit = fit._replace(first=first, mean=found.mean, variance=found.variance, gain=-value.sum(), prior=value[-1])
+    value[-1] -= (
+        fit.rough * np.sum(((fit.unknowns[form.errors] - scene.frame.centre) / scene.frame.spread) ** 2) / 2
+    )
+    fit = fit._replace(
+        first=first, mean=found.mean, variance=found.variance, gain=-value.sum(), prior=value[-1]
+    )
     return Fitted(fit, found._replace(curvature=latest), waves, excerpt)

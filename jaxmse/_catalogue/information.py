@@ -43,9 +43,19 @@ def _source(frame: Frame, parts: dict[str, np.ndarray]) -> tuple[np.ndarray, ...
     if frame.form.pulses:
         length = np.linalg.norm(tensor)
         unit = tensor / length
-        return unit, (np.eye(len(unit)) - np.outer(unit, unit)) / length, source, np.concatenate([frame.basis, 1j * frame.basis])[:, None] + 0 * source
+        return (
+            unit,
+            (np.eye(len(unit)) - np.outer(unit, unit)) / length,
+            source,
+            np.concatenate([frame.basis, 1j * frame.basis])[:, None] + 0 * source,
+        )
     ratio = 1j * frame.omega * np.exp(-parts["corner"]) + 0 * source
-    return tensor, np.eye(len(tensor)), source, np.stack([2 * ratio / (1 + ratio), 1j + 0 * ratio, *tilts(frame)]) * source
+    return (
+        tensor,
+        np.eye(len(tensor)),
+        source,
+        np.stack([2 * ratio / (1 + ratio), 1j + 0 * ratio, *tilts(frame)]) * source,
+    )
 
 
 def _loss_slopes(frame: Frame, parts: dict[str, np.ndarray]) -> np.ndarray:
@@ -54,7 +64,9 @@ def _loss_slopes(frame: Frame, parts: dict[str, np.ndarray]) -> np.ndarray:
     return np.stack([-blur, 0 * blur - 0.5 / (1 + np.exp(-parts["share"][:, None]))])
 
 
-def _coherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], precision: np.ndarray, total: np.ndarray) -> None:
+def _coherent(
+    frame: Frame, waves: Waves, parts: dict[str, np.ndarray], precision: np.ndarray, total: np.ndarray
+) -> None:
     form, real, kind = frame.form, waves.slowness.dtype, waves.response.dtype
     # A short pulse needs few frequencies, once each phase is timed from its own arrival.
     step = 1 if form.pulses else max(len(frame.omega) // PULSE_WIDTHS, 1)
@@ -65,7 +77,9 @@ def _coherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], precisio
     angle = ((starts - late)[..., None] * omega).astype(real)
     carrier = (np.cos(angle) + 1j * np.sin(angle)) * (waves.coherent[:, None] * share[:, None]).astype(real)
     response, slopes = waves.response[..., kept] * carrier, waves.slopes[..., kept] * carrier
-    heard = np.tensordot(tensor.astype(real), response, 1) + np.tensordot(parts["move"].astype(real), slopes, 1)
+    heard = np.tensordot(tensor.astype(real), response, 1) + np.tensordot(
+        parts["move"].astype(real), slopes, 1
+    )
     source = source[:, None, kept].astype(kind)
     spectra = heard * source
     shifted, own = -1j * omega * spectra, np.eye(form.phases, dtype=real)[..., None, None]
@@ -79,9 +93,13 @@ def _coherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], precisio
         spectra[None],
         (0 * spectra if frame.partner is None else frame.turn[:, None] * spectra[:, frame.partner])[None],
     ])  # fmt: skip
-    synthesis = (step * frame.windows.T[kept, :, None] * np.exp(1j * np.outer(omega, tiles))[:, None]).astype(kind)
+    synthesis = (step * frame.windows.T[kept, :, None] * np.exp(1j * np.outer(omega, tiles))[:, None]).astype(
+        kind
+    )
     rows = rows.sum(axis=1, keepdims=True) if form.pulses else rows
-    roots = np.stack([np.sqrt(_at(precision, start[:, None] + tiles + BEFORE)) for start in starts[: rows.shape[1]]])
+    roots = np.stack(
+        [np.sqrt(_at(precision, start[:, None] + tiles + BEFORE)) for start in starts[: rows.shape[1]]]
+    )
     rows = (rows.reshape(-1, len(omega)) @ synthesis.reshape(len(omega), -1)).reshape(*rows.shape[:3], -1)
     rows = (rows * roots.reshape(*rows.shape[1:]).astype(real)).view(real).transpose(1, 2, 0, 3)
     gram, first = (rows @ rows.mT).sum(axis=0), form.slices["coda"].start
@@ -90,30 +108,53 @@ def _coherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], precisio
         total[:, theirs, form.own :] += gram[:, mine, first:]
 
 
-def _incoherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], weights: np.ndarray, total: np.ndarray) -> None:
+def _incoherent(
+    frame: Frame, waves: Waves, parts: dict[str, np.ndarray], weights: np.ndarray, total: np.ndarray
+) -> None:
     form, real, at = frame.form, waves.slowness.dtype, frame.form.slices
     arrivals = (waves.arrivals + delays(waves, parts)).astype(real)
     tiles = np.sort(np.round(arrivals).astype(int), axis=0)[..., None] + BEFORE + OFFSETS
     # A tile is counted for the last phase that has begun.
     widths = np.gradient(OFFSETS) * (tiles < np.concatenate([tiles[1:, :, :1], np.inf + tiles[:1, :, :1]]))
     tiles, widths = np.concatenate(list(tiles), axis=-1), np.concatenate(list(widths), axis=-1)
-    lag, scatter, decay = tiles.astype(real) - BEFORE - arrivals[..., None], parts["scatter"].astype(real), parts["decay"].astype(real)
+    lag, scatter, decay = (
+        tiles.astype(real) - BEFORE - arrivals[..., None],
+        parts["scatter"].astype(real),
+        parts["decay"].astype(real),
+    )
     tail = parts["tail"].astype(real)
     plain = np.array(shapes(frame, tiles, lag, scatter, decay, tail, np), real)
     by_delay, by_scatter, by_decay, *by_tail = (
         (np.array(shapes(frame, tiles, *moved, np), real) - plain) / STEP
-        for moved in [(lag - STEP, scatter, decay, tail), (lag, scatter + STEP, decay, tail), (lag, scatter, decay + STEP, tail)] + [(lag, scatter, decay, tail + STEP)] * len(tail)
+        for moved in [
+            (lag - STEP, scatter, decay, tail),
+            (lag, scatter + STEP, decay, tail),
+            (lag, scatter, decay + STEP, tail),
+        ]
+        + [(lag, scatter, decay, tail + STEP)] * len(tail)
     )
 
     # Arrival and coda each have a shape (channel, tile) and a size, which is a pattern times a level.
     tensor, by_tensor, source, by_source = _source(frame, parts)
     colour, coda = np.exp(parts["colour"]).reshape(-1, 1, BANDS), np.exp(parts["coda"])[:, None, None]
-    by_pattern = (waves.energy.reshape(-1, form.terms) @ tensor.astype(real)).reshape(waves.energy.shape[:-1]) * colour[..., None]
+    by_pattern = (waves.energy.reshape(-1, form.terms) @ tensor.astype(real)).reshape(
+        waves.energy.shape[:-1]
+    ) * colour[..., None]
     pattern, kept = by_pattern @ tensor, coherent_share(frame, parts, np)[:, None] ** 2
-    power = waves.weights * np.concatenate([[np.abs(source) ** 2], 2 * (source.conj() * by_source).real])[:, :, None]
-    whole, coherent = power.sum(axis=-1)[:, :, None], (power * kept).sum(axis=-1)[:, :, None] * waves.coherent[:, None]
+    power = (
+        waves.weights
+        * np.concatenate([[np.abs(source) ** 2], 2 * (source.conj() * by_source).real])[:, :, None]
+    )
+    whole, coherent = (
+        power.sum(axis=-1)[:, :, None],
+        (power * kept).sum(axis=-1)[:, :, None] * waves.coherent[:, None],
+    )
     levels = np.stack(np.broadcast_arrays(whole - coherent, whole * coda), axis=1)
-    by_loss = -2 * (power[0] * kept * _loss_slopes(frame, parts)[:, :, None]).sum(axis=-1)[:, :, None] * waves.coherent[:, None]
+    by_loss = (
+        -2
+        * (power[0] * kept * _loss_slopes(frame, parts)[:, :, None]).sum(axis=-1)[:, :, None]
+        * waves.coherent[:, None]
+    )
     sizes = (levels[0] * pattern).astype(real)
 
     def spread(size: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -121,9 +162,13 @@ def _incoherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], weight
 
     rows = np.zeros((form.size, *weights.shape[:2], tiles.shape[1]), real)
     parts_of_variance, delayed = spread(sizes, plain), spread(sizes, by_delay).sum(axis=0)
-    by_size = np.concatenate([np.moveaxis(2 * by_pattern @ by_tensor, -1, 0)[:, None] * levels[0], levels[1:] * pattern]).astype(real)
+    by_size = np.concatenate(
+        [np.moveaxis(2 * by_pattern @ by_tensor, -1, 0)[:, None] * levels[0], levels[1:] * pattern]
+    ).astype(real)
     by_size = by_size.reshape(len(by_size), -1, *weights.shape[:2]).transpose(2, 3, 0, 1)
-    rows[at["tensor"].start : at["scatter"].start] = np.moveaxis(by_size @ plain.reshape(-1, *tiles.shape).swapaxes(0, 1)[:, None], 2, 0)
+    rows[at["tensor"].start : at["scatter"].start] = np.moveaxis(
+        by_size @ plain.reshape(-1, *tiles.shape).swapaxes(0, 1)[:, None], 2, 0
+    )
     rows[at["move"]] = (waves.slowness[..., None, None] * delayed).sum(axis=1)
     rows[at["shift"]], rows[at["delay"]] = delayed.sum(axis=0), delayed
     rows[at["scatter"]] = spread(sizes, by_scatter).sum(axis=0) + spread(by_loss[0] * pattern, plain[0])
@@ -131,7 +176,9 @@ def _incoherent(frame: Frame, waves: Waves, parts: dict[str, np.ndarray], weight
     rows[at["coda"]], rows[at["decay"]] = parts_of_variance[1], spread(sizes[1], by_decay[1])
     for slopes in by_tail:
         rows[at["tail"]] = spread(sizes[1], slopes[1]).sum(axis=0)
-    rows[at["colour"]] = (parts_of_variance.sum(axis=0)[:, None] * np.eye(BANDS, dtype=real)[:, None, :, None]).reshape(-1, *rows.shape[1:])
+    rows[at["colour"]] = (
+        parts_of_variance.sum(axis=0)[:, None] * np.eye(BANDS, dtype=real)[:, None, :, None]
+    ).reshape(-1, *rows.shape[1:])
     rows[at["gain"]] = 2 * parts_of_variance.sum(axis=(0, 1))
     rows *= (_at(weights, tiles) * np.sqrt(widths)[:, None]).astype(real)
     rows = rows.reshape(*rows.shape[:2], -1).swapaxes(0, 1)
@@ -142,7 +189,9 @@ def _prior(frame: Frame, waves: Waves, parts: dict[str, np.ndarray]) -> np.ndarr
     """Of `prior_terms`, whose directions are normalised."""
     form, total = frame.form, np.zeros((frame.form.size,) * 2)
     total[form.errors, form.errors] = np.diag(frame.spread**-2.0)
-    total[form.slices["scatter"], form.slices["scatter"]] += np.diag(WALL**2 * (parts["scatter"] > frame.widest))
+    total[form.slices["scatter"], form.slices["scatter"]] += np.diag(
+        WALL**2 * (parts["scatter"] > frame.widest)
+    )
     tensor, name = form.slices["tensor"], "pulses" if form.pulses else "tensor"
     length = np.linalg.norm(parts[name])
     across = (np.eye(len(parts[name])) - np.outer(parts[name], parts[name]) / length**2) / length
@@ -156,15 +205,25 @@ def _prior(frame: Frame, waves: Waves, parts: dict[str, np.ndarray]) -> np.ndarr
     return total
 
 
-def information(frame: Frame, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, mean: np.ndarray, added: np.ndarray) -> np.ndarray:
+def information(
+    frame: Frame, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, mean: np.ndarray, added: np.ndarray
+) -> np.ndarray:
     """The curvature of each channel's share of J, and then of the prior's. `mean` and `added` are the event's."""
     parts, residual = frame.form.split(unknowns), excerpt.residual.copy()
     residual[..., BEFORE : BEFORE + mean.shape[-1]] -= mean
     variance = excerpt.variance + added[..., : frame.stretch]
     total = np.zeros((len(mean) + 1, len(unknowns), len(unknowns)), variance.dtype)
     # These weights bound the heavy tail's curvature from above, so that a full step does not overshoot.
-    _coherent(frame, waves, parts, 2 * (TAIL + 1) / REDUNDANCY * excerpt.live / (TAIL * variance + np.abs(residual) ** 2), total[:-1])
+    _coherent(
+        frame,
+        waves,
+        parts,
+        2 * (TAIL + 1) / REDUNDANCY * excerpt.live / (TAIL * variance + np.abs(residual) ** 2),
+        total[:-1],
+    )
     if (added > 1e-3 * variance[..., :1]).any():
-        _incoherent(frame, waves, parts, (TAIL / (TAIL + 2) / REDUNDANCY) ** 0.5 * excerpt.live / variance, total[:-1])
+        _incoherent(
+            frame, waves, parts, (TAIL / (TAIL + 2) / REDUNDANCY) ** 0.5 * excerpt.live / variance, total[:-1]
+        )
     total[-1] = _prior(frame, waves, parts)
     return total

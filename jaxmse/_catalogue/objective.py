@@ -59,8 +59,23 @@ class Form:
     def slices(self) -> dict[str, slice]:
         brune, phases = int(not self.pulses), self.phases
         sizes = {"move": self.ndim, "shift": 1, "tensor": self.terms, "pulses": 2 * self.pulses}
-        sizes |= {"corner": brune, "phase": brune, "balance": brune, "fade": brune * phases, "scatter": phases, "share": phases, "coda": phases}
-        sizes |= {"decay": phases, "tail": brune, "colour": phases * BANDS, "delay": phases, "gain": 1, "turn": 1}
+        sizes |= {
+            "corner": brune,
+            "phase": brune,
+            "balance": brune,
+            "fade": brune * phases,
+            "scatter": phases,
+            "share": phases,
+            "coda": phases,
+        }
+        sizes |= {
+            "decay": phases,
+            "tail": brune,
+            "colour": phases * BANDS,
+            "delay": phases,
+            "gain": 1,
+            "turn": 1,
+        }
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
 
@@ -180,7 +195,9 @@ def emitted(frame: Frame, parts: dict[str, Array], xp: Any = jnp) -> Array:
     """The signature as each phase carries it, as (phase, frequency)."""
     if frame.form.pulses:
         return signature(frame, parts, xp) * np.ones((frame.form.phases, 1), np.float32)
-    return signature(frame, parts, xp) * xp.exp(sum(value * tilt for value, tilt in zip([*parts["balance"], *parts["fade"]], tilts(frame))))
+    return signature(frame, parts, xp) * xp.exp(
+        sum(value * tilt for value, tilt in zip([*parts["balance"], *parts["fade"]], tilts(frame)))
+    )
 
 
 def coherent_share(frame: Frame, parts: dict[str, Array], xp: Any = jnp) -> Array:
@@ -216,7 +233,12 @@ def phase_spectra(frame: Frame, waves: Waves, parts: dict[str, Array]) -> Array:
 def mean_tiles(frame: Frame, waves: Waves, parts: dict[str, Array]) -> Array:
     """Those waves in the gate, as (channel, band, tile)."""
     spectra = sum(phase_spectra(frame, waves, parts))
-    return jnp.fft.ifft(jnp.stack([spectra[:, first : first + frame.gate] for first in frame.firsts], 1) * frame.filters) * frame.carriers
+    return (
+        jnp.fft.ifft(
+            jnp.stack([spectra[:, first : first + frame.gate] for first in frame.firsts], 1) * frame.filters
+        )
+        * frame.carriers
+    )
 
 
 def energies(frame: Frame, waves: Waves, parts: dict[str, Array], xp: Any = jnp) -> tuple[Array, Array]:
@@ -230,7 +252,9 @@ def energies(frame: Frame, waves: Waves, parts: dict[str, Array], xp: Any = jnp)
     return pattern * whole, pattern * xp.where(waves.coherent[:, None] > 0, lost, whole)
 
 
-def shapes(frame: Frame, tiles: Array, lag: Array, scatter: Array, decay: Array, tail: Array, xp: Any = jnp) -> tuple[Array, Array]:
+def shapes(
+    frame: Frame, tiles: Array, lag: Array, scatter: Array, decay: Array, tail: Array, xp: Any = jnp
+) -> tuple[Array, Array]:
     """The power of each phase's arrival and of its coda, at `tiles` of the stretch that are `lag` after it."""
     # A pulse is 0.6 tiles wide. Both shapes have unit area, and tails that fall as a power.
     square, rate = (0.36 + xp.exp(2 * scatter))[:, None, None], xp.exp(-decay)[:, None, None]
@@ -268,10 +292,16 @@ def prior_terms(frame: Frame, waves: Waves, unknowns: Array) -> Array:
     form = frame.form
     parts = form.split(unknowns)
     tensor = parts["tensor"]
-    terms = [(unknowns[form.errors] - frame.centre) / frame.spread, WALL * jnp.maximum(parts["scatter"] - frame.widest, 0)]
+    terms = [
+        (unknowns[form.errors] - frame.centre) / frame.spread,
+        WALL * jnp.maximum(parts["scatter"] - frame.widest, 0),
+    ]
     if form.pulses:
         pulses = parts["pulses"].reshape(2, -1)
-        terms += [(2**0.5 * pulses / frame.room).ravel() / jnp.linalg.norm(pulses), UNIT_TENSOR * (tensor @ tensor - 1)[None]]
+        terms += [
+            (2**0.5 * pulses / frame.room).ravel() / jnp.linalg.norm(pulses),
+            UNIT_TENSOR * (tensor @ tensor - 1)[None],
+        ]
     else:
         direction, sphere = tensor / jnp.linalg.norm(tensor), np.float32([1, 1, 1, 0, 0, 0]) / 3**0.5
         odd = jnp.where(waves.shot, direction - sphere, sphere * (direction @ sphere))
@@ -284,11 +314,22 @@ def _in_stretch(frame: Frame, mean: Array) -> Array:
     return jnp.pad(mean, [(0, 0)] * (mean.ndim - 1) + [(BEFORE, frame.stretch - BEFORE - mean.shape[-1])])
 
 
-def objective(frame: Frame, waves: Waves, excerpt: Excerpt, parts: dict[str, Array]) -> tuple[Array, Array, Array]:
+def objective(
+    frame: Frame, waves: Waves, excerpt: Excerpt, parts: dict[str, Array]
+) -> tuple[Array, Array, Array]:
     """What an event adds to each channel's share of J, with the mean and the variance that it adds to the tiles."""
-    mean, added = mean_tiles(frame, waves, parts), variance_tiles(frame, waves, parts, frame.stretch + frame.gate)
-    costs = tile_cost(excerpt.residual - _in_stretch(frame, mean), excerpt.variance + added[..., : frame.stretch])
-    return (excerpt.live * (costs - tile_cost(excerpt.residual, excerpt.variance))).sum(axis=(1, 2)), mean, added
+    mean, added = (
+        mean_tiles(frame, waves, parts),
+        variance_tiles(frame, waves, parts, frame.stretch + frame.gate),
+    )
+    costs = tile_cost(
+        excerpt.residual - _in_stretch(frame, mean), excerpt.variance + added[..., : frame.stretch]
+    )
+    return (
+        (excerpt.live * (costs - tile_cost(excerpt.residual, excerpt.variance))).sum(axis=(1, 2)),
+        mean,
+        added,
+    )
 
 
 @small_jit

@@ -6,7 +6,7 @@ from scipy.special import chdtri
 from .._signal.tiling import REDUNDANCY
 from .fit import Fitted
 from .objective import BEFORE, tile_cost
-from .scene import Fit, Scene
+from .scene import PULSE_REACH, Fit, Scene
 
 # False events in an hour of Gaussian noise.
 FALSE_ALARMS = 0.1
@@ -36,7 +36,10 @@ def _contrast(power: np.ndarray, variance: np.ndarray, echoes: np.ndarray) -> fl
 def _explained(mean: np.ndarray, residual: np.ndarray, arrivals: np.ndarray) -> float:
     """The share of what is left around some arrivals, on all channels, that a mean explains."""
     near = (np.abs(np.arange(mean.shape[-1]) - arrivals[..., None]) < 2.5).any(axis=0)[:, None]
-    return 1 - float(np.sum(near * np.abs(residual - mean) ** 2, dtype=float) / (np.sum(near * np.abs(residual) ** 2, dtype=float) or 1))
+    return 1 - float(
+        np.sum(near * np.abs(residual - mean) ** 2, dtype=float)
+        / (np.sum(near * np.abs(residual) ** 2, dtype=float) or 1)
+    )
 
 
 def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> np.ndarray:
@@ -49,12 +52,34 @@ def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> np.ndarray:
     return weights @ np.reshape([(other.hidden, other.hidden * other.coherence) for other in others], (-1, 2))
 
 
+def _ringing(scene: Scene, fit: Fit, snr: float, others: list[Fit]) -> float:
+    """The energy, over this event's, of the free signatures' tails that could lie on it.
+
+    A signature that was given more than the usual room is expected to ring, and all within its reach is its own.
+    """
+    total = 0.0
+    for other in others if scene.form.pulses else ():
+        lag = abs(other.time - fit.time) / scene.length
+        if (
+            lag < 2 * PULSE_REACH
+            and np.linalg.norm(other.position - fit.position) < scene.medium.wavelength / 2
+        ):
+            total += (
+                np.inf
+                if scene.rings and lag < PULSE_REACH and other.snr > snr
+                else REFLECTION**2 * other.snr / (snr + 1e-300)
+            )
+    return total
+
+
 def _phase_gains(found: Fitted) -> np.ndarray:
     """What an event takes from J on the tiles of each phase and its coda."""
     fit, _, waves, (residual, variance, live) = found
     left, count = residual.copy(), residual.shape[-1]
     left[..., BEFORE : BEFORE + fit.mean.shape[-1]] -= fit.mean
-    gains = (live * (tile_cost(residual, variance, np) - tile_cost(left, variance + fit.variance[..., :count], np))).sum(axis=1)
+    gains = (
+        live * (tile_cost(residual, variance, np) - tile_cost(left, variance + fit.variance[..., :count], np))
+    ).sum(axis=1)
     latest = (np.arange(count) - BEFORE > np.sort(waves.arrivals, axis=0)[1:, :, None] - 2.5).sum(axis=0)
     return np.bincount(latest.ravel(), gains.ravel())
 
@@ -68,9 +93,15 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     fit, evaluation, waves, excerpt = found
     form, traces = scene.form, scene.traces
     own, source = slice(form.own), slice(form.slices["tensor"].start, form.errors.start)
-    data, prior = evaluation.curvature[:-1].sum(axis=0, dtype=float)[own, own], evaluation.curvature[-1][own, own]
+    data, prior = (
+        evaluation.curvature[:-1].sum(axis=0, dtype=float)[own, own],
+        evaluation.curvature[-1][own, own],
+    )
     learnt = np.diag(np.linalg.solve(data + prior + 1e-6 * np.eye(form.own), data))
-    site, chance = max(-(scene.sites @ evaluation.value[:-1]).min(), 0), chance_price(scene, max(learnt[source].sum(), 1))
+    site, chance = (
+        max(-(scene.sites @ evaluation.value[:-1]).min(), 0),
+        chance_price(scene, max(learnt[source].sum(), 1)),
+    )
 
     gate = slice(BEFORE, BEFORE + traces.tiling.gate)
     live, noise = excerpt.live[..., gate], traces.noise[traces.places(fit.first + BEFORE, traces.tiling.gate)]
@@ -78,9 +109,13 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     power = coherent + live * fit.variance[..., gate]
     contrast = _contrast(power, excerpt.variance[..., gate], errors)
     explained = _explained(live * fit.mean, live * excerpt.residual[..., gate], waves.arrivals)
-    reflections, sharp = _reverberation(scene, fit, others) / ((coherent if form.phases == 1 else power).sum() + 1e-300)
+    reflections, sharp = _reverberation(scene, fit, others) / (
+        (coherent if form.phases == 1 else power).sum() + 1e-300
+    )
     coherence = float(np.sum(coherent / noise) / (np.sum(power / noise) or 1))
-    doubt, hidden = ECHO / (contrast + 1e-300), REFLECTION**2 * power.sum()
+    snr = float(np.sum(power / noise)) / REDUNDANCY
+    ringing = _ringing(scene, fit, snr, others)
+    doubt, hidden = ECHO / (contrast + 1e-300) + ringing, REFLECTION**2 * power.sum()
     if form.phases == 1:
         # A reflection then has the very shape of a weaker event. The poorer its fit, the likelier it is
         # one. An exact model hides none.
@@ -88,7 +123,9 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
         hidden = hidden if fit.rough else min(hidden, fit.variance.sum(dtype=float))
     elif reflections > 0.01 and fit.gain > 0:
         # A reflection or a conversion can pass for one phase, and not for two.
-        doubt = 1 - (1 - min(doubt, 1)) * (1 - min(reflections, 1) * min(_phase_gains(found).max() / fit.gain, 1))
+        doubt = 1 - (1 - min(doubt, 1)) * (
+            1 - min(reflections, 1) * min(_phase_gains(found).max() / fit.gain, 1)
+        )
         # Nor is it as coherent as the event that it came from.
         doubt += max(sharp - reflections * coherence, 0) / (coherence + 0.05)
     echo = max(fit.gain - site, 0) * min(doubt, 10)
@@ -96,12 +133,12 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
         price=0.0 if fit.shot else chance + site + echo,
         chance=chance,
         echo=echo,
-        dominant=explained > DOMINANT and reflections < 1 / 3,
+        dominant=explained > DOMINANT and reflections + ringing < 1 / 3,
         contrast=contrast,
         explained=explained,
         hidden=hidden,
         arrivals=fit.first + BEFORE + waves.arrivals,
         learnt=learnt[form.errors],
-        snr=float(np.sum(power / noise)) / REDUNDANCY,
+        snr=snr,
         coherence=coherence,
     )

@@ -75,6 +75,11 @@ class Scene:
     calibration: Calibration
     length: float
 
+    @property
+    def rings(self) -> bool:
+        """Whether signatures have more room than a pulse needs."""
+        return self.length > 1.01 * self.medium.span
+
     @cached_property
     def pulse_times(self) -> np.ndarray:
         spacing = PULSE_SPACING / self.traces.tiling.width
@@ -91,8 +96,19 @@ class Scene:
         """The centre and spread of the prior on an event's errors, before any event is seen."""
         interval, top = self.traces.tiling.interval, self.medium.band[1]
         scatter = np.log(Calibration.neutral(self.medium).spreads[:-1] / 2 / interval)
-        values = {"corner": (np.log(2 * np.pi * top * interval), 1.0), "phase": (0.0, 0.3), "balance": (0.0, 0.2), "fade": (0.0, 0.5)}
-        values |= {"scatter": (scatter, 1.0), "share": (-2.0, 1.5), "coda": (-1.5, 1.0), "decay": (1.5, 0.5), "tail": (1.0, 0.5)}
+        values = {
+            "corner": (np.log(2 * np.pi * top * interval), 1.0),
+            "phase": (0.0, 0.3),
+            "balance": (0.0, 0.2),
+            "fade": (0.0, 0.5),
+        }
+        values |= {
+            "scatter": (scatter, 1.0),
+            "share": (-2.0, 1.5),
+            "coda": (-1.5, 1.0),
+            "decay": (1.5, 0.5),
+            "tail": (1.0, 0.5),
+        }
         table = np.zeros((2, self.form.size))
         for name, (centre, spread) in (values | {"colour": (0.0, 0.5)}).items():
             table[0, self.form.slices[name]], table[1, self.form.slices[name]] = centre, spread
@@ -110,7 +126,12 @@ class Scene:
             np.exp(-np.abs(self.pulse_times) / (2 * PULSE_DECAY * self.length)).astype(real),
             (self.first_guess[0] if typical is None else typical).astype(real),
             self.first_guess[1].astype(real),
-            (self.first_guess[0][self.form.slices["scatter"].start - self.form.errors.start :][: self.form.phases] + np.log(WIDEST)).astype(real),
+            (
+                self.first_guess[0][self.form.slices["scatter"].start - self.form.errors.start :][
+                    : self.form.phases
+                ]
+                + np.log(WIDEST)
+            ).astype(real),
             layout.partner if turns else None,
             layout.turn.astype(real) if turns else None,
             (tiling.windows / tiling.period).astype(real),
@@ -143,13 +164,20 @@ class Scene:
         layout, places = self.medium.layout, self.medium.receivers
         stations = places[layout.members.argmax(axis=1)]
         distances = np.linalg.norm(stations[:, None] - stations, axis=-1)
-        reach = np.minimum(np.sort(distances, axis=1)[:, int(SITE_SHARE * (len(stations) - 1))], SITE_WAVELENGTHS * self.medium.wavelength)
+        reach = np.minimum(
+            np.sort(distances, axis=1)[:, int(SITE_SHARE * (len(stations) - 1))],
+            SITE_WAVELENGTHS * self.medium.wavelength,
+        )
         return 1.0 * (distances <= reach[:, None])[:, layout.station]
 
     @cached_property
     def unit_size(self) -> float:
         """A size of event whose tiles are about one, which single precision can square."""
-        return float(self.medium.period / np.linalg.norm(self.medium.strength * self.heard) / (self.traces.weights.max() or 1))
+        return float(
+            self.medium.period
+            / np.linalg.norm(self.medium.strength * self.heard)
+            / (self.traces.weights.max() or 1)
+        )
 
     def guess(self, position: np.ndarray, time: float) -> Fit:
         """An event of unit size with typical errors, a plain pulse and every term alike."""
@@ -187,7 +215,9 @@ class Scene:
 
     def open_gate(self, time: float, arrivals: np.ndarray) -> np.ndarray:
         """Each channel's first tile of the stretch that holds these traveltimes (phase, channel)."""
-        return self.traces.index(time + (arrivals + self.delays).min(axis=0) - LEAD * self.medium.span) - BEFORE
+        return (
+            self.traces.index(time + (arrivals + self.delays).min(axis=0) - LEAD * self.medium.span) - BEFORE
+        )
 
     def factors(self, time: float, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What turns responses into a gate's spectra, (phase, channel, frequency), and its delays in s."""
@@ -201,8 +231,12 @@ class Scene:
         guess, linear = self.guess(position, time), self.medium.linearise(position, np.ones(self.form.terms))
         first = self.open_gate(time, linear.arrivals)
         factors, late = self.factors(time, first)
-        factors *= (guess.size * self.coherent_source(guess)[:, None] * np.abs(self.calibration.polarity)[:, None]).astype(factors.dtype)
-        response = self.medium.layout.turned(linear.response, self.calibration.azimuths) * factors.astype(complex_type())
+        factors *= (
+            guess.size * self.coherent_source(guess)[:, None] * np.abs(self.calibration.polarity)[:, None]
+        ).astype(factors.dtype)
+        response = self.medium.layout.turned(linear.response, self.calibration.azimuths) * factors.astype(
+            complex_type()
+        )
         return response, (linear.arrivals + late) / self.traces.tiling.interval, first
 
     def waves(self, fit: Fit) -> tuple[Waves, np.ndarray]:
@@ -215,8 +249,12 @@ class Scene:
         first = self.open_gate(fit.time, linear.arrivals)
         factors, late = self.factors(fit.time, first)
         factors = (factors * fit.size).astype(complex_type())
-        response, slopes = (medium.layout.turned(part, self.calibration.azimuths) * factors for part in linear[:2])
-        energy, weights = self._energy(response, np.abs(emitted(self.frame, self.form.split(fit.unknowns), np)[:, None]) ** 2)
+        response, slopes = (
+            medium.layout.turned(part, self.calibration.azimuths) * factors for part in linear[:2]
+        )
+        energy, weights = self._energy(
+            response, np.abs(emitted(self.frame, self.form.split(fit.unknowns), np)[:, None]) ** 2
+        )
         return Waves(
             response,
             slopes * real.type(medium.wavelength),
@@ -243,14 +281,20 @@ class Scene:
         # Energy is smooth in frequency, so a long gate's is summed over fewer.
         step = max(len(tiling.frequencies) // (2 * PULSE_WIDTHS), 1)
         parts = np.ascontiguousarray(np.moveaxis(response[..., ::step], 0, 2)).view(response.real.dtype)
-        bands = np.repeat((step * tiling.windows**2 * power * tiling.gate / tiling.period**2)[..., ::step], 2, axis=-1).astype(parts.dtype)
-        weighted = (parts[:, :, None] * bands[:, None, :, None]).reshape(*parts.shape[:2], -1, parts.shape[-1])
+        bands = np.repeat(
+            (step * tiling.windows**2 * power * tiling.gate / tiling.period**2)[..., ::step], 2, axis=-1
+        ).astype(parts.dtype)
+        weighted = (parts[:, :, None] * bands[:, None, :, None]).reshape(
+            *parts.shape[:2], -1, parts.shape[-1]
+        )
         energy = (weighted @ parts.mT).reshape(*parts.shape[:2], BANDS, len(response), -1).astype(float)
         total = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
         average = energy.sum(axis=1, keepdims=True) / (total.sum(axis=1, keepdims=True) + 1e-300)
         energy += BLURRED_PATTERN * (total * average - energy)
         if len(layout.members) < len(layout.station):
-            energy = np.stack([self._mixing @ phase.reshape(len(phase), -1) for phase in energy]).reshape(energy.shape)
+            energy = np.stack([self._mixing @ phase.reshape(len(phase), -1) for phase in energy]).reshape(
+                energy.shape
+            )
         spectrum = np.einsum("pctf,pctf->pf", parts, parts).reshape(len(parts), -1, 2).sum(axis=-1)
         spectrum = np.repeat(spectrum, step, axis=1)[:, : len(tiling.frequencies)]
         weights = tiling.windows**2 * spectrum[:, None].astype(float)

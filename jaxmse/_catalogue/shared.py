@@ -33,7 +33,9 @@ def _normal_equations(evidence: list[Evidence], spread: float) -> tuple[np.ndarr
     return np.asarray(curvature), np.asarray(gradient)
 
 
-def shared_step(scene: Scene, evidence: list[Evidence], spread: float, stations: bool, velocity: bool) -> SharedStep:
+def shared_step(
+    scene: Scene, evidence: list[Evidence], spread: float, stations: bool, velocity: bool
+) -> SharedStep:
     """Solve for the `stations`' terms, the `velocity` or both. `spread` is the velocity's prior.
 
     The priors on delays and gains take the spread that the stations turn out to have. The covariance counts
@@ -49,7 +51,9 @@ def shared_step(scene: Scene, evidence: list[Evidence], spread: float, stations:
     offsets = np.concatenate([old.delays.ravel(), old.gains - old.level, old.azimuths * known, change])
     spreads, first = old.spreads, Calibration.neutral(scene.medium).spreads
     for _ in range(6 if stations else 1):
-        scales = np.concatenate([np.repeat(spreads, count), np.where(known, AZIMUTH_SPREAD, 1), np.ones(len(change))])
+        scales = np.concatenate(
+            [np.repeat(spreads, count), np.where(known, AZIMUTH_SPREAD, 1), np.ones(len(change))]
+        )
         scales[:size] *= 1 if stations else 1e-6
         system = curvature * np.outer(scales, scales) + np.eye(len(scales))
         pull = gradient * scales + offsets / scales * (stations | (np.arange(len(scales)) >= size))
@@ -76,4 +80,6 @@ def shared_step(scene: Scene, evidence: list[Evidence], spread: float, stations:
         change=spread * change + moved if velocity else old.change,
         root=root,
     )
-    return SharedStep(calibration, [taken[:size] + np.pad(one.kernel @ moved, (0, 2 * count)) for one in evidence])
+    return SharedStep(
+        calibration, [taken[:size] + np.pad(one.kernel @ moved, (0, 2 * count)) for one in evidence]
+    )

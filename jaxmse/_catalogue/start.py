@@ -55,7 +55,9 @@ def matched(catalogue: Catalogue, position: np.ndarray, time: float, reach: floa
     if not np.any(tensor * amplitude):
         return fit
     parts["tensor"][:] = tensor / np.linalg.norm(tensor)
-    parts["pulses"].reshape(2, -1)[:, scene.form.pulses // 2 :][:, :1] = np.array([[np.real(amplitude)], [np.imag(amplitude)]]) / abs(amplitude)
+    parts["pulses"].reshape(2, -1)[:, scene.form.pulses // 2 :][:, :1] = np.array(
+        [[np.real(amplitude)], [np.imag(amplitude)]]
+    ) / abs(amplitude)
     size = fit.size * abs(amplitude) * float(np.linalg.norm(tensor))
     return fit._replace(time=time + shifts[best], size=size, gain=float(power) / REDUNDANCY)
 
@@ -78,7 +80,9 @@ def by_energy(catalogue: Catalogue, position: np.ndarray, time: float, scatter: 
     near = (np.abs(np.arange(tiling.gate) - waves.arrivals[..., None]) < half)[:, :, None] * live
     expected = energies(scene.frame, waves, parts, np)[0]
     noise = (near * variance).sum(axis=-1) + 1e-30
-    ratios = np.maximum((near * np.abs(residual) ** 2).sum(axis=-1) / noise - 1, 0.1) * noise / (expected + 1e-30)
+    ratios = (
+        np.maximum((near * np.abs(residual) ** 2).sum(axis=-1) / noise - 1, 0.1) * noise / (expected + 1e-30)
+    )
     weights = np.sqrt(expected / noise) * near.any(axis=-1)
     if not weights.any():
         return fit

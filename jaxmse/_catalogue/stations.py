@@ -26,10 +26,17 @@ def _cross_spectra(scene: Scene, found: Fitted) -> tuple[np.ndarray, np.ndarray]
     gate = (..., slice(BEFORE, BEFORE + tiling.gate))
     residual, variance, live = (part[gate] for part in found.excerpt)
     variance = variance + fit.variance[gate]
-    precision = live * (TAIL + 1) / (TAIL * variance + np.abs(residual - fit.mean) ** 2) / REDUNDANCY
+    # The waves themselves count as misfit, or the channels that fit would drown one that is reversed.
+    spread = TAIL * variance + np.abs(residual - fit.mean) ** 2 + np.abs(fit.mean) ** 2
+    # A pair is weighed alike, so that turning it leaves its energy the same.
+    precision = 2 * live * (TAIL + 1) / (spread + spread[layout.partner]) / REDUNDANCY
     source = scene.coherent_source(fit)
     plain = np.tensordot(scene.tensor(fit), waves.response, 1) * source[:, None]
-    turned = waves.response[:, :, layout.partner] * scene.frame.turn[:, None] if layout.turn.any() else 0 * waves.response
+    turned = (
+        waves.response[:, :, layout.partner] * scene.frame.turn[:, None]
+        if layout.turn.any()
+        else 0 * waves.response
+    )
     turned = np.tensordot(scene.tensor(fit), turned, 1) * source[:, None]
     spectra = tiling.to_spectra(residual * precision) / (tiling.interval * tiling.period)
     both = np.stack([plain, turned])
@@ -43,7 +50,10 @@ def align(scene: Scene, fitted: list[Fitted], orienting: list[Fitted]) -> Calibr
     Sensors of unknown azimuth are turned only by the `orienting` events.
     """
     old, layout, tiling = scene.calibration, scene.medium.layout, scene.traces.tiling
-    cross, energy = np.zeros((2, *old.site.shape[:2], len(tiling.frequencies)), complex), np.zeros(len(old.polarity))
+    cross, energy = (
+        np.zeros((2, *old.site.shape[:2], len(tiling.frequencies)), complex),
+        np.zeros(len(old.polarity)),
+    )
     for found in fitted:
         used = np.full(len(energy), any(found is other for other in orienting)) | (old.polarity != 0)
         more = _cross_spectra(scene, found)
@@ -61,7 +71,12 @@ def align(scene: Scene, fitted: list[Fitted], orienting: list[Fitted]) -> Calibr
         level = np.zeros((2, len(angles), len(delays), len(lags)))
         if len(pair):
             # Reversing the second horizontal mirrors the pair.
-            sides = np.einsum("hc,ab,bpcl->hapl", [[1, 1], [1, -1]], np.c_[np.cos(angles), np.sin(angles)], match[:, :, pair])
+            sides = np.einsum(
+                "hc,ab,bpcl->hapl",
+                [[1, 1], [1, -1]],
+                np.c_[np.cos(angles), np.sin(angles)],
+                match[:, :, pair],
+            )
             level += sides
         upright = match[0][:, rest].sum(axis=1)
         prior = ((delays[:, station, None] + lags) / old.spreads[:-1, None]) ** 2 / 2
@@ -69,9 +84,11 @@ def align(scene: Scene, fitted: list[Fitted], orienting: list[Fitted]) -> Calibr
         costs = JUMP * (np.arange(2)[:, None, None] + np.arange(2)[:, None] + (angles > 0) * (not unknown))
         totals = scores.max(axis=-1).sum(axis=-1) - costs
         best = np.unravel_index(totals.argmax(), totals.shape)
-        present = (upright - prior)[:, reach].sum() + (energy[pair].sum() if unknown else level[0, 0, :, reach].sum())
+        present = (upright - prior)[:, reach].sum() + (
+            energy[pair].sum() / 2 if unknown else level[0, 0, :, reach].sum()
+        )
         # Evidence from strong events is overstated, as their tiles share errors. It must stand out in proportion.
-        if totals[best] - present < JUMP * unknown + 1 + 0.1 * abs(present):
+        if totals[best] - present < (JUMP / 2 if unknown else 1 + 0.1 * abs(present)):
             continue
         delays[:, station] += lags[scores[best].argmax(axis=-1)]
         polarity[rest] *= 1 - 2 * best[0]
@@ -100,7 +117,9 @@ def site_terms(scene: Scene, fitted: list[Fitted]) -> np.ndarray:
     pooled, new = weight / (1 + SITE_SPREAD**2 * weight), np.zeros(old.shape)
     level = scene.medium.layout.turn != 0
     for kind in level, ~level:
-        mean = (pooled * aims)[:, kind].sum(axis=1, keepdims=True) / (pooled[:, kind].sum(axis=1, keepdims=True) + 0.5)
+        mean = (pooled * aims)[:, kind].sum(axis=1, keepdims=True) / (
+            pooled[:, kind].sum(axis=1, keepdims=True) + 0.5
+        )
         new[:, kind] = mean + SITE_SPREAD**2 * pooled[:, kind] * (aims[:, kind] - mean)
     # A factor common to all would only trade against the events' sizes.
     return new - np.sum(pooled * new) / (pooled.sum() + 1e-9)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .basins import refitted_at
 from .catalogue import Catalogue
-from .counting import refitted_at
 from .evidence import weigh
 from .scene import Fit
 
@@ -38,7 +38,11 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
     distances = np.linalg.norm(places - fit.position, axis=1)
     far = distances.max(initial=0) / 2
     rivals = refitted_at(catalogue, found.fit._replace(remainder=None), places[distances > far], 1)
-    own_gain = catalogue.fitted(fit._replace(remainder=None), 10).fit.gain if rivals and fit.remainder is not None else found.fit.gain
+    own_gain = (
+        catalogue.fitted(fit._replace(remainder=None), 10).fit.gain
+        if rivals and fit.remainder is not None
+        else found.fit.gain
+    )
     catalogue.add(fit)
     evidence, root = weigh(scene, found, length), scene.calibration.root
     by_station = medium.wavelength * evidence.following[scene.form.slices["move"]]
@@ -51,8 +55,14 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
     for rival in rivals:
         # A strong event's J overstates its evidence, so the difference must stand out in proportion too.
         close = own_gain - rival.gain < 5 + 0.02 * own_gain
+        if medium.blind(scene.calibration.polarity != 0):
+            close, rival = True, rival._replace(position=places[distances.argmax()])
         if close and np.linalg.norm(rival.position - fit.position) > max(medium.wavelength, far):
-            offsets = medium.symmetric(fit.position) - fit.position if medium.in_line else rival.position[None] - fit.position
+            offsets = (
+                medium.symmetric(fit.position) - fit.position
+                if medium.in_line
+                else rival.position[None] - fit.position
+            )
             ambiguous, alternative = offsets.T @ offsets / (len(offsets) + 1), rival.position
     return Spread(evidence.covariance, shared, ambiguous, alternative)
 

@@ -51,14 +51,20 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--band", **_pair("LO", "HI"), help="in Hz (default: chosen from the data)")
     parser.add_argument("--depth", **_pair("MIN", "MAX"), help="where events are sought, in m")
-    parser.add_argument("--region", type=float, nargs="+", metavar="M", help="where they are sought in plan: X0 X1 [Y0 Y1]")
+    parser.add_argument(
+        "--region", type=float, nargs="+", metavar="M", help="where they are sought in plan: X0 X1 [Y0 Y1]"
+    )
     parser.add_argument("--source", choices=SOURCES, help="of acoustic events (default: monopole)")
     parser.add_argument("--overwrite", action="store_true", help="replace what --out holds")
 
     group = parser.add_argument_group("recording")
     group.add_argument("--stations", type=Path, metavar="FILE", help="CSV, StationXML or FDSN text")
-    group.add_argument("--component", choices=COMPONENTS, help="default: all, given horizontals and Vs, and else pressure")
-    group.add_argument("--start", metavar="TIME", help="of the stretch to read: a date and time in UTC, or seconds")
+    group.add_argument(
+        "--component", choices=COMPONENTS, help="default: all, given horizontals and Vs, and else pressure"
+    )
+    group.add_argument(
+        "--start", metavar="TIME", help="of the stretch to read: a date and time in UTC, or seconds"
+    )
     group.add_argument("--end", metavar="TIME", help="the same")
     group.add_argument("--dt", type=float, help="sampling interval of an .npy recording, in s")
     group.add_argument(
@@ -74,8 +80,12 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         "--spacing", type=float, nargs="+", metavar="M", help="between nodes: one value, or x [y] z"
     )
     group.add_argument("--shape", type=int, nargs="+", metavar="N", help="of raw floats: nz [ny] nx")
-    group.add_argument("--order", choices=("C", "F"), help="F if depth varies fastest, or is an array's last axis")
-    group.add_argument("--quality", type=float, metavar="Q", help="attenuation of acoustic waves (default: none)")
+    group.add_argument(
+        "--order", choices=("C", "F"), help="F if depth varies fastest, or is an array's last axis"
+    )
+    group.add_argument(
+        "--quality", type=float, metavar="Q", help="attenuation of acoustic waves (default: none)"
+    )
     group.add_argument("--origin", type=float, nargs="+", metavar="M", help="the first node: x [y] z")
     group.add_argument("--top", choices=("free", "absorbing"), help="default: free")
 
@@ -123,7 +133,11 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command("demo", "simulate a few events, and locate them")
-    demo.add_argument("--elastic", action="store_true", help="a field-like array with three components, in place of an acoustic section")
+    demo.add_argument(
+        "--elastic",
+        action="store_true",
+        help="a field-like array with three components, in place of an acoustic section",
+    )
     demo.add_argument("--out", type=Path, metavar="DIR", help="save the result here")
     demo.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
@@ -143,14 +157,26 @@ def build_parser() -> argparse.ArgumentParser:
     locate.add_argument(
         "--each", action="store_true", help="treat each file as its own recording, written to DIR/NAME"
     )
-    locate.add_argument("--shots", type=Path, metavar="FILE", help="sources at known places: x_m, y_m, z_m and a rough time_s")
-    locate.add_argument("--station-terms", type=Path, metavar="FILE", help="start from an earlier run's station_terms.csv")
-    locate.add_argument("--solve-station-terms", action=argparse.BooleanOptionalAction, help="default: in elastic runs only")
-    locate.add_argument("--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m")
+    locate.add_argument(
+        "--shots", type=Path, metavar="FILE", help="sources at known places: x_m, y_m, z_m and a rough time_s"
+    )
+    locate.add_argument(
+        "--station-terms", type=Path, metavar="FILE", help="start from an earlier run's station_terms.csv"
+    )
+    locate.add_argument(
+        "--solve-station-terms", action=argparse.BooleanOptionalAction, help="default: in elastic runs only"
+    )
+    locate.add_argument(
+        "--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m"
+    )
     locate.add_argument("--gauge-length", type=float, metavar="M", help="a fibre's, where its files lack it")
     cluster = locate.add_mutually_exclusive_group()
-    cluster.add_argument("--workers", type=int, metavar="N", help="search a long record on a local Dask cluster")
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="or on a Dask scheduler's, whose workers see the same files")
+    cluster.add_argument(
+        "--workers", type=int, metavar="N", help="search a long record on a local Dask cluster"
+    )
+    cluster.add_argument(
+        "--scheduler", metavar="ADDRESS", help="or on a Dask scheduler's, whose workers see the same files"
+    )
     group = locate.add_argument_group("inversion (see docs/settings.md)")
     group.add_argument("--velocity-bounds", **_pair("MIN", "MAX"), help="in m/s")
     group.add_argument("--coupling", choices=COUPLINGS, help="how the source prox ties frequencies together")

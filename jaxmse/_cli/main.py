@@ -59,7 +59,9 @@ def _read_model(args: argparse.Namespace) -> Any:
 
 
 def _read_recording(args: argparse.Namespace, paths: list[Path], model: Any) -> Recording:
-    options = _given(args, ("stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length"))
+    options = _given(
+        args, ("stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length")
+    )
     if isinstance(model, Survey):
         options, model = {"component": model.setup.component} | options, model.model
     acoustic = args.command == "prepare" or args.source == "monopole" or _given(args, ACOUSTIC_OPTIONS)
@@ -68,7 +70,9 @@ def _read_recording(args: argparse.Namespace, paths: list[Path], model: Any) -> 
         with _naming(args, paths):
             require_profile(model)
     dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
-    recording = read_recording(paths, dimensions=dimensions, **options | ({"component": WHAT_THERE_IS} if choosing else {}))
+    recording = read_recording(
+        paths, dimensions=dimensions, **options | ({"component": WHAT_THERE_IS} if choosing else {})
+    )
     chose = "Using all components, with P and S waves, since the recording has them and the model has Vs."
     for note in *recording.notes, *[chose] * (choosing and recording.component not in ACOUSTIC):
         print(f"note: {note}", file=sys.stderr)
@@ -92,7 +96,9 @@ def _naming(args: argparse.Namespace, paths: list[Path]) -> Any:
 def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Survey:
     require_signal(recording)
     if recording.component not in ACOUSTIC:
-        raise InputError("elastic runs have nothing to prepare; use jaxmse locate, with --station-terms to go on from an earlier run.")
+        raise InputError(
+            "elastic runs have nothing to prepare; use jaxmse locate, with --station-terms to go on from an earlier run."
+        )
     if args.band is None:
         args.band = choose_band(recording)
         print(
@@ -186,7 +192,10 @@ def _demo(args: argparse.Namespace) -> None:
     if args.out is not None:
         require_free(args.out, args.overwrite)
     if args.elastic:
-        print("Simulating eight events under 16 stations, with coda, knocks and a wrong model...", file=sys.stderr)
+        print(
+            "Simulating eight events under 16 stations, with coda, knocks and a wrong model...",
+            file=sys.stderr,
+        )
         case, options = elastic_example(), {"depth": (800, 1600), "update_velocity": True}
     else:
         print("Simulating three events in a faulted model, with noise 10 dB below them...", file=sys.stderr)
@@ -198,8 +207,13 @@ def _demo(args: argparse.Namespace) -> None:
     _say(f"\n{'true ' + heading:>{width}}{'found ' + heading:>{width}}{'error':>10}")
     for true in case.events if len(result.events) else ():
         found = result.events[np.abs(result.events.times - true.times).argmin()]
-        cells = ["".join(f"{value:8.1f}" for value in event.positions) + f"{event.times:8.3f}" for event in (true, found)]
-        _say(f"{cells[0]:>{width}}{cells[1]:>{width}}{np.linalg.norm(found.positions - true.positions):8.1f} m")
+        cells = [
+            "".join(f"{value:8.1f}" for value in event.positions) + f"{event.times:8.3f}"
+            for event in (true, found)
+        ]
+        _say(
+            f"{cells[0]:>{width}}{cells[1]:>{width}}{np.linalg.norm(found.positions - true.positions):8.1f} m"
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

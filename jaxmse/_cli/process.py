@@ -18,7 +18,9 @@ def start_devices(args: argparse.Namespace) -> None:
     if args.distributed is not None:
         address, count, rank = args.distributed
         if not (count.isdigit() and rank.isdigit() and int(rank) < int(count) and ":" in address):
-            raise InputError("--distributed takes HOST:PORT, the number of processes, and this one's rank from 0.")
+            raise InputError(
+                "--distributed takes HOST:PORT, the number of processes, and this one's rank from 0."
+            )
         jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
 
 
@@ -31,7 +33,10 @@ def keep_compiled_programs() -> None:
             folder = user_cache_path("jaxmse") / "compiled"
             folder.mkdir(0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-        for name, value in ("jax_compilation_cache_dir", str(folder)), ("jax_persistent_cache_min_compile_time_secs", 0.0):
+        for name, value in (
+            ("jax_compilation_cache_dir", str(folder)),
+            ("jax_persistent_cache_min_compile_time_secs", 0.0),
+        ):
             jax.config.update(name, value)
             # Local workers read the environment.
             os.environ[name.upper()] = str(value)

@@ -50,7 +50,9 @@ class Checkpoint:
     def save(self, name: str, saved: Saved) -> None:
         outcome = saved.outcome
         header = {"history": outcome.history, "status": outcome.status, "complete": outcome.complete}
-        arrays = {name: getattr(outcome, name) for name in ARRAYS + LATER_ARRAYS} | {"velocity": saved.velocity}
+        arrays = {name: getattr(outcome, name) for name in ARRAYS + LATER_ARRAYS} | {
+            "velocity": saved.velocity
+        }
         arrays |= {f"calibration_{name}": values for name, values in saved.calibration.items()}
         header["calibration"] = list(saved.calibration)
         write_archive(self._path(name), KIND, FORMAT_VERSION, header, vars(outcome.events) | arrays)
@@ -69,7 +71,9 @@ class Checkpoint:
                     **{name: archive[name] for name in ARRAYS},
                     **{name: archive.get(name) for name in LATER_ARRAYS},
                 )
-                calibration = {name: archive.get(f"calibration_{name}") for name in header.get("calibration", ())}
+                calibration = {
+                    name: archive.get(f"calibration_{name}") for name in header.get("calibration", ())
+                }
                 return Saved(outcome, archive.get("velocity"), calibration)
         except InputError:
             return None

@@ -49,7 +49,12 @@ def _merge(segments: list[Segment], zero: int, dt: float, length: int, log: Log)
     """One station's trace, with NaN where nothing was recorded."""
     trace, name = np.full(length, np.nan), segments[0].name
     for segment in sorted(segments, key=lambda segment: (segment.start, -segment.samples)):
-        values: Any = np.ma.filled(np.ma.masked_invalid(np.ma.asarray(segment.load(segment.skip, segment.skip + segment.samples), dtype=float)), np.nan)
+        values: Any = np.ma.filled(
+            np.ma.masked_invalid(
+                np.ma.asarray(segment.load(segment.skip, segment.skip + segment.samples), dtype=float)
+            ),
+            np.nan,
+        )
         if np.isnan(values).any():
             log.add("Treated missing or NaN samples as gaps in", name)
         for begin, end in _runs(np.isfinite(values)):
@@ -113,8 +118,14 @@ def _mend(trace: np.ndarray, name: str, dt: float, log: Log) -> np.ndarray:
 def _filled(groups: list[list[Segment]], zero: int, dt: float, length: int, log: Log) -> Any:
     size = 4 * len(groups) * length
     if size > MOST_RECORDING_BYTES:
-        raise InputError(f"the recording would be {size / 1e9:.3g} GB, and the limit is {MOST_RECORDING_BYTES / 1e9:g} GB; split it.")
-    traces: Any = np.zeros((len(groups), length), np.float32) if size <= MOST_MEMORY_BYTES else DiskTraces((len(groups), length))
+        raise InputError(
+            f"the recording would be {size / 1e9:.3g} GB, and the limit is {MOST_RECORDING_BYTES / 1e9:g} GB; split it."
+        )
+    traces: Any = (
+        np.zeros((len(groups), length), np.float32)
+        if size <= MOST_MEMORY_BYTES
+        else DiskTraces((len(groups), length))
+    )
     for row, group in enumerate(groups):
         if group:
             traces[row] = _mend(_merge(group, zero, dt, length, log), group[0].name, dt, log)
@@ -132,11 +143,32 @@ class FileTraces(Unread):
 
     @property
     def identity(self) -> Any:
-        return [self.zero, [[(one.file, one.name, one.channel, one.start, one.samples, one.scale, one.order, bool(one.response)) for one in group] for group in self.groups]]
+        return [
+            self.zero,
+            [
+                [
+                    (
+                        one.file,
+                        one.name,
+                        one.channel,
+                        one.start,
+                        one.samples,
+                        one.scale,
+                        one.order,
+                        bool(one.response),
+                    )
+                    for one in group
+                ]
+                for group in self.groups
+            ],
+        ]
 
     def part(self, first: int, last: int) -> "FileTraces":
         part, begin, end = copy.copy(self), self._time(first - RUN_IN), self._time(last + RUN_IN)
-        part.groups = [[one.between(begin, end) for one in group if one.start < end and one.end > begin] for group in self.groups]
+        part.groups = [
+            [one.between(begin, end) for one in group if one.start < end and one.end > begin]
+            for group in self.groups
+        ]
         part.groups = [[one for one in group if one.samples] for group in part.groups]
         part.zero, part.shape = self._time(first), (len(self), last - first)
         return part
@@ -149,7 +181,13 @@ class FileTraces(Unread):
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
         first, last, step = columns.indices(self.shape[1])
         chosen, part = np.arange(len(self))[rows], self.part(first, last)
-        traces = _filled([part.groups[row] for row in np.ravel(chosen)], part._time(-RUN_IN - 1), self.dt, last - first + 2 * RUN_IN + 2, Log())
+        traces = _filled(
+            [part.groups[row] for row in np.ravel(chosen)],
+            part._time(-RUN_IN - 1),
+            self.dt,
+            last - first + 2 * RUN_IN + 2,
+            Log(),
+        )
         return traces[:, RUN_IN + 1 : -RUN_IN - 1 : step].reshape(*np.shape(chosen), -1)
 
 
@@ -158,7 +196,10 @@ def _note_gaps(groups: list[list[Segment]], dt: float, log: Log) -> None:
         ordered = sorted(group, key=lambda segment: segment.start)
         for reached, segment in zip(np.maximum.accumulate([one.end for one in ordered]), ordered[1:]):
             if (gap := (segment.start - reached) * 1e-9) > dt / 2:
-                log.add("Bridged a gap in" if gap <= SHORT_GAP * dt else "Left a gap silent in", f"{segment.name} ({gap:.3g} s)")
+                log.add(
+                    "Bridged a gap in" if gap <= SHORT_GAP * dt else "Left a gap silent in",
+                    f"{segment.name} ({gap:.3g} s)",
+                )
         if any(abs(segment.dt / dt - 1) * segment.samples > 0.01 for segment in group):
             log.add(f"Resampled to {1 / dt:g} Hz", group[0].name)
 

@@ -34,9 +34,13 @@ def checked_path(rows: np.ndarray) -> np.ndarray:
     if len(rows) < 2 or steps.min() == 0:
         raise InputError("the path needs two rows or more, and one place for each distance; correct it.")
     if rows[:, 3].min() < 0:
-        raise InputError(f"the path's z reaches {rows[:, 3].min():g}, like an elevation; give depth, positive down.")
+        raise InputError(
+            f"the path's z reaches {rows[:, 3].min():g}, like an elevation; give depth, positive down."
+        )
     if chords.sum() > 1.1 * steps.sum() or chords.sum() < 0.2 * steps.sum():
-        raise InputError(f"the path is {chords.sum():.0f} m long, and its distances span {steps.sum():.0f} m; check their units.")
+        raise InputError(
+            f"the path is {chords.sum():.0f} m long, and its distances span {steps.sum():.0f} m; check their units."
+        )
     return rows
 
 
@@ -44,7 +48,9 @@ def read_path(source: Any) -> np.ndarray:
     if not isinstance(source, str | os.PathLike):
         return checked_path(np.asarray(source, float))
     with reading(Path(source)):
-        table = read_table(decode(Path(source)), VOCABULARY, lambda found: len(found) == 4, "distance_m, x_m, y_m and z_m")
+        table = read_table(
+            decode(Path(source)), VOCABULARY, lambda found: len(found) == 4, "distance_m, x_m, y_m and z_m"
+        )
         return checked_path(np.column_stack([table.lengths(name) for name in VOCABULARY]))
 
 
@@ -52,9 +58,14 @@ def _patches(source: Any, **selection: Any) -> list[Any]:
     dascore = extra_module("dascore", "fibre")
     try:
         spool = dascore.spool(source)
-        return [patch.transpose("distance", "time") for patch in (spool.select(**selection) if selection else spool)]
+        return [
+            patch.transpose("distance", "time")
+            for patch in (spool.select(**selection) if selection else spool)
+        ]
     except Exception as error:  # Each vendor's reader raises its own.
-        raise InputError(f"{_named(source)}DASCore cannot read it as distance against time ({error}); export it again.") from error
+        raise InputError(
+            f"{_named(source)}DASCore cannot read it as distance against time ({error}); export it again."
+        ) from error
 
 
 def _named(source: Any) -> str:
@@ -63,38 +74,71 @@ def _named(source: Any) -> str:
 
 def _nanoseconds(time: Any) -> int:
     time = np.asarray(time)
-    return int(time.astype(f"{time.dtype.kind}8[ns]").astype(np.int64)) if time.dtype.kind in "mM" else round(1e9 * float(time))
+    return (
+        int(time.astype(f"{time.dtype.kind}8[ns]").astype(np.int64))
+        if time.dtype.kind in "mM"
+        else round(1e9 * float(time))
+    )
 
 
 class FibreTraces(Unread):
     """Channels that stay in their files. `pieces` are each file's first and last time, in nanoseconds."""
 
-    def __init__(self, pieces: list[tuple[Any, int, int]], start: int, dt: float, shape: tuple[int, int], scale: float, dated: bool) -> None:
-        self.pieces, self.start, self.dt, self.shape, self.scale, self.dated = pieces, start, dt, shape, scale, dated
+    def __init__(
+        self,
+        pieces: list[tuple[Any, int, int]],
+        start: int,
+        dt: float,
+        shape: tuple[int, int],
+        scale: float,
+        dated: bool,
+    ) -> None:
+        self.pieces, self.start, self.dt, self.shape, self.scale, self.dated = (
+            pieces,
+            start,
+            dt,
+            shape,
+            scale,
+            dated,
+        )
 
     @property
     def identity(self) -> Any:
-        files = [(source.name, source.stat().st_size, source.stat().st_mtime_ns) for source, *_ in self.pieces if isinstance(source, Path)]
+        files = [
+            (source.name, source.stat().st_size, source.stat().st_mtime_ns)
+            for source, *_ in self.pieces
+            if isinstance(source, Path)
+        ]
         return [files, self.start, self.shape] if len(files) == len(self.pieces) else None
 
     def part(self, first: int, last: int) -> "FibreTraces":
         part = copy.copy(self)
         part.start, end = (self.start + round(1e9 * self.dt * sample) for sample in (first, last))
-        part.pieces, part.shape = [piece for piece in self.pieces if piece[1] < end and piece[2] >= part.start], (len(self), last - first)
+        part.pieces, part.shape = (
+            [piece for piece in self.pieces if piece[1] < end and piece[2] >= part.start],
+            (len(self), last - first),
+        )
         return part
 
     def __getitem__(self, index: Any) -> np.ndarray:
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
         first, last, step = columns.indices(self.shape[1])
         part = self.part(first, last)
-        traces, ends = np.zeros(part.shape, np.float32), part.start + np.round(1e9 * self.dt * np.array([-0.5, last - first - 0.5])).astype(np.int64)
+        traces, ends = (
+            np.zeros(part.shape, np.float32),
+            part.start + np.round(1e9 * self.dt * np.array([-0.5, last - first - 0.5])).astype(np.int64),
+        )
         for source, *_ in part.pieces:
             for patch in _patches(source, **({"time": tuple(ends.astype("M8[ns]"))} if self.dated else {})):
                 offset = round((_nanoseconds(patch.get_coord("time").min()) - part.start) * 1e-9 / self.dt)
                 data = np.asarray(patch.data)[:, max(-offset, 0) : max(part.shape[1] - offset, 0)]
                 if len(data) != len(self):
-                    raise InputError(f"{_named(source)}its channels differ from the first file's; give them separately.")
-                traces[:, max(offset, 0) :][:, : data.shape[1]] = np.nan_to_num(data * self.scale, posinf=0, neginf=0)
+                    raise InputError(
+                        f"{_named(source)}its channels differ from the first file's; give them separately."
+                    )
+                traces[:, max(offset, 0) :][:, : data.shape[1]] = np.nan_to_num(
+                    data * self.scale, posinf=0, neginf=0
+                )
         return traces[rows, ::step]
 
 
@@ -107,7 +151,10 @@ def _in_metres(values: Any, units: Any) -> Any:
 
 def _quantity(patch: Any, component: str | None) -> tuple[str, float | None]:
     """Strain or strain rate, and the factor to SI if the file gives units."""
-    units, kind = patch.attrs.data_units, component if component in STRAINS else str(patch.attrs.data_type or "")
+    units, kind = (
+        patch.attrs.data_units,
+        component if component in STRAINS else str(patch.attrs.data_type or ""),
+    )
     if units is not None and not any(word in str(units) for word in ("rad", "count")):
         quantity = extra_module("dascore", "fibre").get_quantity(units).to_base_units()
         # Strain may be a unit of its own, or none.
@@ -123,7 +170,14 @@ def _quantity(patch: Any, component: str | None) -> tuple[str, float | None]:
     )
 
 
-def read_fibre(sources: list[Any], path: Any, component: str | None, gauge_length: float | None, span: Any, crs: str | None) -> Recording:
+def read_fibre(
+    sources: list[Any],
+    path: Any,
+    component: str | None,
+    gauge_length: float | None,
+    span: Any,
+    crs: str | None,
+) -> Recording:
     """Files or DASCore patches as one recording. `span` turns its own start and end into those wanted."""
     dascore, rows, pieces = extra_module("dascore", "fibre"), read_path(path), []
     for source in sources:
@@ -136,10 +190,18 @@ def read_fibre(sources: list[Any], path: Any, component: str | None, gauge_lengt
         else:
             summaries = [patch.attrs for patch in _patches(source)]
         if not summaries or not all({"distance", "time"} <= set(one.coords) for one in summaries):
-            raise InputError(f"{_named(source)}DASCore finds no record of distance against time in it; check the file.")
-        times = [_nanoseconds(end) for one in summaries for end in (one.coords["time"].min, one.coords["time"].max)]
+            raise InputError(
+                f"{_named(source)}DASCore finds no record of distance against time in it; check the file."
+            )
+        times = [
+            _nanoseconds(end) for one in summaries for end in (one.coords["time"].min, one.coords["time"].max)
+        ]
         pieces.append((source, min(times), max(times)))
-    source, first, last = min(pieces, key=lambda piece: piece[1])[0], min(piece[1] for piece in pieces), max(piece[2] for piece in pieces)
+    source, first, last = (
+        min(pieces, key=lambda piece: piece[1])[0],
+        min(piece[1] for piece in pieces),
+        max(piece[2] for piece in pieces),
+    )
     dated = abs(first) > 86400e9
     patch = _patches(source, **({"time": (None, np.datetime64(first + 10**9, "ns"))} if dated else {}))[0]
     try:
@@ -147,37 +209,56 @@ def read_fibre(sources: list[Any], path: Any, component: str | None, gauge_lengt
         stated = patch.attrs.get("gauge_length", None)
         if gauge_length is None and not (stated is not None and stated > 0):
             raise InputError("it gives no gauge length; give --gauge-length (gauge_length=) in metres.")
-        gauge = positive(_in_metres(stated, patch.attrs.get("gauge_length_units", None)) if gauge_length is None else gauge_length, "gauge_length")
-        distance, time = _in_metres(patch.get_coord("distance").values, patch.get_coord("distance").units), patch.get_coord("time")
+        gauge = positive(
+            _in_metres(stated, patch.attrs.get("gauge_length_units", None))
+            if gauge_length is None
+            else gauge_length,
+            "gauge_length",
+        )
+        distance, time = (
+            _in_metres(patch.get_coord("distance").values, patch.get_coord("distance").units),
+            patch.get_coord("time"),
+        )
         if distance.min() < rows[0, 0] - gauge / 2 or distance.max() > rows[-1, 0] + gauge / 2:
             raise InputError(
                 f"its channels lie from {distance.min():g} to {distance.max():g} m, and the path covers only "
                 f"{rows[0, 0]:g} to {rows[-1, 0]:g} m; extend the path, or select the channels with DASCore."
             )
         if time.step is None or last - first > MOST_SPARSE * sum(piece[2] - piece[1] for piece in pieces):
-            raise InputError("its samples are not evenly spaced in time, or it is mostly gap; resample it, or use --each.")
+            raise InputError(
+                "its samples are not evenly spaced in time, or it is mostly gap; resample it, or use --each."
+            )
     except InputError as error:
         raise InputError(f"{_named(source)}{error}") from None
     dt = 1e-9 * _nanoseconds(time.step)
-    begin, end = ((np.clip(moment, first, last + 1e9 * dt) - first) * 1e-9 / dt for moment in span(first, last, dated))
-    traces = FibreTraces(pieces, first, dt, (len(distance), round(end)), scale or 1.0, dated).part(round(begin), round(end))
+    begin, end = (
+        (np.clip(moment, first, last + 1e9 * dt) - first) * 1e-9 / dt for moment in span(first, last, dated)
+    )
+    traces = FibreTraces(pieces, first, dt, (len(distance), round(end)), scale or 1.0, dated).part(
+        round(begin), round(end)
+    )
 
     def at(distances: np.ndarray) -> np.ndarray:
         return np.column_stack([np.interp(distances, rows[:, 0], column) for column in rows.T[1:]])
 
     directions = at(distance + gauge / 2) - at(distance - gauge / 2)
     if not np.linalg.norm(directions, axis=1).all():
-        raise InputError("part of the path stays at one place, as in a coil; select the other channels with DASCore.")
+        raise InputError(
+            "part of the path stays at one place, as in a coil; select the other channels with DASCore."
+        )
     plausible = scale is None and np.nanmax(np.abs(patch.data)) < LARGEST_STRAIN
     return Recording(
         traces if 4 * traces.shape[0] * traces.shape[1] > MOST_MEMORY_BYTES else traces[:],
         dt,
         at(distance),
         component=kind,
-        start=datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=traces.start // 1000) if dated else None,
+        start=datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=traces.start // 1000)
+        if dated
+        else None,
         names=tuple(f"{value:g}" for value in distance),
         frame=Frame(crs) if crs else None,
-        notes=(f"The fibre's file gives no unit for its {kind.replace('_', ' ')}; took it for SI.",) * bool(plausible),
+        notes=(f"The fibre's file gives no unit for its {kind.replace('_', ' ')}; took it for SI.",)
+        * bool(plausible),
         directions=directions,
         gauge_length=gauge,
         calibrated=bool(scale is not None or plausible),

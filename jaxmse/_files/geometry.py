@@ -44,13 +44,18 @@ def from_geographic(frame: Frame | None, longitude: np.ndarray, latitude: np.nda
     """Model x, and in 3-D y, of places on the globe."""
     if frame is None or frame.crs is None:
         raise InputError("the stations are not tied to the globe; give x_m and y_m, or --crs.")
-    return frame.from_map(np.column_stack(_transformer("EPSG:4326", frame.crs).transform(longitude.tolist(), latitude.tolist())))
+    return frame.from_map(
+        np.column_stack(_transformer("EPSG:4326", frame.crs).transform(longitude.tolist(), latitude.tolist()))
+    )
 
 
 def _ground_steps(crs: str, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each place, the true azimuth and length of a metre along the map's x and y, as (axis, place)."""
     start, *ends = (to_geographic(Frame(crs), places + step) for step in ([0, 0], [10, 0], [0, 10]))
-    azimuths, _, lengths = np.transpose([extra_module("pyproj").Geod(ellps="WGS84").inv(*map(list, (*start, *end))) for end in ends], (1, 0, 2))
+    azimuths, _, lengths = np.transpose(
+        [extra_module("pyproj").Geod(ellps="WGS84").inv(*map(list, (*start, *end))) for end in ends],
+        (1, 0, 2),
+    )
     return np.radians(azimuths), lengths / 10
 
 
@@ -65,7 +70,9 @@ def _check_scale(crs: str, places: np.ndarray, notes: list[str]) -> None:
     stretch = float(np.abs(1 / _ground_steps(crs, places)[1] - 1).max())
     message = f"{crs} stretches distances here by {stretch:.1%}"
     if not stretch < TOO_STRETCHED:
-        raise InputError(f"{message}; give the stations in a UTM zone, or as latitude and longitude with no --crs.")
+        raise InputError(
+            f"{message}; give the stations in a UTM zone, or as latitude and longitude with no --crs."
+        )
     if stretch > STRETCHED:
         notes.append(f"{message}, which acts as an error of velocity; a UTM zone would not.")
 
@@ -78,7 +85,9 @@ def _centre(places: np.ndarray) -> str:
 
 
 def _project(stations: Stations, rows: list[int], crs: str | None) -> tuple[np.ndarray, str | None]:
-    if crs is not None and any(axis.unit_name != "metre" for axis in _transformer("EPSG:4326", crs).target_crs.axis_info):
+    if crs is not None and any(
+        axis.unit_name != "metre" for axis in _transformer("EPSG:4326", crs).target_crs.axis_info
+    ):
         raise InputError(f"{crs} is not in metres; give a projected system such as a UTM zone.")
     if not stations.geographic:
         return stations.places, crs
@@ -91,15 +100,22 @@ def _project(stations: Stations, rows: list[int], crs: str | None) -> tuple[np.n
     return places, chosen
 
 
-def _in_wells(stations: Stations, places: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
+def _in_wells(
+    stations: Stations, places: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Depths and ground elevations. Sensors that stand above one another cannot each be on the ground."""
     if stations.elevations is None:
         return stations.depths, None
     depths, ground = stations.depths.copy(), stations.elevations.copy()
     pairs = KDTree(places).query_pairs(WELL_REACH, output_type="ndarray")
-    rise, run = np.abs(np.diff(ground[pairs]))[:, 0], np.linalg.norm(np.diff(places[pairs], axis=1)[:, 0], axis=1)
+    rise, run = (
+        np.abs(np.diff(ground[pairs]))[:, 0],
+        np.linalg.norm(np.diff(places[pairs], axis=1)[:, 0], axis=1),
+    )
     pairs = pairs[rise > np.maximum(STEEPEST * run, 2)]
-    well = connected_components(coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2), directed=False)[1]
+    well = connected_components(
+        coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2), directed=False
+    )[1]
     outside = np.bincount(well)[well] == 1
     for number in np.unique(well[~outside]):
         rows = np.flatnonzero(well == number)
@@ -118,8 +134,14 @@ def _line(places: np.ndarray, rows: list[int], geographic: bool) -> tuple[np.nda
     anchor, direction = _fit_line(places[rows], geographic)
     along, across = (places - anchor) @ direction, np.abs((places - anchor) @ [-direction[1], direction[0]])
     length = np.ptp(along[rows])
-    on_it = (across <= max(2 * across[rows].max(), CROOKED * length)) & (np.abs(along - along[rows].mean()) <= 2 * length)
-    return _fit_line(places[on_it], geographic) if across[rows].max() <= TOO_CROOKED * length else (anchor, direction)
+    on_it = (across <= max(2 * across[rows].max(), CROOKED * length)) & (
+        np.abs(along - along[rows].mean()) <= 2 * length
+    )
+    return (
+        _fit_line(places[on_it], geographic)
+        if across[rows].max() <= TOO_CROOKED * length
+        else (anchor, direction)
+    )
 
 
 def _fit_line(places: np.ndarray, geographic: bool) -> tuple[np.ndarray, np.ndarray]:

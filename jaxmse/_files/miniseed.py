@@ -34,11 +34,17 @@ def index_records(path: Path, length: int) -> dict[str, tuple[bytes, np.ndarray,
         return {}
     codes, which = np.unique(np.ascontiguousarray(headers[:, 8:20]).view("V12").ravel(), return_inverse=True)
     times, index = _start_times(headers), {}
-    for code, rows in zip(codes.tolist(), np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])):
+    for code, rows in zip(
+        codes.tolist(), np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    ):
         if (np.diff(times[rows]) >= 0).all():
             marks = np.append(rows[::STRIDE], rows[-1])
             parts = code[10:], code[:5], code[5:7], code[7:10]
-            index[".".join(part.decode("ascii", "replace").strip(" \0") for part in parts)] = code, times[marks], marks
+            index[".".join(part.decode("ascii", "replace").strip(" \0") for part in parts)] = (
+                code,
+                times[marks],
+                marks,
+            )
     return index
 
 
@@ -61,8 +67,12 @@ class Records:
                 return obspy.read(file, format="MSEED", sourcename=self.name, **limits)
             code, times, marks = self.index
             # A second more allows for time corrections, which the fixed headers leave out.
-            first, last = marks[np.clip(np.searchsorted(times, [begin - 10**9, end + 10**9]) - [1, 0], 0, len(marks) - 1)]
-            records = np.fromfile(file, np.uint8, (last + 1 - first) * self.length, offset=first * self.length).reshape(-1, self.length)
+            first, last = marks[
+                np.clip(np.searchsorted(times, [begin - 10**9, end + 10**9]) - [1, 0], 0, len(marks) - 1)
+            ]
+            records = np.fromfile(
+                file, np.uint8, (last + 1 - first) * self.length, offset=first * self.length
+            ).reshape(-1, self.length)
         mine = (records[:, 8:20] == np.frombuffer(code, np.uint8)).all(axis=1)
         return obspy.read(io.BytesIO(records[mine].tobytes()), format="MSEED")
 

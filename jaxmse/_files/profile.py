@@ -31,7 +31,11 @@ VOCABULARY: Vocabulary = {
 }
 # A depth beside km/s that passes this is in metres: no model for small earthquakes reaches below the mantle.
 DEEPEST_KM = 800.0
-SLOWNESSES = {f"{time}{length}": 1e6 * factor for time in ("us", "usec") for length, factor in (("m", 1), ("f", FOOT), ("ft", FOOT))}
+SLOWNESSES = {
+    f"{time}{length}": 1e6 * factor
+    for time in ("us", "usec")
+    for length, factor in (("m", 1), ("f", FOOT), ("ft", FOOT))
+}
 CURVES = {
     "velocity": ("DT", "DTC", "DTCO", "DTP", "DT4P", "AC", "SONIC", "VP", "VEL", "VELP"),
     "vs": ("DTS", "DTSM", "DTSH", "DT4S", "ACS", "VS", "VELS"),
@@ -43,7 +47,12 @@ def velocity_table(text: str) -> Table:
     first = next((line for line in text.splitlines() if line.strip() and not line.startswith("#")), "")
     if re.fullmatch(r"\s*[\d.]+(\s*[,;]\s*|\s+)[\d.]+\s*", first):
         text = re.sub(r"\s*[\d.]+(\s*[,;]\s*|\s+).*", r"depth\1velocity\n", first) + text
-    return read_table(text, VOCABULARY, lambda found: "velocity" in found and bool(found & {"depth", "top"}), "depth_m and vp_m_s")
+    return read_table(
+        text,
+        VOCABULARY,
+        lambda found: "velocity" in found and bool(found & {"depth", "top"}),
+        "depth_m and vp_m_s",
+    )
 
 
 def depths_of(table: Table) -> np.ndarray:
@@ -52,7 +61,9 @@ def depths_of(table: Table) -> np.ndarray:
     depth, speed = table.lengths(name), SPEEDS[table.unit("velocity")]
     doubt = np.inf if speed == FOOT else DEEPEST_KM if speed > 1 else KILOMETRE_LIKE
     if not table.unit(name) and 0 < depth.max() < doubt:
-        raise InputError(f"{name} has no unit, and reaches {depth.max():g}; name the column {name}_m, {name}_km or {name}_ft.")
+        raise InputError(
+            f"{name} has no unit, and reaches {depth.max():g}; name the column {name}_m, {name}_km or {name}_ft."
+        )
     return depth
 
 
@@ -67,7 +78,10 @@ def from_table(table: Table) -> VelocityProfile:
     profile = VelocityProfile(depth, **columns)
     if "depth" in table:
         return profile
-    return VelocityProfile(np.repeat(profile.depth, 2)[1:], **{name: np.repeat(getattr(profile, name), 2)[:-1] for name in columns})
+    return VelocityProfile(
+        np.repeat(profile.depth, 2)[1:],
+        **{name: np.repeat(getattr(profile, name), 2)[:-1] for name in columns},
+    )
 
 
 def is_nonlinloc(text: str) -> bool:
@@ -78,15 +92,21 @@ def from_nonlinloc(text: str) -> VelocityProfile:
     """LAYER lines: the top in km, then Vp, Vs and density, each at the top and as its gradient for a km."""
     rows = [line.split("#")[0].split()[1:] for line in text.splitlines() if line.split()[:1] == ["LAYER"]]
     if any(len(row) != 7 for row in rows):
-        raise InputError("a LAYER line needs seven numbers: depth, then Vp, Vs and density, each with its gradient.")
+        raise InputError(
+            "a LAYER line needs seven numbers: depth, then Vp, Vs and density, each with its gradient."
+        )
     layers = np.array(rows, float)
     tops, values, gradients = layers[:, 0], layers[:, 1::2], layers[:, 2::2]
     # The last layer's gradient goes on for as long as rock could have such a speed.
     last = min(100, (FASTEST / 2e3 - values[-1, 0]) / gradients[-1, 0]) if gradients[-1, 0] > 0 else 1
     thickness = np.diff(tops, append=tops[-1] + max(last, 1))
-    vp, vs, density = 1e3 * np.stack([values, values + gradients * thickness[:, None]], axis=1).reshape(-1, 3).T
+    vp, vs, density = (
+        1e3 * np.stack([values, values + gradients * thickness[:, None]], axis=1).reshape(-1, 3).T
+    )
     depth = 1e3 * np.append(np.repeat(tops, 2)[1:], tops[-1] + thickness[-1])
-    return VelocityProfile(depth, vp, vs=vs if vs.max() > 0 else None, density=density if density.min() > 0 else None)
+    return VelocityProfile(
+        depth, vp, vs=vs if vs.max() > 0 else None, density=density if density.min() > 0 else None
+    )
 
 
 def _unit(text: str) -> str:
@@ -100,7 +120,10 @@ def from_las(text: str) -> VelocityProfile:
         log = lasio.read(io.StringIO(text))
     except Exception as error:  # lasio raises anything.
         raise InputError(f"it is not a valid LAS log ({error}); export it again.") from error
-    curves, lengths = {curve.mnemonic.upper().split(":")[0]: curve for curve in log.curves[::-1]}, LENGTHS | {"f": FOOT}
+    curves, lengths = (
+        {curve.mnemonic.upper().split(":")[0]: curve for curve in log.curves[::-1]},
+        LENGTHS | {"f": FOOT},
+    )
     index = curves.get("TVD", log.curves[0])
     unit = _unit(index.unit or ("STRT" in log.well and log.well["STRT"].unit) or "")
     if not unit or unit not in lengths:
@@ -110,7 +133,10 @@ def from_las(text: str) -> VelocityProfile:
         for item in (*log.well, *log.params)
         if item.mnemonic in ("EKB", "EGL") and not isinstance(item.value, str) and item.value > -999
     }
-    depth, columns = index.data * lengths[unit] - (heights["EKB"] - heights["EGL"] if len(heights) == 2 else 0), {}
+    depth, columns = (
+        index.data * lengths[unit] - (heights["EKB"] - heights["EGL"] if len(heights) == 2 else 0),
+        {},
+    )
     order = np.argsort(depth)
     for name, mnemonics in CURVES.items():
         curve = next((curves[mnemonic] for mnemonic in mnemonics if mnemonic in curves), None)
@@ -120,7 +146,9 @@ def from_las(text: str) -> VelocityProfile:
         unit, values = _unit(curve.unit), curve.data[known]
         units = DENSITIES | {"km3": 1.0} if name == "density" else SLOWNESSES | SPEEDS | {"fs": FOOT}
         if not unit or unit not in units:
-            raise InputError(f"the unit of {curve.mnemonic} is {curve.unit!r}; give US/M, US/F, M/S, G/C3 or K/M3.")
+            raise InputError(
+                f"the unit of {curve.mnemonic} is {curve.unit!r}; give US/M, US/F, M/S, G/C3 or K/M3."
+            )
         columns[name] = depth[known], units[unit] / values if unit in SLOWNESSES else units[unit] * values
     if "velocity" not in columns:
         raise InputError(f"it has no sonic curve; name one of them {', '.join(CURVES['velocity'])}.")

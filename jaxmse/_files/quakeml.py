@@ -17,7 +17,9 @@ from .table import event_columns
 UP_SOUTH_EAST = np.array([[0, 0, -1], [0, -1, 0], [1, 0, 0]])
 
 
-def _size(quakeml: Any, event: Any, row: dict[str, Any], turn: np.ndarray, name: str, origin: Any) -> dict[str, Any]:
+def _size(
+    quakeml: Any, event: Any, row: dict[str, Any], turn: np.ndarray, name: str, origin: Any
+) -> dict[str, Any]:
     """The magnitude and the mechanism, as fields of an event."""
     known = np.isfinite(row["mw"])
     magnitude = quakeml.Magnitude(
@@ -30,7 +32,9 @@ def _size(quakeml: Any, event: Any, row: dict[str, Any], turn: np.ndarray, name:
     tensor = turn @ as_matrices(event.tensors) @ turn.T
     planes = [quakeml.NodalPlane(*map(float, plane)) for plane in fault_planes(tensor[ROWS, COLUMNS])]
     mechanism = quakeml.FocalMechanism(
-        resource_id=name.format("mechanism"), triggering_origin_id=origin.resource_id, nodal_planes=quakeml.NodalPlanes(*planes)
+        resource_id=name.format("mechanism"),
+        triggering_origin_id=origin.resource_id,
+        nodal_planes=quakeml.NodalPlanes(*planes),
     )
     if known:
         terms = (2**0.5 * event.amplitudes * UP_SOUTH_EAST @ tensor @ UP_SOUTH_EAST.T)[ROWS, COLUMNS]
@@ -39,7 +43,9 @@ def _size(quakeml: Any, event: Any, row: dict[str, Any], turn: np.ndarray, name:
             derived_origin_id=origin.resource_id,
             moment_magnitude_id=magnitude.resource_id,
             scalar_moment=float(event.amplitudes),
-            tensor=quakeml.Tensor(**dict(zip(("m_rr", "m_tt", "m_pp", "m_rt", "m_rp", "m_tp"), terms.tolist()))),
+            tensor=quakeml.Tensor(
+                **dict(zip(("m_rr", "m_tt", "m_pp", "m_rt", "m_rp", "m_tp"), terms.tolist()))
+            ),
             double_couple=1 - row["non_double_couple"],
         )
     return {
@@ -80,5 +86,12 @@ def write_quakeml(result: Findings, path: Path) -> None:
             )
         more = _size(quakeml, event, row, turn, name, origin) if "mw" in row else {}
         more |= {"event_type": "controlled explosion"} if row.get("shot") else {}
-        catalogue.append(quakeml.Event(resource_id=name.format("event"), origins=[origin], preferred_origin_id=origin.resource_id, **more))
+        catalogue.append(
+            quakeml.Event(
+                resource_id=name.format("event"),
+                origins=[origin],
+                preferred_origin_id=origin.resource_id,
+                **more,
+            )
+        )
     catalogue.write(str(path), format="QUAKEML")

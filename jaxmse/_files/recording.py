@@ -29,23 +29,37 @@ WHAT_THERE_IS = "what there is"
 
 
 def _naming(source: Any) -> Any:
-    return reading(Path(source)) if isinstance(source, str | os.PathLike) and Path(source).is_file() else nullcontext()
+    return (
+        reading(Path(source))
+        if isinstance(source, str | os.PathLike) and Path(source).is_file()
+        else nullcontext()
+    )
 
 
 def _sensors(segments: list[Segment], stations: Any, log: Log) -> tuple[Stations, list[list[Segment]]]:
     if stations is None:
         return from_headers(segments)
-    span = (min(one.start for one in segments), max(one.end for one in segments)) if segments[0].dated else (-math.inf, math.inf)
+    span = (
+        (min(one.start for one in segments), max(one.end for one in segments))
+        if segments[0].dated
+        else (-math.inf, math.inf)
+    )
     listed = read_stations(stations, span, {segment.name for segment in segments})
     with _naming(stations):
-        return listed, from_list(segments, listed, "the inventory" if hasattr(stations, "networks") else Path(stations).name, log)
+        return listed, from_list(
+            segments, listed, "the inventory" if hasattr(stations, "networks") else Path(stations).name, log
+        )
 
 
 def _joined(listed: Stations, groups: list[list[Segment]]) -> list[list[Segment]]:
     """SEG-Y numbers a sensor's components apart. Rows at one place with different channels are one sensor."""
     first: dict[Any, list[Segment]] = {}
     for row, group in enumerate(groups):
-        place = *listed.places[row], listed.depths[row], None if listed.elevations is None else listed.elevations[row]
+        place = (
+            *listed.places[row],
+            listed.depths[row],
+            None if listed.elevations is None else listed.elevations[row],
+        )
         held = first.setdefault(place, group) if group else group
         if held is not group and not {one.channel for one in held} & {one.channel for one in group}:
             held += group
@@ -57,12 +71,23 @@ def _names(listed: Stations, rows: list[int], channels: list[list[Channel]]) -> 
     """Sensors of one station at several places are told apart by their location codes."""
     names = [listed.names[row] for row in rows]
     return [
-        name if names.count(name) == 1 else f"{name}.{group[0].segments[0].location or names[:number].count(name) + 1}"
+        name
+        if names.count(name) == 1
+        else f"{name}.{group[0].segments[0].location or names[:number].count(name) + 1}"
         for number, (name, group) in enumerate(zip(names, channels))
     ]
 
 
-def _assemble(segments: list[Segment], source: Any, stations: Any, component: str | None, dimensions: int | None, crs: Any, profile: Any, log: Log) -> Recording:
+def _assemble(
+    segments: list[Segment],
+    source: Any,
+    stations: Any,
+    component: str | None,
+    dimensions: int | None,
+    crs: Any,
+    profile: Any,
+    log: Log,
+) -> Recording:
     with _naming(source) if stations is None else nullcontext():
         listed, groups = _sensors(segments, stations, log)
     if component == WHAT_THERE_IS:
@@ -70,27 +95,41 @@ def _assemble(segments: list[Segment], source: Any, stations: Any, component: st
         component = "all" if any(level) and dimensions != 2 and profile is None else None
     elastic, notes = component == "all", list(listed.notes)
     if elastic and (dimensions == 2 or profile is not None):
-        raise InputError("three components are located in 3-D, in a profile with Vs; use --component vertical for 2-D.")
+        raise InputError(
+            "three components are located in 3-D, in a profile with Vs; use --component vertical for 2-D."
+        )
     with _naming(source):
         groups = _joined(listed, groups) if elastic else groups
-        chosen = [group and (all_channels(group, log) if elastic else one_channel(group, component or "pressure", log)) for group in groups]
+        chosen = [
+            group
+            and (all_channels(group, log) if elastic else one_channel(group, component or "pressure", log))
+            for group in groups
+        ]
         rows = [row for row, group in enumerate(chosen) if group]
         if not rows:
-            raise InputError(f"there is no {'channel of ground motion' if elastic else 'vertical or pressure channel'}; check the channel codes.")
+            raise InputError(
+                f"there is no {'channel of ground motion' if elastic else 'vertical or pressure channel'}; check the channel codes."
+            )
     sensors: Any = [chosen[row] for row in rows]
     each, as_listed = np.repeat(np.arange(len(rows)), list(map(len, sensors))), None
     with _naming(source if stations is None else stations):
-        positions, heights, frame = place_stations(listed, rows, 3 if elastic else dimensions, crs, profile, notes)
+        positions, heights, frame = place_stations(
+            listed, rows, 3 if elastic else dimensions, crs, profile, notes
+        )
         if len(rows) < len(groups) and not elastic:
             with suppress(InputError):
-                places, raised, others = place_stations(listed, list(range(len(groups))), dimensions, crs, profile, [])
+                places, raised, others = place_stations(
+                    listed, list(range(len(groups))), dimensions, crs, profile, []
+                )
                 as_listed = places[rows], raised[rows], others
     with _naming(source):
         channels, calibrated = in_one_unit([channel for group in sensors for channel in group], log)
         traces, interval, start = onto_one_clock([channel.segments for channel in channels], log)
         first = channels[0].segments[0]
         if component is None and first.kind == "vertical":
-            notes.append("The channels are marked vertical but are modelled as pressure; for geophones give --component vertical.")
+            notes.append(
+                "The channels are marked vertical but are modelled as pressure; for geophones give --component vertical."
+            )
         if not first.dated and start:
             notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")
         return Recording(
@@ -142,13 +181,21 @@ def read_recording(
     stated = None if component == WHAT_THERE_IS else component and one_of(component, COMPONENTS, "component")
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions is {dimensions}; give 2 or 3.")
-    log, span, is_path = Log(), Span(start, end), isinstance(source, str | os.PathLike | list | tuple) or hasattr(source, "__next__")
+    log, span, is_path = (
+        Log(),
+        Span(start, end),
+        isinstance(source, str | os.PathLike | list | tuple) or hasattr(source, "__next__"),
+    )
     if fibre is not None:
         if stations is not None or stated not in (None, "all", *STRAINS):
             raise InputError("a fibre records strain along its path; leave out --stations and --component.")
-        return read_fibre(list(files_of(source, span)) if is_path else [source], fibre, stated, gauge_length, span, crs)
+        return read_fibre(
+            list(files_of(source, span)) if is_path else [source], fibre, stated, gauge_length, span, crs
+        )
     if receivers is not None:
-        return _between(Recording(source, positive(dt, "dt"), receivers, component=stated or "pressure"), span)
+        return _between(
+            Recording(source, positive(dt, "dt"), receivers, component=stated or "pressure"), span
+        )
     if isinstance(source, np.ndarray):
         segments = array_segments(source, dt)
     elif hasattr(source, "traces"):
@@ -170,7 +217,9 @@ def read_recording(
         if component in STRAINS:
             raise InputError("strain needs a fibre's path; give --fibre (fibre=).")
         if not span.whole:
-            ends = span(min(one.start for one in segments), max(one.end for one in segments), segments[0].dated)
+            ends = span(
+                min(one.start for one in segments), max(one.end for one in segments), segments[0].dated
+            )
             segments = [part for segment in segments if (part := segment.between(*ends)).samples]
             if not segments:
                 raise InputError("the traces have a gap from start to end; choose other times.")
@@ -180,5 +229,8 @@ def read_recording(
 def _between(recording: Recording, span: Span) -> Recording:
     if span.whole:
         return recording
-    first, last = (round(np.clip(time * 1e-9, 0, recording.duration) / recording.dt) for time in span(0, round(1e9 * recording.duration), False))
+    first, last = (
+        round(np.clip(time * 1e-9, 0, recording.duration) / recording.dt)
+        for time in span(0, round(1e9 * recording.duration), False)
+    )
     return dataclasses.replace(recording, traces=recording.traces[:, first:last])

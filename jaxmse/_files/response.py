@@ -17,7 +17,9 @@ ORDERS = {"": -1, "S": 0, "S2": 1, "SS": 1}
 
 def motion_of(units: str | None) -> tuple[int | None, float]:
     """For SEED units of motion: which time derivative of velocity they measure, and their size in SI."""
-    found = re.fullmatch(r"([CMUN]?M)(S|S2|SS|)", re.sub(r"[^A-Z0-9]", "", (units or "").upper().replace("SEC", "S")))
+    found = re.fullmatch(
+        r"([CMUN]?M)(S|S2|SS|)", re.sub(r"[^A-Z0-9]", "", (units or "").upper().replace("SEC", "S"))
+    )
     return (ORDERS[found[2]], LENGTHS[found[1]]) if found else (None, 1.0)
 
 
@@ -26,13 +28,26 @@ def _shape(response: Any, order: int | None, frequencies: np.ndarray) -> np.ndar
     shape = np.ones(len(frequencies), complex)
     if response is not None:
         # Responses are smooth, and slow to evaluate.
-        knots = np.unique(np.append(np.geomspace(frequencies[1], frequencies[-1], 600), np.linspace(frequencies[1], frequencies[-1], 600)))
+        knots = np.unique(
+            np.append(
+                np.geomspace(frequencies[1], frequencies[-1], 600),
+                np.linspace(frequencies[1], frequencies[-1], 600),
+            )
+        )
         try:
-            values = response.get_evalresp_response_for_frequencies(np.append(knots, response.instrument_sensitivity.frequency or 1.0), output="DEF")
+            values = response.get_evalresp_response_for_frequencies(
+                np.append(knots, response.instrument_sensitivity.frequency or 1.0), output="DEF"
+            )
         except Exception as error:  # ObsPy raises anything, plain Exception included.
-            raise InputError(f"an instrument response cannot be evaluated ({error}); correct it, or keep only its sensitivity.") from error
+            raise InputError(
+                f"an instrument response cannot be evaluated ({error}); correct it, or keep only its sensitivity."
+            ) from error
         # A reversed channel has a negative gain in a stage and in its sensitivity, which must count once.
-        shape = np.interp(frequencies, knots, values[:-1]) / np.abs(values[-1]) * np.sign(np.prod([stage.stage_gain or 1 for stage in response.response_stages]))
+        shape = (
+            np.interp(frequencies, knots, values[:-1])
+            / np.abs(values[-1])
+            * np.sign(np.prod([stage.stage_gain or 1 for stage in response.response_stages]))
+        )
     return shape * (2j * np.pi * np.maximum(frequencies, frequencies[1] / 10)) ** (order or 0)
 
 
@@ -47,7 +62,9 @@ def to_velocity(values: np.ndarray, dt: float, response: Any, order: int | None)
     padded[:edge], padded[-edge:] = padded[:edge] * fade, padded[-edge:] * fade[::-1]
     length = fft.next_fast_len(len(padded) + edge, real=True)
     shape = _shape(response, order, fft.rfftfreq(length, dt))
-    size = np.abs(_shape(response, max(order or 0, 0), fft.rfftfreq(length, dt)) if (order or 0) < 0 else shape)
+    size = np.abs(
+        _shape(response, max(order or 0, 0), fft.rfftfreq(length, dt)) if (order or 0) < 0 else shape
+    )
     level = size.max() * np.where(np.arange(len(size)) <= size.argmax(), LOW_LEVEL, HIGH_LEVEL)
     inverse = np.minimum(size / level, 1) ** 2 / np.where(shape == 0, 1, shape)
     return fft.irfft(fft.rfft(padded, length) * inverse, length)[edge : edge + len(values)]

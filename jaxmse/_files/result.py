@@ -83,7 +83,11 @@ def _write(result: Findings, folder: Path) -> None:
     arrays = {name: values for name, values in vars(result.events).items() if values is not None}
     arrays |= {name: getattr(result, name) for name in GRIDS if getattr(result, name) is not None}
     for prefix, part in ("profile", result.profile), ("terms", result.station_terms):
-        arrays |= {f"{prefix}_{name}": values for name, values in (vars(part) if part else {}).items() if values is not None}
+        arrays |= {
+            f"{prefix}_{name}": values
+            for name, values in (vars(part) if part else {}).items()
+            if values is not None
+        }
     if result.station_terms is not None:
         write_station_terms(result.station_terms, folder / "station_terms.csv")
     if result.profile is not None and result.settings.get("profile_updated"):
@@ -118,7 +122,9 @@ def _write(result: Findings, folder: Path) -> None:
     (folder / "run.json").write_text(json.dumps(run, indent=1), encoding="utf-8")
 
 
-def save_result(result: Findings, folder: Path, overwrite: bool, draw: Callable[[Findings, Path], None]) -> None:
+def save_result(
+    result: Findings, folder: Path, overwrite: bool, draw: Callable[[Findings, Path], None]
+) -> None:
     """Write every file aside, then move them in. Other files in the folder are left alone."""
     require_free(folder, overwrite)
     existed, staging, moving = folder.exists(), folder / STAGING, folder / MOVING
@@ -180,5 +186,8 @@ def read_result(folder: Path) -> dict[str, Any]:
             **{name: archive.get(name) for name in GRIDS},
         }
         profile, terms = _members(archive, "profile_"), _members(archive, "terms_")
-        fields |= {"profile": VelocityProfile(**profile) if profile else None, "station_terms": StationTerms(**terms) if terms else None}
+        fields |= {
+            "profile": VelocityProfile(**profile) if profile else None,
+            "station_terms": StationTerms(**terms) if terms else None,
+        }
     return fields | {"model": read_model(folder / "velocity.npz")}

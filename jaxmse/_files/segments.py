@@ -61,8 +61,15 @@ class Segment(NamedTuple):
 
     def between(self, begin: float, end: float) -> "Segment":
         """The part from one time up to another, which may have no samples."""
-        first, last = (math.ceil(min(max((time - self.start) * 1e-9 / self.dt - 1e-4, 0), self.samples)) for time in (begin, end))
-        return self._replace(start=self.start + round(1e9 * first * self.dt), samples=max(last - first, 0), skip=self.skip + first)
+        first, last = (
+            math.ceil(min(max((time - self.start) * 1e-9 / self.dt - 1e-4, 0), self.samples))
+            for time in (begin, end)
+        )
+        return self._replace(
+            start=self.start + round(1e9 * first * self.dt),
+            samples=max(last - first, 0),
+            skip=self.skip + first,
+        )
 
 
 class Log:

@@ -42,14 +42,19 @@ def _extended(file: SegyFile, values: np.ndarray, byte: int, kind: str = "f8") -
 def _places(file: SegyFile, used: np.ndarray, log: Log) -> np.ndarray:
     units, name = set(file.column(89, "i2")[used].astype(int).tolist()) - {0}, file.path.name
     if len(units) > 1 or not units <= {1, 2, 3, 4}:
-        raise InputError(f"the coordinate units (bytes 89-90) are {sorted(units)}; set one of 1 to 4 on all traces.")
+        raise InputError(
+            f"the coordinate units (bytes 89-90) are {sorted(units)}; set one of 1 to 4 on all traces."
+        )
     angular, length = max(units, default=1) > 1, FOOT if file.field(3255, "h") == 2 else 1.0
     x, y, elevation, datum = (
         _extended(file, _scaled(file.column(byte, "i4"), file.column(scalar, "i2")), finer)
         for byte, scalar, finer in ((81, 71, 113), (85, 71, 121), (41, 69, 33), (53, 69, 65))
     )
     x, y = (_degrees(values, max(units)) if angular else values * length for values in (x, y))
-    depth, ground = length * (datum - elevation), length * datum if datum[used].any() else np.full(len(x), np.nan)
+    depth, ground = (
+        length * (datum - elevation),
+        length * datum if datum[used].any() else np.full(len(x), np.nan),
+    )
     burial = length * _extended(file, 0 * x, 41)
     if burial[used].any():
         depth, ground = burial, length * elevation + burial
@@ -98,7 +103,10 @@ def read_segy(path: Path, log: Log) -> list[Segment]:
     scalars *= np.isin(np.abs(scalars), (10, 100, 1000, 10000)) * (file.offset > 0)
     delays = _extended(file, 0 * codes, 141, "i4") + 1e6 * _scaled(file.column(109, "i2"), scalars)
     dates = np.column_stack([file.column(byte, "i2") for byte in range(157, 166, 2)]).astype(int)
-    numbers = next((row for row in (file.column(13, "i4"), file.column(1, "i4")) if row.all() and np.ptp(row)), np.arange(1, file.count + 1))
+    numbers = next(
+        (row for row in (file.column(13, "i4"), file.column(1, "i4")) if row.all() and np.ptp(row)),
+        np.arange(1, file.count + 1),
+    )
     if dates[:, 0].any() and (file.column(167, "i2") == 1).any():
         log.add("Took local time (bytes 167-168) for UTC in", path.name)
     sign = -1.0 if file.field(3257, "h") == 1 else 1.0
@@ -114,7 +122,20 @@ def read_segy(path: Path, log: Log) -> list[Segment]:
         load: Any = _silence if code in DEAD else partial(file.read, index)
         kind, channel = KINDS.get(code, ("", ""))
         place = tuple(places[index].tolist())
-        segments.append(Segment(name, channel, kind, start, dated, float(intervals[index]) / 1e6, file.samples, load, place, scale=sign))
+        segments.append(
+            Segment(
+                name,
+                channel,
+                kind,
+                start,
+                dated,
+                float(intervals[index]) / 1e6,
+                file.samples,
+                load,
+                place,
+                scale=sign,
+            )
+        )
     return segments
 
 
@@ -124,7 +145,9 @@ def read_segy_grid(path: Path) -> np.ndarray:
     if 8 * file.count * file.samples > MOST_ARRAY_BYTES:
         raise InputError(f"it holds more than the limit of {MOST_ARRAY_BYTES / 1e9:g} GB; crop it.")
     values = file.read(slice(None)).T
-    (inlines, row), (crosslines, place) = (np.unique(file.column(byte, "i4"), return_inverse=True) for byte in (189, 193))
+    (inlines, row), (crosslines, place) = (
+        np.unique(file.column(byte, "i4"), return_inverse=True) for byte in (189, 193)
+    )
     if min(len(inlines), len(crosslines)) == 1 or len(inlines) == len(crosslines) == len(row):
         return values
     if len(inlines) * len(crosslines) != len(set(zip(row, place))) or len(row) != len(inlines) * len(

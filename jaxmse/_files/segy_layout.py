@@ -15,7 +15,19 @@ from .access import extra_module
 
 SUFFIXES = (".sgy", ".segy", ".su")
 IBM = 1
-TYPES = {IBM: "u4", 2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1", 9: "i8", 10: "u4", 11: "u2", 12: "u8", 16: "u1"}
+TYPES = {
+    IBM: "u4",
+    2: "i4",
+    3: "i2",
+    5: "f4",
+    6: "f8",
+    8: "i1",
+    9: "i8",
+    10: "u4",
+    11: "u2",
+    12: "u8",
+    16: "u1",
+}
 STANZA = 3200
 
 
@@ -42,7 +54,12 @@ class SegyFile:
         return self.binary[300] or (self.binary[301] if self.order == "<" else 0)
 
     def _mapped(self) -> np.ndarray:
-        kind = np.dtype([("header", "u1", (240 * self.headers,)), ("data", self.order + TYPES[self.code], (self.samples,))])
+        kind = np.dtype(
+            [
+                ("header", "u1", (240 * self.headers,)),
+                ("data", self.order + TYPES[self.code], (self.samples,)),
+            ]
+        )
         return np.memmap(self.path, kind, "r", self.offset, self.count)
 
     def column(self, byte: int, kind: str) -> np.ndarray:
@@ -58,7 +75,11 @@ class SegyFile:
 
     def read(self, traces: Any, first: int = 0, last: int | None = None) -> np.ndarray:
         values = np.array(self._mapped()["data"][traces, first:last])
-        return extra_module("segyio").tools.native(values.astype(">u4").view("f4")) if self.code == IBM else values
+        return (
+            extra_module("segyio").tools.native(values.astype(">u4").view("f4"))
+            if self.code == IBM
+            else values
+        )
 
 
 def _su(path: Path) -> SegyFile:
@@ -70,7 +91,12 @@ def _su(path: Path) -> SegyFile:
             samples, interval = struct.unpack_from(f"{order}2H", head, 114)
             file.seek(240 + 4 * samples + 114)
             if samples and size % (240 + 4 * samples) == 0 and file.read(2) in (head[114:116], b""):
-                fits.append((interval, SegyFile(path, order, bytes(400), 5, 0, 1, samples, size // (240 + 4 * samples))))
+                fits.append(
+                    (
+                        interval,
+                        SegyFile(path, order, bytes(400), 5, 0, 1, samples, size // (240 + 4 * samples)),
+                    )
+                )
     # A length such as 257 reads the same both ways. A real sampling interval is the rounder number.
     fits = [fit for fit in fits if len(fits) == 1 or fit[0] % 25 == 0]
     if len(fits) != 1:
@@ -103,8 +129,14 @@ def open_segy(path: Path) -> SegyFile:
             "short or not SEG-Y; export it again, as IEEE floats."
         )
     head = SegyFile(path, orders[0], binary, 5, 0, 1, 0, 0)
-    code, second, stanzas = head.field(3225, "H"), head.revision == 2, head.field(3505, "h") * (head.revision > 0)
-    offset = (second and head.field(3521, "Q")) or 3600 + STANZA * (_text_stanzas(path) if stanzas < 0 else stanzas)
+    code, second, stanzas = (
+        head.field(3225, "H"),
+        head.revision == 2,
+        head.field(3505, "h") * (head.revision > 0),
+    )
+    offset = (second and head.field(3521, "Q")) or 3600 + STANZA * (
+        _text_stanzas(path) if stanzas < 0 else stanzas
+    )
     # Revision 2.1 shortened the count of further headers to two bytes.
     headers = 1 + second * head.field(3507, "H" if binary[301] else "I")
     size = path.stat().st_size - offset - STANZA * second * max(head.field(3529, "i"), 0)
@@ -113,5 +145,7 @@ def open_segy(path: Path) -> SegyFile:
         samples = int(SegyFile(path, head.order, binary, code, offset, 1, 0, 1).column(115, "u2")[0])
     stride = 240 * headers + samples * np.dtype(TYPES[code]).itemsize
     if not samples or size <= 0 or size % stride:
-        raise InputError("its size disagrees with its headers; it is cut short, or its traces differ in length. Export it again.")
+        raise InputError(
+            "its size disagrees with its headers; it is cut short, or its traces differ in length. Export it again."
+        )
     return SegyFile(path, head.order, binary, code, offset, headers, samples, size // stride)

@@ -30,7 +30,9 @@ def _times(table: Table, start: datetime | None) -> np.ndarray:
         try:
             time = datetime.fromisoformat(cell)
         except ValueError:
-            raise InputError(f"line {line}: the time is {cell!r}; write it as 2024-05-31T12:00:03.25.") from None
+            raise InputError(
+                f"line {line}: the time is {cell!r}; write it as 2024-05-31T12:00:03.25."
+            ) from None
         times.append((time.replace(tzinfo=time.tzinfo or UTC) - start).total_seconds())
     return np.array(times)
 
@@ -41,7 +43,11 @@ def read_shots(path: Path, recording: Recording) -> Events:
         table = read_table(
             decode(path),
             VOCABULARY,
-            lambda found: "z" in found and bool(found & {"time", "date"}) and ("x" in found or {"latitude", "longitude"} <= found),
+            lambda found: (
+                "z" in found
+                and bool(found & {"time", "date"})
+                and ("x" in found or {"latitude", "longitude"} <= found)
+            ),
             "x_m, [y_m,] z_m and time_s or time_utc",
         )
         if "x" not in table:

@@ -33,7 +33,9 @@ def _moment(value: Any, name: str) -> tuple[bool, float]:
             return False, round(1e9 * float(value))
         time = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
     except (ValueError, OverflowError):
-        raise InputError(f"{name} is {value!r}; give a time such as 2024-05-31T12:00:00, or seconds from the first sample.") from None
+        raise InputError(
+            f"{name} is {value!r}; give a time such as 2024-05-31T12:00:00, or seconds from the first sample."
+        ) from None
     return True, 1000 * ((time.replace(tzinfo=time.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1))
 
 
@@ -42,7 +44,10 @@ class Span:
 
     def __init__(self, start: Any, end: Any) -> None:
         self.whole = start is None and end is None
-        self.ends = (True, -math.inf) if start is None else _moment(start, "start"), (True, math.inf) if end is None else _moment(end, "end")
+        self.ends = (
+            (True, -math.inf) if start is None else _moment(start, "start"),
+            (True, math.inf) if end is None else _moment(end, "end"),
+        )
 
     def __call__(self, first: int, last: int, dated: bool) -> tuple[float, float]:
         """Its ends in nanoseconds, for data from `first` to `last`."""
@@ -50,8 +55,12 @@ class Span:
             raise InputError("the traces have no date; give start and end in seconds from the first sample.")
         begin, end = (time if is_date else first + time for is_date, time in self.ends)
         if max(begin, first) >= min(end, last):
-            held = " to ".join((EPOCH + timedelta(microseconds=time // 1000)).isoformat() for time in (first, last))
-            raise InputError(f"nothing lies between start and end; the traces run from {held if dated else f'0 to {(last - first) * 1e-9:g} s'}.")
+            held = " to ".join(
+                (EPOCH + timedelta(microseconds=time // 1000)).isoformat() for time in (first, last)
+            )
+            raise InputError(
+                f"nothing lies between start and end; the traces run from {held if dated else f'0 to {(last - first) * 1e-9:g} s'}."
+            )
         return begin, end
 
     def may_touch(self, path: Path) -> bool:
@@ -61,7 +70,11 @@ class Span:
             return not named or named[1] == "D"
         midnight = DAY * ((datetime(int(named[2]), 1, 1, tzinfo=UTC) - EPOCH).days + int(named[3]) - 1)
         # A day's last record runs on past midnight.
-        return named[1] == "D" and midnight - DAY / 24 < self.ends[1][1] and midnight + DAY * 25 / 24 > self.ends[0][1]
+        return (
+            named[1] == "D"
+            and midnight - DAY / 24 < self.ends[1][1]
+            and midnight + DAY * 25 / 24 > self.ends[0][1]
+        )
 
 
 def files_of(source: Any, span: Span) -> dict[Path, bool]:
@@ -71,10 +84,16 @@ def files_of(source: Any, span: Span) -> dict[Path, bool]:
         if not path.is_dir():
             files[path] = True
             continue
-        found = sorted(one for one in path.rglob("*") if one.is_file() and not any(part.startswith(".") for part in one.relative_to(path).parts))
+        found = sorted(
+            one
+            for one in path.rglob("*")
+            if one.is_file() and not any(part.startswith(".") for part in one.relative_to(path).parts)
+        )
         wanted = [one for one in found if span.may_touch(one)]
         if not wanted:
-            raise InputError(f"{path}: the folder holds no file{' between start and end' * bool(found)}; check the path and the times.")
+            raise InputError(
+                f"{path}: the folder holds no file{' between start and end' * bool(found)}; check the path and the times."
+            )
         files |= dict.fromkeys(wanted, False)
     return files
 
@@ -83,7 +102,12 @@ def read_npz(path: Path) -> Recording:
     with reading(path), Archive(path) as archive:
         with archive.member("traces", MOST_RECORDING_BYTES) as (file, shape, fortran, dtype):
             traces: Any = None
-            if len(shape) == 2 and not fortran and dtype.kind in "fiu" and 4 * shape[0] * shape[1] > MOST_MEMORY_BYTES:
+            if (
+                len(shape) == 2
+                and not fortran
+                and dtype.kind in "fiu"
+                and 4 * shape[0] * shape[1] > MOST_MEMORY_BYTES
+            ):
                 traces = DiskTraces((shape[0], shape[1]))
                 for row in range(shape[0]):
                     values = np.frombuffer(file.read(shape[1] * dtype.itemsize), dtype)
@@ -93,7 +117,9 @@ def read_npz(path: Path) -> Recording:
             archive["traces"] if traces is None else traces,
             archive["dt"].squeeze(),  # type: ignore[arg-type]
             archive["receivers"],
-            component=str(archive.get("component", "all" if len(shape) == 3 or "directions" in archive else "pressure")),
+            component=str(
+                archive.get("component", "all" if len(shape) == 3 or "directions" in archive else "pressure")
+            ),
             names=tuple(archive.get("names", ())),
             directions=archive.get("directions"),
             oriented=tuple(archive.get("oriented", ())),
@@ -109,8 +135,12 @@ def _row(traces: Array, row: int, first: int, last: int) -> np.ndarray:
 def array_segments(traces: Array, dt: float | None) -> list[Segment]:
     """Of (receiver, sample), or of (receiver, east north up, sample)."""
     if dt is None or not (np.ndim(traces) == 2 or np.shape(traces)[1:-1] == (3,)):
-        raise InputError("a plain array needs the shape (receiver, sample) and a sampling interval (--dt, dt=).")
-    codes: Sequence[tuple[str, str]] = [("", "")] if np.ndim(traces) == 2 else [("E", "horizontal"), ("N", "horizontal"), ("Z", "vertical")]
+        raise InputError(
+            "a plain array needs the shape (receiver, sample) and a sampling interval (--dt, dt=)."
+        )
+    codes: Sequence[tuple[str, str]] = (
+        [("", "")] if np.ndim(traces) == 2 else [("E", "horizontal"), ("N", "horizontal"), ("Z", "vertical")]
+    )
     return [
         Segment(str(row + 1), *code, 0, False, positive(dt, "dt"), len(trace), partial(sliced, trace))
         for row, station in enumerate(traces)
@@ -122,14 +152,21 @@ def recording_segments(held: Recording) -> list[Segment]:
     segments = []
     for row, (name, place) in enumerate(zip(held.names, held.receivers)):
         where = place[0], place[1] * (len(place) == 3), place[-1], np.nan, False
-        segment = Segment(name, "", "", 0, False, held.dt, held.traces.shape[1], partial(_row, held.traces, row), where)
+        segment = Segment(
+            name, "", "", 0, False, held.dt, held.traces.shape[1], partial(_row, held.traces, row), where
+        )
         if held.component == "vertical":
             segment = segment._replace(kind="vertical")
         elif held.directions is not None:
             east, north, down = held.directions[row]
-            aim = {"azimuth": math.degrees(math.atan2(east, north)) if held.oriented[row] else math.nan, "dip": math.degrees(math.asin(down))}
+            aim = {
+                "azimuth": math.degrees(math.atan2(east, north)) if held.oriented[row] else math.nan,
+                "dip": math.degrees(math.asin(down)),
+            }
             code = "Z" if abs(down) > 0.7 else "12"[int(abs(east) > abs(north))]
-            segment = segment._replace(channel=code, sensitivity=1.0 if held.calibrated else math.nan, order=0, **aim)
+            segment = segment._replace(
+                channel=code, sensitivity=1.0 if held.calibrated else math.nan, order=0, **aim
+            )
         segments.append(segment)
     return segments
 
@@ -163,6 +200,10 @@ def file_segments(files: dict[Path, bool], dt: float | None, log: Log) -> list[S
         found = _file_segments(path, named, dt, lazily, log)
         # What has been read into memory, or into a scratch file, cannot be read again elsewhere.
         status = path.stat()
-        stamp = f"{path.name} {status.st_size} {status.st_mtime_ns}" if lazily and path.suffix.lower() not in (".npz", ".npy") else ""
+        stamp = (
+            f"{path.name} {status.st_size} {status.st_mtime_ns}"
+            if lazily and path.suffix.lower() not in (".npz", ".npy")
+            else ""
+        )
         segments += [segment._replace(file=stamp) for segment in found]
     return segments

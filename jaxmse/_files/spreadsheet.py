@@ -106,7 +106,11 @@ class Table:
 
     def lengths(self, quantity: str) -> np.ndarray:
         """A column in metres. One with no unit is in metres only if no length beside it is in another."""
-        others = [name for name in self.columns if "ft" in self.vocabulary[name][1] and self.vocabulary[name][1][self.unit(name)] != 1]
+        others = [
+            name
+            for name in self.columns
+            if "ft" in self.vocabulary[name][1] and self.vocabulary[name][1][self.unit(name)] != 1
+        ]
         values = self.numbers(quantity)
         if others and not self.unit(quantity) and values.any():
             raise InputError(
@@ -119,7 +123,9 @@ class Table:
         """A column of 1 or -1. It is 1 where it is empty or absent."""
         values = self.numbers(quantity, 1)
         if (wrong := np.abs(values) != 1).any():
-            raise InputError(f"line {self.rows[wrong.argmax()][0]}: a polarity is {values[wrong][0]:g}; give 1 or -1.")
+            raise InputError(
+                f"line {self.rows[wrong.argmax()][0]}: a polarity is {values[wrong][0]:g}; give 1 or -1."
+            )
         return values
 
     def numbers(self, quantity: str, default: float | None = None) -> np.ndarray:
@@ -165,7 +171,13 @@ class Table:
         return np.array(values) * self.vocabulary[quantity][1][self.unit(quantity)]
 
 
-def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]], bool], wanted: str, keep: Callable[[list[str]], bool] = lambda cells: False) -> Table:
+def read_table(
+    text: str,
+    vocabulary: Vocabulary,
+    complete: Callable[[set[str]], bool],
+    wanted: str,
+    keep: Callable[[list[str]], bool] = lambda cells: False,
+) -> Table:
     """Find the header, under any title rows, as the first row whose quantities are `complete`.
 
     Rows of totals and comments are left out, unless `keep` says that they are data.
@@ -188,7 +200,11 @@ def read_table(text: str, vocabulary: Vocabulary, complete: Callable[[set[str]],
                         f"{quantity}; keep one."
                     )
                 columns[quantity] = index, unit
-            body = [row for row in rows[position + 1 :] if row[1] != header and (keep(row[1]) or not SKIPPED.match(row[1][0]))]
+            body = [
+                row
+                for row in rows[position + 1 :]
+                if row[1] != header and (keep(row[1]) or not SKIPPED.match(row[1][0]))
+            ]
             for number, cells in body:
                 if any(cells[len(header) :]):
                     raise InputError(
@@ -214,4 +230,7 @@ def write_table(columns: dict[str, Any], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(columns)
-        writer.writerows([text(*cell) for cell in zip(columns, row)] for row in zip(*(np.asarray(values).tolist() for values in columns.values())))
+        writer.writerows(
+            [text(*cell) for cell in zip(columns, row)]
+            for row in zip(*(np.asarray(values).tolist() for values in columns.values()))
+        )

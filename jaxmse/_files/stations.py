@@ -82,18 +82,24 @@ class Stations(NamedTuple):
 def station_names(table: Table) -> list[str]:
     names = [name.lstrip("'") for name in table.text("station")]
     if "" in names:
-        raise InputError(f"line {table.rows[names.index('')][0]} has no station name; fill it in or remove the row.")
+        raise InputError(
+            f"line {table.rows[names.index('')][0]} has no station name; fill it in or remove the row."
+        )
     return names
 
 
 def _vertical(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
     below = [quantity for quantity in ("z", "depth", "burial") if quantity in table]
     if len(below) > 1 or ("z" in table and "elevation" in table):
-        raise InputError("several columns give the vertical position; keep z_m alone, or elevation_m with burial_m.")
+        raise InputError(
+            "several columns give the vertical position; keep z_m alone, or elevation_m with burial_m."
+        )
     if not below and "elevation" not in table:
         raise InputError("no column gives the vertical position; add z_m (depth) or elevation_m.")
     if "z" in table and not table.unit("z"):
-        raise InputError("the column z could be depth or elevation; name it z_m or depth_m for depth, or elevation_m.")
+        raise InputError(
+            "the column z could be depth or elevation; name it z_m or depth_m for depth, or elevation_m."
+        )
     depths = table.lengths(below[0]) if below else np.zeros(len(table.rows))
     if depths.min() < 0:
         raise InputError(
@@ -103,8 +109,15 @@ def _vertical(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
     elevations = table.lengths("elevation") if "elevation" in table else None
     for name, values in ("elevation", elevations), (below[0] if below else "", depths):
         # Nobody surveys a station to better than a decimetre, and no peak or well passes 9 km.
-        if name in table and not table.unit(name) and np.abs(values).max() < 9 and (values.round(1) != values).any():
-            raise InputError(f"{name} has no unit, and looks like kilometres; name the column {name}_m or {name}_km.")
+        if (
+            name in table
+            and not table.unit(name)
+            and np.abs(values).max() < 9
+            and (values.round(1) != values).any()
+        ):
+            raise InputError(
+                f"{name} has no unit, and looks like kilometres; name the column {name}_m or {name}_km."
+            )
     return depths, elevations
 
 
@@ -135,8 +148,14 @@ def _from_table(text: str, wanted: Collection[str]) -> Stations:
             "reversed vertical in z_polarity, and leave an unknown sensitivity empty."
         )
     columns = zip(table.numbers("azimuth", np.nan), sensitivities, table.signs("polarity"))
-    entries = [[Entry(azimuth=azimuth, sensitivity=gain, order=0 if gain > 0 else None, polarity=sign)] for azimuth, gain, sign in columns]
-    stations, seen = Stations(station_names(table), places, geographic, depths, elevations, entries), dict[str, int]()
+    entries = [
+        [Entry(azimuth=azimuth, sensitivity=gain, order=0 if gain > 0 else None, polarity=sign)]
+        for azimuth, gain, sign in columns
+    ]
+    stations, seen = (
+        Stations(station_names(table), places, geographic, depths, elevations, entries),
+        dict[str, int](),
+    )
     rows = np.column_stack([places, depths, 0 * depths if elevations is None else elevations])
     for index, name in enumerate(stations.names):
         first = seen.setdefault(name.casefold(), index)
@@ -175,13 +194,17 @@ def _from_inventory(source: Any, kind: str, span: tuple[float, float]) -> Statio
     except InputError:
         raise
     except Exception as error:  # ObsPy raises anything, plain Exception included.
-        raise InputError(f"it is not valid {'StationXML' if 'XML' in kind else 'FDSN text'} ({error}); export it again.") from error
+        raise InputError(
+            f"it is not valid {'StationXML' if 'XML' in kind else 'FDSN text'} ({error}); export it again."
+        ) from error
     rows: dict[tuple[Any, ...], list[Entry]] = {}
     clashes = {}
     for network in inventory:
         for station in network:
             name = f"{network.code}.{station.code}"
-            for channel in sorted(station.channels, key=lambda channel: not channel.code.endswith("Z")) or [None]:
+            for channel in sorted(station.channels, key=lambda channel: not channel.code.endswith("Z")) or [
+                None
+            ]:
                 entry, sensor = _entry(station, channel), channel or station
                 if entry.start > span[1] or entry.end <= span[0]:
                     continue
@@ -189,18 +212,32 @@ def _from_inventory(source: Any, kind: str, span: tuple[float, float]) -> Statio
                 ground = round(sensor.elevation + depth, 6)
                 if abs(ground - station.elevation) > 1 and "XML" in (kind or "XML"):
                     clashes[name] = None
-                rows.setdefault((name, float(sensor.longitude), float(sensor.latitude), depth, ground), []).append(entry)
+                rows.setdefault(
+                    (name, float(sensor.longitude), float(sensor.latitude), depth, ground), []
+                ).append(entry)
     if not rows:
-        raise InputError("it lists no station that was running at the time of the recording; check its dates.")
+        raise InputError(
+            "it lists no station that was running at the time of the recording; check its dates."
+        )
     values = np.array([key[1:] for key in rows])
     note = (
         "Took each channel's elevation for that of its sensor, as StationXML has it, though with its depth it "
         f"is not the station's elevation at: {', '.join(clashes)}."
     )
-    return Stations([key[0] for key in rows], values[:, :2], True, values[:, 2], values[:, 3], list(rows.values()), (note,) * bool(clashes))
+    return Stations(
+        [key[0] for key in rows],
+        values[:, :2],
+        True,
+        values[:, 2],
+        values[:, 3],
+        list(rows.values()),
+        (note,) * bool(clashes),
+    )
 
 
-def read_stations(source: Any, span: tuple[float, float] = (-math.inf, math.inf), wanted: Collection[str] = ()) -> Stations:
+def read_stations(
+    source: Any, span: tuple[float, float] = (-math.inf, math.inf), wanted: Collection[str] = ()
+) -> Stations:
     """The stations of a file or an ObsPy inventory that ran within `span`, in nanoseconds since 1970.
 
     `wanted` are the traces' names, which tell a station named SUM from a row of totals.
@@ -210,7 +247,9 @@ def read_stations(source: Any, span: tuple[float, float] = (-math.inf, math.inf)
     path = Path(source)
     with reading(path), path.open("rb") as file:
         # StationXML with responses is far larger than any table.
-        if file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<") or (text := decode(path)).lstrip().startswith("<"):
+        if file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<") or (
+            text := decode(path)
+        ).lstrip().startswith("<"):
             file.seek(0)
             return _from_inventory(file, "STATIONXML", span)
         if re.match(r"\s*#\s*network\s*\|\s*station\s*\|.*starttime", text, re.IGNORECASE):

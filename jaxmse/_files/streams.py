@@ -16,7 +16,13 @@ from .miniseed import Records, index_records
 from .segments import Log, Segment, sliced
 from .spreadsheet import FOOT, LENGTHS
 
-SEG2_UNITS = LENGTHS | {"none": 1.0, "foot": FOOT, "inches": FOOT / 12, "centimeters": 0.01, "centimetres": 0.01}
+SEG2_UNITS = LENGTHS | {
+    "none": 1.0,
+    "foot": FOOT,
+    "inches": FOOT / 12,
+    "centimeters": 0.01,
+    "centimetres": 0.01,
+}
 # SAC's IDEP for displacement and for acceleration, as time derivatives of velocity.
 SAC_ORDERS = {6: -1, 8: 1}
 
@@ -39,9 +45,13 @@ def _read(path: Path, kind: str, log: Log, **options: Any) -> Any:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            stream = obspy.read(glob.escape(str(path.resolve())), format=kind, check_compression=False, **options)
+            stream = obspy.read(
+                glob.escape(str(path.resolve())), format=kind, check_compression=False, **options
+            )
         except Exception as error:  # ObsPy raises anything, plain Exception included.
-            raise InputError(f"{path}: it cannot be read as {kind} ({error}); export or copy it again.") from error
+            raise InputError(
+                f"{path}: it cannot be read as {kind} ({error}); export or copy it again."
+            ) from error
     for warning in caught if kind == "MSEED" else ():
         log.add(f"Part of {path.name} could not be read as it should", " ".join(str(warning.message).split()))
     return stream
@@ -87,7 +97,9 @@ def _with_seg2(segment: Segment, stats: Any) -> Segment:
         units = header.get("UNITS", "").strip().lower()
         if units not in SEG2_UNITS:
             raise InputError(f"its UNITS are {header.UNITS!r}; write METERS, FEET, INCHES or CENTIMETERS.")
-        x, y, elevation = (SEG2_UNITS[units] * value for value in (where + [0.0, np.nan][len(where) - 1 :])[:3])
+        x, y, elevation = (
+            SEG2_UNITS[units] * value for value in (where + [0.0, np.nan][len(where) - 1 :])[:3]
+        )
         place = x, y, 0.0, elevation, 0.0
     start, delay = segment.start, float(header.get("DELAY", 0))
     if segment.dated and (time := header.get("ACQUISITION_TIME", "").strip()):
@@ -105,7 +117,8 @@ def _segment(trace: Any, number: int, load: Any) -> Segment:
     if not 0 < stats.delta < np.inf:
         raise InputError(f"trace {trace.id} has no sampling rate; correct its header or leave it out.")
     segment = Segment(
-        (f"{stats.network}.{stats.station}" if stats.network and stats.station else stats.station) or str(number),
+        (f"{stats.network}.{stats.station}" if stats.network and stats.station else stats.station)
+        or str(number),
         f"{stats.location.strip('- ')}.{stats.channel}".lstrip("."),
         _kind(stats.channel),
         stats.starttime.ns,
@@ -115,7 +128,13 @@ def _segment(trace: Any, number: int, load: Any) -> Segment:
         stats.npts,
         load,
     )
-    return _with_sac(segment, stats.sac) if "sac" in stats else _with_seg2(segment, stats) if "seg2" in stats else segment
+    return (
+        _with_sac(segment, stats.sac)
+        if "sac" in stats
+        else _with_seg2(segment, stats)
+        if "seg2" in stats
+        else segment
+    )
 
 
 def stream_segments(stream: Any) -> list[Segment]:
@@ -146,6 +165,8 @@ def read_stream(path: Path, kind: str, lazily: bool, log: Log) -> list[Segment]:
     for number, trace in enumerate(headers):
         stats, load = trace.stats, partial(_fetch, path, kind, number)
         if stats.npts and stats.sampling_rate:
-            records = kind == "MSEED" and Records(path, trace.id, stats.starttime.ns, stats.delta, min(lengths), index.get(trace.id))
+            records = kind == "MSEED" and Records(
+                path, trace.id, stats.starttime.ns, stats.delta, min(lengths), index.get(trace.id)
+            )
             segments.append(_segment(trace, number + 1, records or load))
     return segments

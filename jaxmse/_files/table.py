@@ -19,22 +19,36 @@ def _sizes(events: Events, calibrated: bool) -> dict[str, Any]:
     """The columns of an elastic run."""
     columns = {"mw": events.magnitudes if calibrated else np.full(len(events), np.nan)}
     columns |= {} if calibrated else {"relative_magnitude": events.magnitudes}
-    columns |= {"sigma_mw": events.magnitude_sigmas, "corner_hz": events.corner_frequencies, "sigma_corner_hz": events.corner_sigmas}
+    columns |= {
+        "sigma_mw": events.magnitude_sigmas,
+        "corner_hz": events.corner_frequencies,
+        "sigma_corner_hz": events.corner_sigmas,
+    }
     columns |= dict(zip(("strike", "dip", "rake"), fault_planes(events.tensors)[:, 0].T))
     angle, share = mechanism_sigmas(events.tensors, events.tensor_covariances)
-    return columns | {"sigma_mechanism_deg": angle, "non_double_couple": non_double_couple(events.tensors), "sigma_non_double_couple": share}
+    return columns | {
+        "sigma_mechanism_deg": angle,
+        "non_double_couple": non_double_couple(events.tensors),
+        "sigma_non_double_couple": share,
+    }
 
 
 def _further(events: Events, axes: str) -> dict[str, Any]:
     """The columns that only some catalogues have."""
     columns = {}
     if events.relative_covariances is not None:
-        columns |= {f"relative_sigma_{axis}_m": np.sqrt(np.maximum(events.relative_covariances[:, index, index], 0)) for index, axis in enumerate(axes)}
+        columns |= {
+            f"relative_sigma_{axis}_m": np.sqrt(np.maximum(events.relative_covariances[:, index, index], 0))
+            for index, axis in enumerate(axes)
+        }
     if events.shots is not None and events.shots.any():
         columns["shot"] = events.shots.astype(int)
     if events.ambiguity is not None and events.ambiguity.any():
         columns["ambiguity"] = np.array(["none", "mirror", "ring"])[events.ambiguity.astype(int)]
-        columns |= {f"other_{axis}_m": np.where(events.ambiguity > 0, values, np.nan) for axis, values in zip(axes, events.alternatives.T)}
+        columns |= {
+            f"other_{axis}_m": np.where(events.ambiguity > 0, values, np.nan)
+            for axis, values in zip(axes, events.alternatives.T)
+        }
     return columns
 
 

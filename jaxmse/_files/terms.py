@@ -31,14 +31,25 @@ def write_station_terms(terms: StationTerms, path: Path) -> None:
 def read_station_terms(path: Path) -> StationTerms:
     """Only `station` and `p_s` must be there."""
     with reading(path):
-        table = read_table(decode(path), VOCABULARY, lambda found: {"station", "p"} <= found, "station, p_s, s_s, gain and azimuth_deg", lambda cells: cells[0].isalpha() and cells[0].isupper() and all(cells[:4]))
+        table = read_table(
+            decode(path),
+            VOCABULARY,
+            lambda found: {"station", "p"} <= found,
+            "station, p_s, s_s, gain and azimuth_deg",
+            lambda cells: cells[0].isalpha() and cells[0].isupper() and all(cells[:4]),
+        )
         require_version(table.numbers("version", 1).max(), FORMAT_VERSION)
         names = station_names(table)
-        columns = [table.numbers("p"), *(table.numbers(*pair) for pair in (("s", 0), ("gain", 1), ("azimuth", np.nan)))]
+        columns = [
+            table.numbers("p"),
+            *(table.numbers(*pair) for pair in (("s", 0), ("gain", 1), ("azimuth", np.nan))),
+        ]
         flipped = np.column_stack([table.signs("polarity"), table.signs("second")]) < 0
         rows, first = np.nan_to_num(np.column_stack([*columns, flipped])), dict[str, int]()
         for index, name in enumerate(names):
             if (rows[first.setdefault(name.casefold(), index)] != rows[index]).any():
                 raise InputError(f"station {name} is listed twice, with different terms; keep one.")
         kept = list(first.values())
-        return StationTerms(tuple(names[row] for row in kept), *(column[kept] for column in columns), flipped[kept])  # type: ignore[call-arg]
+        return StationTerms(
+            tuple(names[row] for row in kept), *(column[kept] for column in columns), flipped[kept]
+        )  # type: ignore[call-arg]

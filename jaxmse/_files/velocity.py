@@ -39,15 +39,24 @@ def _from_text(text: str) -> VelocityProfile | VelocityModel:
         return from_table(table)
     columns = [*(table.lengths(name) for name in lateral), depth]
     axes, index = zip(*(np.unique(column.round(6), return_inverse=True) for column in columns))
-    velocity = np.full([len(axis) for axis in axes[::-1]] if math.prod(map(len, axes)) == len(depth) else 0, np.nan)
+    velocity = np.full(
+        [len(axis) for axis in axes[::-1]] if math.prod(map(len, axes)) == len(depth) else 0, np.nan
+    )
     if velocity.size:
         velocity[index[::-1]] = table.numbers("velocity")
-    if not velocity.size or np.isnan(velocity).any() or any(len(axis) < 2 or np.ptp(np.diff(axis)) > 1e-3 * np.diff(axis).mean() for axis in axes):
+    if (
+        not velocity.size
+        or np.isnan(velocity).any()
+        or any(len(axis) < 2 or np.ptp(np.diff(axis)) > 1e-3 * np.diff(axis).mean() for axis in axes)
+    ):
         raise InputError(
             f"velocity varies with {' and '.join(lateral)}, but the rows do not fill an evenly spaced grid once "
             "each; regrid it, or remove that column for a profile."
         )
-    return VelocityModel(*_even_spacing(velocity, [np.diff(axis).mean().round(6) for axis in axes]), origin=tuple(axis[0] for axis in axes))
+    return VelocityModel(
+        *_even_spacing(velocity, [np.diff(axis).mean().round(6) for axis in axes]),
+        origin=tuple(axis[0] for axis in axes),
+    )
 
 
 def _upright(velocity: np.ndarray, order: str | None, path: Path) -> np.ndarray:

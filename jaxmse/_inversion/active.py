@@ -17,9 +17,15 @@ BLOCK = 16_384
 def denoised_spectra(catalogue: Catalogue, tiles: slice) -> np.ndarray:
     """Spectra of what the events leave. Times that J already accounts for are turned down."""
     scene, traces = catalogue.scene, catalogue.scene.traces
-    residual, variance, live = catalogue.residual[..., tiles], catalogue.variance[..., tiles], traces.live[:, None, tiles]
+    residual, variance, live = (
+        catalogue.residual[..., tiles],
+        catalogue.variance[..., tiles],
+        traces.live[:, None, tiles],
+    )
     variance = DISTRUST * variance + (1 - DISTRUST) * traces.noise[..., tiles]
-    power, expected = (uniform_filter1d((part * live).sum(axis=(0, 1)), 3) for part in (np.abs(residual) ** 2, variance))
+    power, expected = (
+        uniform_filter1d((part * live).sum(axis=(0, 1)), 3) for part in (np.abs(residual) ** 2, variance)
+    )
     quiet = np.clip(1 - expected / np.maximum(power, 1e-30), 0.2, 1)
     floor = 0.1 * np.median((np.abs(residual) ** 2 * live).mean(axis=1).max(axis=1)) + 1e-30
     lowest = floor + np.median(variance.min(axis=-1))

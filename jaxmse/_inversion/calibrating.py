@@ -60,7 +60,10 @@ def strongest(catalogue: Catalogue, count: int = MOST_EVENTS) -> list[Fit]:
 
 def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], moves: Any, steps: int) -> Catalogue:
     """The catalogue in a new scene, where the `chosen` are fitted from their `moves`, each a move and a shift."""
-    starts = {id(fit): folded(scene, fit, fit.unknowns + np.pad(move, (0, scene.form.size - len(move)))) for fit, move in zip(chosen, moves)}
+    starts = {
+        id(fit): folded(scene, fit, fit.unknowns + np.pad(move, (0, scene.form.size - len(move))))
+        for fit, move in zip(chosen, moves)
+    }
     moved = Catalogue(scene, catalogue.fits)
     for fit in sorted(chosen, key=lambda fit: -fit.gain):
         moved.remove(fit)
@@ -70,7 +73,10 @@ def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], moves: Any, 
 
 def relocated(catalogue: Catalogue, scene: Scene, chosen: list[Fit], positions: np.ndarray) -> Catalogue:
     """The events fitted afresh in a scene whose traveltimes are others. The `chosen` start from new places."""
-    starts, moved = {id(fit): position for fit, position in zip(chosen, positions)}, Catalogue(scene, catalogue.fits)
+    starts, moved = (
+        {id(fit): position for fit, position in zip(chosen, positions)},
+        Catalogue(scene, catalogue.fits),
+    )
     for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
         moved.remove(fit)
         start = matched(moved, starts.get(id(fit), fit.position), fit.time, 3.0)._replace(shot=fit.shot)
@@ -79,37 +85,71 @@ def relocated(catalogue: Catalogue, scene: Scene, chosen: list[Fit], positions: 
     return moved
 
 
-def _cycle(catalogue: Catalogue, weak: list[Fit], settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
-    scene, chosen = catalogue.scene, [fit for fit in catalogue.fits if not any(fit is other for other in weak)]
+def _cycle(
+    catalogue: Catalogue,
+    weak: list[Fit],
+    settings: Settings,
+    stations: bool,
+    bounds: tuple[float, float] | None,
+) -> Catalogue:
+    scene, chosen = (
+        catalogue.scene,
+        [fit for fit in catalogue.fits if not any(fit is other for other in weak)],
+    )
     fitted = examined(catalogue, chosen)
     if stations:
-        # From one well, events could all turn with the sensors. Only a shot says which way they point.
-        aligned = align(scene, fitted, [one for one in fitted if one.fit.shot or not scene.medium.in_line])
-        if (aligned.delays != scene.calibration.delays).any() or (aligned.polarity != scene.calibration.polarity).any():
+        # From one well, events could all turn with the sensors. Only a shot says which way the first ones point.
+        free = scene.medium.in_line and scene.medium.blind(scene.calibration.polarity != 0)
+        aligned = align(
+            scene,
+            fitted,
+            [
+                one
+                for one in fitted
+                if one.fit.shot or not scene.medium.in_line or (not free and one.fit.coherence > 0.5)
+            ],
+        )
+        if (aligned.delays != scene.calibration.delays).any() or (
+            aligned.polarity != scene.calibration.polarity
+        ).any():
             scene = replace(scene, calibration=aligned)
             catalogue = followed(catalogue, scene, chosen, np.zeros((len(chosen), 1)), 0)
             chosen = catalogue.fits[len(weak) :]
             fitted = examined(catalogue, chosen)
     evidence = [weigh(scene, found, settings.correlation_length) for found in fitted]
-    calibration, changes = shared_step(scene, evidence, settings.velocity_uncertainty, stations, bounds is not None)
+    calibration, changes = shared_step(
+        scene, evidence, settings.velocity_uncertainty, stations, bounds is not None
+    )
     medium: Any = scene.medium
     if bounds is not None:
         medium = medium.with_change(calibration.change, settings.correlation_length, bounds)
     site = site_terms(scene, fitted) if stations else calibration.site
-    calibration = replace(calibration, site=site, places=np.array([fit.position for fit in chosen]), typical=with_typical_errors(catalogue).calibration.typical)
-    moves = [(one.following @ change + one.step)[: scene.form.ndim + 1] for one, change in zip(evidence, changes)]
+    calibration = replace(
+        calibration,
+        site=site,
+        places=np.array([fit.position for fit in chosen]),
+        typical=with_typical_errors(catalogue).calibration.typical,
+    )
+    moves = [
+        (one.following @ change + one.step)[: scene.form.ndim + 1] for one, change in zip(evidence, changes)
+    ]
     return followed(catalogue, replace(scene, medium=medium, calibration=calibration), chosen, moves, 6)
 
 
 def with_posterior(catalogue: Catalogue, settings: Settings, stations: bool) -> Catalogue:
     """The catalogue with the covariance of the shared unknowns, once they have been solved for."""
     scene = with_typical_errors(catalogue)
-    evidence = [weigh(scene, found, settings.correlation_length) for found in examined(catalogue, strongest(catalogue))]
+    evidence = [
+        weigh(scene, found, settings.correlation_length)
+        for found in examined(catalogue, strongest(catalogue))
+    ]
     root = shared_step(scene, evidence, settings.velocity_uncertainty, stations, False).calibration.root
     return Catalogue(replace(scene, calibration=replace(scene.calibration, root=root)), catalogue.fits)
 
 
-def calibrate(catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None) -> Catalogue:
+def calibrate(
+    catalogue: Catalogue, settings: Settings, stations: bool, bounds: tuple[float, float] | None
+) -> Catalogue:
     """Alternate the shared unknowns and the events until J settles. The velocity moves if it has `bounds`."""
     strong = strongest(catalogue)
     # The others stay as they are in the tiles, and are fitted once at the end.
@@ -138,6 +178,9 @@ def complete(catalogue: Catalogue) -> None:
         if remainder is None:
             return
         catalogue.remove(fit)
-        plain, full = (catalogue.fitted(fit._replace(remainder=part, anchor=fit.position), 15).fit for part in (None, remainder))
+        plain, full = (
+            catalogue.fitted(fit._replace(remainder=part, anchor=fit.position), 15).fit
+            for part in (None, remainder)
+        )
         catalogue.add(max(plain, full, key=lambda one: one.gain))
         refusals += plain.gain > full.gain

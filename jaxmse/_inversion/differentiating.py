@@ -16,7 +16,7 @@ from .problem import Problem, State
 from .report import envelope_peak, source_spectrum
 
 MOST_STEPS = 200
-# A fit has converged once a step would lower J by less than this many roundings.
+# A fit has converged once a step would lower J by less than this many roundings, or is itself a hundredth of that.
 ROUNDINGS = 1e4
 
 
@@ -51,23 +51,35 @@ class DifferentiableFit:
         self._variance = catalogue.variance[..., self._tiles].astype(real_type())
         self._free = form.slices["scatter"].start
         self._start = np.array([fit.unknowns[: self._free] for fit in state.fits], real_type())
-        self._moves = np.array([[not fit.shot] for fit in state.fits], real_type())
+        # A shot keeps its place, and a free signature needs no shift.
+        self._moves = np.array(
+            [[not fit.shot] * form.ndim + [not form.pulses] for fit in state.fits], real_type()
+        )
         self._fitted = jax.jit(self._fit)
         # The errors' sizes, which are held, pull on the fit too. This stands for them.
         self._pull = -jax.jit(jax.grad(self._cost))(self._start, traces.values[..., self._tiles], self._waves)
 
     def _unknowns(self, free: Array) -> list[Array]:
-        ndim = self._scene.form.ndim
-        free = jnp.concatenate([free[:, :ndim] * self._moves, free[:, ndim:]], axis=1)
-        return [jnp.concatenate([row, fit.unknowns[self._free :].astype(row.dtype)]) for row, fit in zip(free, self._fits)]
+        count = self._moves.shape[1]
+        free = jnp.concatenate([free[:, :count] * self._moves, free[:, count:]], axis=1)
+        return [
+            jnp.concatenate([row, fit.unknowns[self._free :].astype(row.dtype)])
+            for row, fit in zip(free, self._fits)
+        ]
 
     def _residuals(self, free: Array, values: Array, waves: Any) -> tuple[Array, Array]:
-        scene, priors, left = self._scene, [(1 - self._moves) * free[:, : self._scene.form.ndim]], jnp.asarray(values)
+        scene, priors, left = (
+            self._scene,
+            [(1 - self._moves) * free[:, : self._moves.shape[1]]],
+            jnp.asarray(values),
+        )
         for unknowns, own, first in zip(self._unknowns(free), waves, self._firsts):
             places = scene.traces.places(first + BEFORE - self._tiles.start, scene.traces.tiling.gate)
             left = left.at[places].add(-mean_tiles(scene.frame, own, scene.form.split(unknowns)))
             priors.append(prior_terms(scene.frame, own, unknowns))
-        return left * scene.traces.live[:, None, self._tiles], jnp.concatenate([part.ravel() for part in priors])
+        return left * scene.traces.live[:, None, self._tiles], jnp.concatenate(
+            [part.ravel() for part in priors]
+        )
 
     def _cost(self, free: Array, values: Array, waves: Any) -> Array:
         left, priors = self._residuals(free, values, waves)
@@ -87,20 +99,32 @@ class DifferentiableFit:
 
     def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
         scene, medium, tensor = self._scene, self._scene.medium, self._scene.tensor(fit).astype(real_type())
-        position, factors = fit.position.astype(real_type()), (scene.factors(fit.time, first)[0] * fit.size).astype(complex_type())
+        position, factors = (
+            fit.position.astype(real_type()),
+            (scene.factors(fit.time, first)[0] * fit.size).astype(complex_type()),
+        )
 
         def heard(velocity: Array) -> tuple[Array, Array]:
             def at(point: Array) -> Array:
-                return medium.layout.turned(medium.response(point, velocity), scene.calibration.azimuths) * factors
+                return (
+                    medium.layout.turned(medium.response(point, velocity), scene.calibration.azimuths)
+                    * factors
+                )
 
             along = medium.wavelength * np.eye(len(position), dtype=position.dtype)
-            response, slopes = jax.vmap(lambda one: jax.jvp(at, (position,), (one,)), out_axes=(None, 0))(along)
+            response, slopes = jax.vmap(lambda one: jax.jvp(at, (position,), (one,)), out_axes=(None, 0))(
+                along
+            )
             delayed = 1j * scene.frame.omega * waves.slowness[..., None] * jnp.tensordot(tensor, response, 1)
             return response, jnp.tensordot(tensor, slopes, (0, 1)) + delayed
 
         # Only the change is taken, since the events were fitted with a table or with more than these waves.
         response, slopes = jax.lax.map(heard, jnp.stack([velocity, self.velocity]).astype(real_type()))
-        return dataclasses.replace(waves, response=waves.response + (response[0] - response[1]), slopes=waves.slopes + (slopes[0] - slopes[1]))
+        return dataclasses.replace(
+            waves,
+            response=waves.response + (response[0] - response[1]),
+            slopes=waves.slopes + (slopes[0] - slopes[1]),
+        )
 
     def _solve(self, values: Array, waves: Any) -> Array:
         def gradient(free: Array) -> Array:
@@ -108,17 +132,27 @@ class DifferentiableFit:
 
         def step(carry: Any) -> Any:
             free, _, count = carry
-            slopes, (left, _) = jax.jacfwd(lambda at: (self._residuals(at.reshape(free.shape), values, waves),) * 2, has_aux=True)(free.ravel())
+            slopes, (left, _) = jax.jacfwd(
+                lambda at: (self._residuals(at.reshape(free.shape), values, waves),) * 2, has_aux=True
+            )(free.ravel())
             weights = 2 * (TAIL + 1) / REDUNDANCY / (TAIL * self._variance + jnp.abs(left) ** 2)
             rows = (slopes[0] * jnp.sqrt(weights)[..., None]).reshape(-1, free.size)
             pull = gradient(free).ravel()
             change = jnp.linalg.solve((rows.conj().T @ rows).real + slopes[1].T @ slopes[1], pull)
-            return free - change.reshape(free.shape), pull @ change, count + 1
+            return (
+                free - change.reshape(free.shape),
+                pull @ change * (jnp.abs(change).max() > tolerance / 100),
+                count + 1,
+            )
 
         tolerance = ROUNDINGS * np.finfo(real_type()).eps
 
         def descend(_: Any, start: Array) -> Array:
-            free, gain, _ = jax.lax.while_loop(lambda carry: (carry[1] > tolerance) & (carry[2] < MOST_STEPS), step, (start, jnp.inf + 0 * start[0, 0], 0))
+            free, gain, _ = jax.lax.while_loop(
+                lambda carry: (carry[1] > tolerance) & (carry[2] < MOST_STEPS),
+                step,
+                (start, jnp.inf + 0 * start[0, 0], 0),
+            )
             return jnp.where(gain <= tolerance, free, jnp.nan)
 
         def invert(linear: Any, target: Array) -> Array:
@@ -137,7 +171,9 @@ class DifferentiableFit:
         shaping = scene.heard * scene.medium.term_scale / scene.traces.whitening
         spectrum = signature(scene.frame, parts) * (shaping / shaping.max())
         for _ in range(4):
-            level, slope, bend = (jnp.sum(spectrum * (1j * omega) ** order * jnp.exp(1j * omega * lag)) for order in range(3))
+            level, slope, bend = (
+                jnp.sum(spectrum * (1j * omega) ** order * jnp.exp(1j * omega * lag)) for order in range(3)
+            )
             lag -= (level.conj() * slope).real / (level.conj() * bend + slope.conj() * slope).real
         return time + lag
 
@@ -154,4 +190,6 @@ class DifferentiableFit:
         parts = [scene.form.split(unknowns) for unknowns in self._unknowns(self._solve(values, waves))]
         places = np.array([fit.position for fit in self._fits]) + scene.medium.origin
         moves = scene.medium.wavelength * jnp.stack([part["move"] for part in parts])
-        return Located(places + moves, jnp.stack([self._time(fit, part) for fit, part in zip(self._fits, parts)]))
+        return Located(
+            places + moves, jnp.stack([self._time(fit, part) for fit, part in zip(self._fits, parts)])
+        )

@@ -32,13 +32,22 @@ class Trigger(NamedTuple):
 def wanted_times(scene: Scene, around: np.ndarray | None) -> np.ndarray:
     """For each tile, whether an event then could have been recorded, and is near one of some times."""
     times, recorded = scene.traces.times, scene.traces.times[scene.traces.live.any(axis=0)]
-    wanted = (times > recorded.min(initial=np.inf) - scene.medium.traveltime / 2) & (times < recorded.max(initial=-np.inf))
-    return wanted if around is None else wanted & (np.abs(times[:, None] - around) < 0.75 * scene.medium.period).any(axis=1)
+    wanted = (times > recorded.min(initial=np.inf) - scene.medium.traveltime / 2) & (
+        times < recorded.max(initial=-np.inf)
+    )
+    return (
+        wanted
+        if around is None
+        else wanted & (np.abs(times[:, None] - around) < 0.75 * scene.medium.period).any(axis=1)
+    )
 
 
 def lattice(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The centres of a box's cells, as rows."""
-    axes = [first + (last - first) * (np.arange(count) + 0.5) / count for first, last, count in zip(low, high, counts)]
+    axes = [
+        first + (last - first) * (np.arange(count) + 0.5) / count
+        for first, last, count in zip(low, high, counts)
+    ]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
@@ -46,7 +55,9 @@ def lattice(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray
 def _cells(medium: Medium, interval: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cells no finer than a tile can resolve: their centres, their size, and traveltimes to each station."""
     extent, size = np.ptp(medium.bounds, axis=0), 1.5 * interval * medium.wavelength * medium.band[1]
-    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > min(MOST_CELLS, max(MOST_SUMS / (len(medium.layout.members) * medium.central.shape[1]), MOST_CELLS / 8)):
+    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > min(
+        MOST_CELLS, max(MOST_SUMS / (len(medium.layout.members) * medium.central.shape[1]), MOST_CELLS / 8)
+    ):
         size *= 1.05
     points = lattice(*medium.bounds, counts.astype(int))
     return points, extent / counts, medium.traveltimes(points)[..., medium.layout.members.argmax(axis=1)]
@@ -59,7 +70,9 @@ def _onsets(catalogue: Catalogue, blur: np.ndarray) -> np.ndarray:
     """
     scene, layout = catalogue.scene, catalogue.scene.medium.layout
     traces, medium = scene.traces, scene.medium
-    power = np.where(traces.live[:, None], np.abs(catalogue.residual) ** 2 / catalogue.variance, 1).astype(np.float32)
+    power = np.where(traces.live[:, None], np.abs(catalogue.residual) ** 2 / catalogue.variance, 1).astype(
+        np.float32
+    )
     expected = 0.0
     for place in lattice(*medium.bounds, np.array([2] * (scene.form.ndim - 1) + [1])):
         guess = scene.guess(place, 0.0)
@@ -83,11 +96,15 @@ def _stack(onsets: np.ndarray, lags: np.ndarray, wanted: np.ndarray) -> tuple[np
     reach = lags.max() + 1
     columns = (lags + reach * np.arange(rows)).astype(np.int32).ravel()
     pointers = rows * np.arange(len(lags) + 1, dtype=np.int32)
-    summing = sparse.csr_array((np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach))
+    summing = sparse.csr_array(
+        (np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach)
+    )
     padded = np.pad(onsets, ((0, 0), (0, reach + BLOCK)))
     highest, cells = np.full(count + BLOCK, np.nan), np.zeros(count + BLOCK, int)
     for first in BLOCK * np.unique(np.flatnonzero(wanted) // BLOCK):
-        delayed = np.lib.stride_tricks.sliding_window_view(padded[:, first : first + reach + BLOCK - 1], BLOCK, axis=1)
+        delayed = np.lib.stride_tricks.sliding_window_view(
+            padded[:, first : first + reach + BLOCK - 1], BLOCK, axis=1
+        )
         sums = summing @ delayed.reshape(-1, BLOCK)
         cells[first : first + BLOCK], highest[first : first + BLOCK] = sums.argmax(axis=0), sums.max(axis=0)
     return highest[:count], cells[:count]
@@ -114,9 +131,13 @@ def scan_envelopes(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
     stack, cells = _stack(onsets[:, ::skip], lags, wanted | np.isin(np.arange(len(wanted)), usual))
     low, centre = np.quantile(stack[usual], [0.1, 0.4])
     scores = np.where(wanted, (stack - centre) / max(centre - low, 1e-3 * np.nanmax(stack), 1e-9), 0)
-    peaks = np.flatnonzero((scores > STANDS_OUT) & (scores == maximum_filter1d(scores, round(8 * blur.max() / skip))))
+    peaks = np.flatnonzero(
+        (scores > STANDS_OUT) & (scores == maximum_filter1d(scores, round(8 * blur.max() / skip)))
+    )
     triggers = []
     for peak in peaks[np.argsort(-scores[peaks])]:
         cell = points[cells[peak]]
-        triggers.append(Trigger(cell, traces.times[peak * skip], float(scores[peak]), float(blur.min() * interval)))
+        triggers.append(
+            Trigger(cell, traces.times[peak * skip], float(scores[peak]), float(blur.min() * interval))
+        )
     return triggers

@@ -63,10 +63,14 @@ def _focus(
 
     zero = jnp.zeros(shape, columns.dtype)
     # Regularizers see a first image whose peak is one, whatever the units of the traces.
-    scale = jnp.maximum(magnitudes(jax.vmap(assimilate)(columns, inverse, imaging.data, zero), coupling).max(), 1e-30)
+    scale = jnp.maximum(
+        magnitudes(jax.vmap(assimilate)(columns, inverse, imaging.data, zero), coupling).max(), 1e-30
+    )
 
     def iterate(previous: Array, ahead: Array, _: Array, count: Array, __: Array) -> Any:
-        unshrunk = jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
+        unshrunk = (
+            jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
+        )
         source = coupled_prox(unshrunk, regularizer, threshold, coupling).astype(columns.dtype)
         push = count / (count + 3) if momentum else 0
         now, before = jax.lax.stop_gradient((source, ahead))
@@ -103,7 +107,9 @@ def focus_source(
     one_of(coupling, COUPLINGS, "coupling")
     image = with_regularizer(
         Berhu() if regularizer is None else regularizer,
-        lambda held: _focus(imaging, held, threshold, penalty_ratio, tolerance, coupling, int(iterations), momentum),
+        lambda held: _focus(
+            imaging, held, threshold, penalty_ratio, tolerance, coupling, int(iterations), momentum
+        ),
     )
     # Positions stay out of single precision, which cannot hold UTM coordinates.
     return SourceImage(imaging.nodes, imaging.points, *image)

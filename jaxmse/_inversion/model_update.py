@@ -64,7 +64,9 @@ def quadratic(
     return hessian, gradient
 
 
-def _descent(fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel, start: VelocityModel) -> tuple[np.ndarray, np.ndarray]:
+def _descent(
+    fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel, start: VelocityModel
+) -> tuple[np.ndarray, np.ndarray]:
     """H_k with a mean of one, and the damped step that it gives, both for the relative change from `start`."""
     hessian, gradient = quadratic(fields, multipliers, model)
     hessian, gradient = hessian * start.velocity**-4.0, gradient * start.velocity**-2.0
@@ -75,16 +77,28 @@ def _lit_size(change: np.ndarray, hessian: np.ndarray) -> float:
     return float(np.sqrt(np.average(change**2, weights=hessian)))
 
 
-def relaxation_of(fields: Wavefields, multipliers: Multipliers | None, before: VelocityModel, after: VelocityModel) -> float:
+def relaxation_of(
+    fields: Wavefields, multipliers: Multipliers | None, before: VelocityModel, after: VelocityModel
+) -> float:
     """How many times longer a step was than the paper's."""
     hessian, descent = _descent(fields, multipliers, before, before)
-    return _lit_size((before.velocity / after.velocity) ** 2 - 1, hessian) / (_lit_size(descent, hessian) or 1)
+    return _lit_size((before.velocity / after.velocity) ** 2 - 1, hessian) / (
+        _lit_size(descent, hessian) or 1
+    )
 
 
-def regularized(curvature: np.ndarray, target: np.ndarray, regularizer: Any, strength: float, limits: tuple[np.ndarray, ...]) -> np.ndarray:
+def regularized(
+    curvature: np.ndarray,
+    target: np.ndarray,
+    regularizer: Any,
+    strength: float,
+    limits: tuple[np.ndarray, ...],
+) -> np.ndarray:
     """The primal-dual step: the minimiser of a diagonal quadratic and the regularizer, within limits."""
     curvature, target, low, high = (part.astype(real_type()) for part in (curvature, target, *limits))
-    found = with_regularizer(regularizer, lambda held: minimise_regularized(curvature, target, held, float(strength), (low, high)))
+    found = with_regularizer(
+        regularizer, lambda held: minimise_regularized(curvature, target, held, float(strength), (low, high))
+    )
     if not found.converged:
         warnings.warn(
             f"the model step did not converge (relative change {found.residual:.2g}); check the "
@@ -96,7 +110,12 @@ def regularized(curvature: np.ndarray, target: np.ndarray, regularizer: Any, str
 
 
 def printed_step(
-    survey: Any, fields: Wavefields, multipliers: Multipliers | None, start: VelocityModel, regularizer: Any, bounds: tuple[float, float]
+    survey: Any,
+    fields: Wavefields,
+    multipliers: Multipliers | None,
+    start: VelocityModel,
+    regularizer: Any,
+    bounds: tuple[float, float],
 ) -> VelocityModel:
     """Minimise R + lambda (m'Hm / 2 - g'm) within velocity bounds, with the wavefields held still.
 

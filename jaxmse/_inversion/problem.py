@@ -65,13 +65,22 @@ class Problem:
         self.bounds = self.settings.bounds(self.survey.model)
         require_room(self.settings.signature_length, self.survey.period, self.survey.band)
         if self.settings.update_velocity and isinstance(self.survey, UserMedium):
-            raise InputError("a physics of your own has no velocity that jaxmse can update; leave update_velocity off.")
+            raise InputError(
+                "a physics of your own has no velocity that jaxmse can update; leave update_velocity off."
+            )
 
     @cached_property
     def traces(self) -> Traces:
         survey, recording = self.survey, self.recording
         margin = survey.traveltime + 3 * (survey.period + survey.span)
-        return make_traces(recording.traces, recording.dt, Tiling(survey.frequencies), margin, survey.statics(recording), common=recording.gauge_length is not None)
+        return make_traces(
+            recording.traces,
+            recording.dt,
+            Tiling(survey.frequencies),
+            margin,
+            survey.statics(recording),
+            common=recording.gauge_length is not None,
+        )
 
     @property
     def solves_stations(self) -> bool:
@@ -98,7 +107,9 @@ class Problem:
     def catalogue(self, state: "State") -> Catalogue:
         """A working copy of the state's events, with what they leave of the traces."""
         length = self.settings.signature_length or state.survey.span
-        return Catalogue(Scene(state.survey, self.traces, state.calibration or self.calibration, length), state.fits)
+        return Catalogue(
+            Scene(state.survey, self.traces, state.calibration or self.calibration, length), state.fits
+        )
 
 
 @pytree

@@ -33,13 +33,25 @@ def observe(catalogue: Catalogue, fits: list[Fit]) -> Observed:
     for fit in fits:
         residual, _, live = catalogue.cut(fit.first + BEFORE, tiling.gate)
         whole = live.mean(axis=(1, 2)) > 0.8
-        data.append(tiling.to_spectra((residual + fit.mean) * live) * tiling.delays(-scene.factors(fit.time, fit.first)[1][0]) * whole[:, None])
+        data.append(
+            tiling.to_spectra((residual + fit.mean) * live)
+            * tiling.delays(-scene.factors(fit.time, fit.first)[1][0])
+            * whole[:, None]
+        )
         gains.append(scene.gains / np.abs(scene.gains).max() * whole)
     places, shots = scene.medium.receivers, np.array([fit.shot for fit in fits])
     runs = np.argsort(np.argsort(places[:, np.ptp(places, axis=0).argmax()])) * RUNS // len(places)
     left = (np.arange(len(fits)) % LEFT_OUT == 2) & ~shots
-    fitted = np.broadcast_to(~left[:, None] if len(fits) >= LEFT_OUT and left.any() else runs % LEFT_OUT != 2, np.shape(gains))
-    return Observed(np.moveaxis(data, -1, 0), np.array(gains), fitted, np.array([scene.tensor(fit) for fit in fits]), ~shots)
+    fitted = np.broadcast_to(
+        ~left[:, None] if len(fits) >= LEFT_OUT and left.any() else runs % LEFT_OUT != 2, np.shape(gains)
+    )
+    return Observed(
+        np.moveaxis(data, -1, 0),
+        np.array(gains),
+        fitted,
+        np.array([scene.tensor(fit) for fit in fits]),
+        ~shots,
+    )
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -53,26 +65,41 @@ class Reduced:
     those that are left out.
     """
 
-    def __init__(self, scattering: Scattering, observed: Observed, positions: np.ndarray, weights: Any = None) -> None:
+    def __init__(
+        self, scattering: Scattering, observed: Observed, positions: np.ndarray, weights: Any = None
+    ) -> None:
         self.scattering, self.positions, setup = scattering, positions.copy(), scattering.green.setup
         data, fitted = observed.data[: len(setup.frequencies)], observed.fitted
         # An event that is left out still finds its own signature and place.
         self._used = used = fitted | ~fitted.any(axis=1, keepdims=True)
         for count in range(3, -1, -1):
-            heard, slopes, plain = (np.stack(part, axis=-2) * observed.gains for part in zip(*map(scattering.responses, self.positions, observed.tensors)))
+            heard, slopes, plain = (
+                np.stack(part, axis=-2) * observed.gains
+                for part in zip(*map(scattering.responses, self.positions, observed.tensors))
+            )
             self._unit = heard * used / (np.linalg.norm(heard * used, axis=-1, keepdims=True) + 1e-30)
             signatures = _dot(heard * used, data) / (_dot(heard * used, heard).real + 1e-300)
             left, power = data - signatures * heard, _dot(data * used, data).real + 1e-300
             share = np.clip(_dot(left * used, left).real / power, LEAST_MISFIT, 1)
             # A frequency counts by its own misfit, and hardly at all once it may have skipped a cycle.
-            self.weights = np.sqrt(used.sum(axis=1, keepdims=True) / power / share) * (1 - share) if weights is None else weights
+            self.weights = (
+                np.sqrt(used.sum(axis=1, keepdims=True) / power / share) * (1 - share)
+                if weights is None
+                else weights
+            )
             self._slopes = self._across(slopes * signatures * self.weights * observed.moving[:, None])
-            self._inverse = np.linalg.pinv(np.einsum("afer,bfer->eab", self._slopes.conj(), self._slopes).real, 1e-6)
+            self._inverse = np.linalg.pinv(
+                np.einsum("afer,bfer->eab", self._slopes.conj(), self._slopes).real, 1e-6
+            )
             if count:
                 moves = self.moves(left * self.weights)
                 moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / (setup.wavelength / 2), 1)
                 self.positions = np.clip(self.positions + moves, *setup.bounds)
-        pattern = heard * plain.conj() / (np.abs(plain) ** 2 + 1e-4 * np.mean(np.abs(plain) ** 2, axis=-1, keepdims=True) + 1e-300)
+        pattern = (
+            heard
+            * plain.conj()
+            / (np.abs(plain) ** 2 + 1e-4 * np.mean(np.abs(plain) ** 2, axis=-1, keepdims=True) + 1e-300)
+        )
         self._factors = signatures * self.weights * observed.gains * pattern * fitted
         self.residual = self._eliminated(left * self.weights * fitted)
         self.misfits = [float(np.sum(np.abs(left * self.weights) ** 2 * mask)) for mask in (fitted, ~fitted)]
@@ -90,11 +117,16 @@ class Reduced:
 
     def following(self, change: np.ndarray) -> np.ndarray:
         """Where the events go under a change of the model."""
-        return np.clip(self.positions - self.moves(self._factors * self.scattering.scatter(change)), *self.scattering.green.setup.bounds)
+        return np.clip(
+            self.positions - self.moves(self._factors * self.scattering.scatter(change)),
+            *self.scattering.green.setup.bounds,
+        )
 
     def descent(self) -> np.ndarray:
         return self.scattering.gather(self._factors.conj() * self.residual)
 
     def curvature(self, change: np.ndarray) -> np.ndarray:
         """The Gauss-Newton Hessian times a change."""
-        return self.scattering.gather(self._factors.conj() * self._eliminated(self._factors * self.scattering.scatter(change)))
+        return self.scattering.gather(
+            self._factors.conj() * self._eliminated(self._factors * self.scattering.scatter(change))
+        )

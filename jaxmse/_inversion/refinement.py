@@ -130,7 +130,9 @@ def refine(
         if update_velocity
         else state.survey
     )
-    fits = [fit._replace(position=position) for fit, position in zip(state.fits, np.asarray(positions, float))]
+    fits = [
+        fit._replace(position=position) for fit, position in zip(state.fits, np.asarray(positions, float))
+    ]
     catalogue = moved_to(catalogue, replace(catalogue.scene, medium=survey), fits)
     catalogue.settle(moving=False)
     return Refinement(state.holding(catalogue), scale * np.array(losses[1:]))

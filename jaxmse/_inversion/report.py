@@ -44,7 +44,9 @@ def _source(scene: Scene, fit: Fit, own: np.ndarray, dt: float) -> tuple[dict[st
         moment, corner = fit.size * scene.medium.term_scale / 2**0.5, form.slices["corner"].start
         frequency = np.exp(fit.unknowns[corner]) / (2 * np.pi * tiling.interval)
         # The stations' mean gain is known only from its prior.
-        variance = tensor @ own[part, part] @ tensor + scene.calibration.spreads[-1] ** 2 / len(scene.calibration.gains)
+        variance = tensor @ own[part, part] @ tensor + scene.calibration.spreads[-1] ** 2 / len(
+            scene.calibration.gains
+        )
         fields = {"times": fit.time, "amplitudes": moment, "magnitudes": (np.log10(moment) - 9.1) / 1.5}
         fields |= {"magnitude_sigmas": np.sqrt(variance + PATTERN_ERROR**2) / np.log(10) / 1.5}
         fields |= {"corner_frequencies": frequency, "corner_sigmas": frequency * np.sqrt(own[corner, corner])}
@@ -54,7 +56,10 @@ def _source(scene: Scene, fit: Fit, own: np.ndarray, dt: float) -> tuple[dict[st
         energy = scene.waves(fit)[0].energy.sum(axis=(0, 1, 2), dtype=float)
         blind = np.linalg.inv(energy / (tensor @ energy @ tensor) + PATTERN_ERROR**2 * np.eye(form.terms))
         covariance = across @ (own[part, part] + PATTERN_ERROR**2 * blind) @ across
-        fields |= {"tensors": flip * tensor / factors, "tensor_covariances": covariance / np.outer(factors, factors)}
+        fields |= {
+            "tensors": flip * tensor / factors,
+            "tensor_covariances": covariance / np.outer(factors, factors),
+        }
     half = math.ceil(scene.length / 2 / dt)
     samples = (round(fields["times"] / dt) + np.arange(-half, half + 1)) * dt
     fade = np.minimum(4 * ramp(2 - 4 * np.abs(samples - fields["times"]) / scene.length), 1)
@@ -63,7 +68,9 @@ def _source(scene: Scene, fit: Fit, own: np.ndarray, dt: float) -> tuple[dict[st
 
 def _place(scene: Scene, fit: Fit, spread: Spread) -> dict[str, Any]:
     medium, move = scene.medium, scene.form.slices["move"]
-    covariance = medium.wavelength**2 * spread.own[move, move] + spread.shared @ spread.shared.T + spread.ambiguous
+    covariance = (
+        medium.wavelength**2 * spread.own[move, move] + spread.shared @ spread.shared.T + spread.ambiguous
+    )
     return {
         "positions": fit.position + medium.origin,
         "covariances": covariance,
@@ -77,9 +84,14 @@ def _place(scene: Scene, fit: Fit, spread: Spread) -> dict[str, Any]:
 
 def typical_errors(scene: Scene) -> np.ndarray:
     """For each phase: the scatter of arrivals in s, their incoherent share, the coda's share, its decay in s."""
-    parts, interval = scene.form.split(scene.guess(scene.medium.bounds[0], 0.0).unknowns), scene.traces.tiling.interval
+    parts, interval = (
+        scene.form.split(scene.guess(scene.medium.bounds[0], 0.0).unknowns),
+        scene.traces.tiling.interval,
+    )
     share = 1 / (1 + np.exp(-parts["share"]))
-    return np.array([interval * np.exp(parts["scatter"]), share, np.exp(parts["coda"]), interval * np.exp(parts["decay"])])
+    return np.array(
+        [interval * np.exp(parts["scatter"]), share, np.exp(parts["coda"]), interval * np.exp(parts["decay"])]
+    )
 
 
 def outcome(problem: Problem, state: State) -> Outcome:

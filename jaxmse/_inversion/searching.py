@@ -31,8 +31,17 @@ SHOT_SLACK = 2.0
 
 def _unsettled(state: State) -> np.ndarray:
     """The times of the last search's triggers that gave an event, or that kept others waiting."""
-    triggers, times = [target.trigger for target in state.targets if target.trigger], np.array([fit.time for fit in state.fits])
-    return np.array([one.time for one in triggers if one.score >= LIKELY or (np.abs(times - one.time) < state.survey.span / 2).any()])
+    triggers, times = (
+        [target.trigger for target in state.targets if target.trigger],
+        np.array([fit.time for fit in state.fits]),
+    )
+    return np.array(
+        [
+            one.time
+            for one in triggers
+            if one.score >= LIKELY or (np.abs(times - one.time) < state.survey.span / 2).any()
+        ]
+    )
 
 
 def _targets(problem: Problem, state: State) -> Iterator[tuple[Target, Imaging | None]]:
@@ -42,7 +51,9 @@ def _targets(problem: Problem, state: State) -> Iterator[tuple[Target, Imaging |
         fine = state.searches > (catalogue.scene.calibration.places is None)
         return triggered(catalogue, state.tried, latest, bool(fine), settings.compensate)
     # As printed, the prox also sees the wave equation's multiplier.
-    multiplier = None if settings.verify or state.multipliers is None else at_nodes(state.multipliers, state.survey)
+    multiplier = (
+        None if settings.verify or state.multipliers is None else at_nodes(state.multipliers, state.survey)
+    )
     return whole_box(catalogue, settings.coupling, settings.active_nodes, settings.compensate, multiplier)
 
 
@@ -74,7 +85,9 @@ def image_source(problem: Problem, state: State) -> State:
                 momentum=settings.momentum,
             )
             if not np.isfinite(image.values).all():
-                raise FloatingPointError("the source image is not finite; test the source regularizer with check_prox.")
+                raise FloatingPointError(
+                    "the source image is not finite; test the source regularizer with check_prox."
+                )
             if image.change > TOLERANCE and settings.inner_iterations >= MOST_ITERATIONS:
                 warnings.warn(
                     "the source image did not converge; raise inner_iterations, or test the regularizer with check_prox.",
@@ -103,12 +116,22 @@ def margin_of(problem: Problem) -> Test:
 def _leads(problem: Problem, state: State, target: Target) -> list[Lead]:
     medium, peaks, trigger = state.survey, np.zeros((0, state.model.ndim)), target.trigger
     if target.image is not None:
-        peaks = np.reshape(problem.settings.peak_finder(target.image, target.resolution), (-1, state.model.ndim))
+        peaks = np.reshape(
+            problem.settings.peak_finder(target.image, target.resolution), (-1, state.model.ndim)
+        )
         peaks = np.clip(peaks - medium.origin, *medium.bounds)
     if trigger is None:
         return [Lead(peak[None], target.begin, target.end) for peak in peaks]
     cell = None if trigger.coherent else trigger.position
-    return [Lead(peaks[: PEAKS_OF_A_TRIGGER if trigger.score >= LIKELY else 1], target.begin, target.end, cell, trigger.blur)]
+    return [
+        Lead(
+            peaks[: PEAKS_OF_A_TRIGGER if trigger.score >= LIKELY else 1],
+            target.begin,
+            target.end,
+            cell,
+            trigger.blur,
+        )
+    ]
 
 
 def _lit(state: State, targets: list[Target]) -> np.ndarray:
@@ -116,7 +139,11 @@ def _lit(state: State, targets: list[Target]) -> np.ndarray:
     brightness, grid = state.brightness.copy(), state.survey.image_grid
     for image in (target.image for target in targets if target.image is not None):
         index = np.round((image.points - state.survey.origin - grid.origin) / grid.spacing).astype(int)
-        np.maximum.at(brightness, np.ravel_multi_index(tuple(index.T[::-1]), grid.shape, mode="clip"), np.asarray(image.values))
+        np.maximum.at(
+            brightness,
+            np.ravel_multi_index(tuple(index.T[::-1]), grid.shape, mode="clip"),
+            np.asarray(image.values),
+        )
     return brightness
 
 
@@ -154,8 +181,17 @@ def _pick(problem: Problem, state: State) -> State:
         _grow_together(catalogue, leads, least, margin)
     elif any([grow(catalogue, some, least, margin) for some in leads]):
         complete(catalogue)
-    new = [fit.time for fit in catalogue.fits if not any(abs(fit.time - old.time) < 0.1 * state.survey.span for old in state.fits)]
-    fruitful = [target for target in targets if not state.brightness.any() or any(target.begin - state.survey.span < time < target.end + state.survey.span for time in new)]
+    new = [
+        fit.time
+        for fit in catalogue.fits
+        if not any(abs(fit.time - old.time) < 0.1 * state.survey.span for old in state.fits)
+    ]
+    fruitful = [
+        target
+        for target in targets
+        if not state.brightness.any()
+        or any(target.begin - state.survey.span < time < target.end + state.survey.span for time in new)
+    ]
     catalogue = Catalogue(with_typical_errors(catalogue), catalogue.fits)
     grew = len(catalogue.fits) > len(state.fits) or not state.brightness.any()
     change = np.sqrt(np.mean((stored(state.model.velocity) / stored(problem.survey.model.velocity) - 1) ** 2))
@@ -211,14 +247,22 @@ def find_events(problem: Problem, state: State) -> State:
     kept = tuple(fit for fit in state.fits if not any(fit is other for other in aside))
     # Faint envelopes look no better for a new calibration.
     faint = tuple(one for one in state.tried if not one.coherent and one.score < LIKELY)
-    state = replace(state, fits=kept, brightness=state.brightness * bool(kept), tried=faint, targets=(), searches=0)
+    state = replace(
+        state, fits=kept, brightness=state.brightness * bool(kept), tried=faint, targets=(), searches=0
+    )
     state = _with_shots(problem, state)
     for _ in range(problem.settings.max_searches):
         known = len(state.fits)
         state = _pick(problem, image_source(problem, state))
-        gained = known and len(state.history) > 1 and state.history[-1].misfit < 0.9 * state.history[-2].misfit
+        gained = (
+            known and len(state.history) > 1 and state.history[-1].misfit < 0.9 * state.history[-2].misfit
+        )
         if not problem.settings.verify or not (len(state.fits) > known or gained or len(_unsettled(state))):
             return _judged(problem, state, aside)
     if len(state.fits) > known:
-        warnings.warn("the last search still found events, so more may remain; raise max_searches.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            "the last search still found events, so more may remain; raise max_searches.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return _judged(problem, state, aside)

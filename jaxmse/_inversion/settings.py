@@ -86,7 +86,10 @@ class Settings:
         checked_regularizer(self.source_regularizer)
         checked_regularizer(self.model_regularizer)
         require_weights(
-            min_coherence=self.min_coherence, threshold=self.threshold, tolerance=self.tolerance, velocity_uncertainty=self.velocity_uncertainty
+            min_coherence=self.min_coherence,
+            threshold=self.threshold,
+            tolerance=self.tolerance,
+            velocity_uncertainty=self.velocity_uncertainty,
         )
         for name in (
             "penalty_ratio",
@@ -116,7 +119,10 @@ class Settings:
     @property
     def assimilates(self) -> bool:
         """Whether `step` solves for the joint wavefields. An accelerated step needs them only if they are customised."""
-        return not self.accelerate or (self.wave_penalty_ratio, self.preconditioner) != (Settings.wave_penalty_ratio, gram_preconditioner)
+        return not self.accelerate or (self.wave_penalty_ratio, self.preconditioner) != (
+            Settings.wave_penalty_ratio,
+            gram_preconditioner,
+        )
 
     def solves_stations(self, medium: Any) -> bool:
         """Whether the stations' terms are solved for with this physics."""

@@ -17,7 +17,13 @@ def _verdict(problem: Problem, before: State, after: State) -> str:
     """Why to stop after an update and the search that followed it, or nothing."""
     settings = problem.settings
     moves_grid = settings.update_velocity and isinstance(after.survey, AcousticMedium)
-    if moves_grid and settings.accelerate and settings.tolerance and after.survey is before.survey and not problem.solves_stations:
+    if (
+        moves_grid
+        and settings.accelerate
+        and settings.tolerance
+        and after.survey is before.survey
+        and not problem.solves_stations
+    ):
         if after.survey is not problem.survey:
             return "converged"
         return "reached the noise level" if min(fit.coherence for fit in after.fits) > EXPLAINED else KEPT
@@ -26,7 +32,11 @@ def _verdict(problem: Problem, before: State, after: State) -> str:
         return UNDONE
     # A calibration runs until it has converged, so only new events call for another.
     settled = not moves_grid or gain < 2 * settings.tolerance * sum(fit.gain for fit in after.fits)
-    return "converged" if settings.tolerance and settled and len(after.fits) <= (1 + NEW_EVENTS) * len(before.fits) else ""
+    return (
+        "converged"
+        if settings.tolerance and settled and len(after.fits) <= (1 + NEW_EVENTS) * len(before.fits)
+        else ""
+    )
 
 
 def stop(problem: Problem, state: State) -> State:
@@ -38,6 +48,12 @@ def stop(problem: Problem, state: State) -> State:
         what = " to update the velocity with" * settings.update_velocity
         return replace(state, status=f"found no event{what}")
     if previous is not None and (status := _verdict(problem, previous, state)):
-        kept = replace(previous, history=state.history, iteration=state.iteration) if status == UNDONE else state
+        kept = (
+            replace(previous, history=state.history, iteration=state.iteration) if status == UNDONE else state
+        )
         return replace(kept, status=status)
-    return replace(state, status="reached max_iterations") if state.iteration >= settings.max_iterations else state
+    return (
+        replace(state, status="reached max_iterations")
+        if state.iteration >= settings.max_iterations
+        else state
+    )

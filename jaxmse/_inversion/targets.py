@@ -36,7 +36,11 @@ class Target(NamedTuple):
 
 
 def whole_box(
-    catalogue: Catalogue, coupling: str, count: int | None, compensate: bool, multiplier: Callable[[np.ndarray], np.ndarray] | None
+    catalogue: Catalogue,
+    coupling: str,
+    count: int | None,
+    compensate: bool,
+    multiplier: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Iterator[tuple[Target, Imaging]]:
     """For a medium whose Green functions are tabulated: every node, a stretch of the record at a time."""
     traces, medium = catalogue.scene.traces, catalogue.scene.medium
@@ -45,7 +49,10 @@ def whole_box(
     edges = np.linspace(recorded[0] - medium.traveltime, recorded[-1], parts + 1)
     for begin, end in itertools.pairwise(edges):
         tiles = slice(*traces.index([begin, end + medium.traveltime + medium.span]))
-        yield Target(begin, end, medium.wavelength), tabulated_imaging(catalogue, tiles, coupling, count, compensate, multiplier)
+        yield (
+            Target(begin, end, medium.wavelength),
+            tabulated_imaging(catalogue, tiles, coupling, count, compensate, multiplier),
+        )
 
 
 def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
@@ -56,7 +63,10 @@ def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
         return trigger
     _, arrivals, first = scene.pulses(trigger.position, trigger.time)
     residual, _, live = catalogue.cut(first + BEFORE, scene.traces.tiling.gate)
-    near = np.abs(np.arange(residual.shape[-1]) - arrivals[..., None]) < 1.5 + 2 * trigger.blur / scene.traces.tiling.interval
+    near = (
+        np.abs(np.arange(residual.shape[-1]) - arrivals[..., None])
+        < 1.5 + 2 * trigger.blur / scene.traces.tiling.interval
+    )
     together = layout.members.T @ layout.members
 
     def pattern(values: np.ndarray) -> np.ndarray:
@@ -65,7 +75,13 @@ def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
         return products / (np.diagonal(products, axis1=1, axis2=2) @ together + 1e-30)[..., None]
 
     recorded = pattern((residual * live * near[:, :, None]).reshape(*arrivals.shape, -1))
-    scores = [np.sum(recorded * pattern(np.moveaxis(scene.pulses(place, trigger.time)[0], 0, 2).reshape(*arrivals.shape, -1))) for place in places]
+    scores = [
+        np.sum(
+            recorded
+            * pattern(np.moveaxis(scene.pulses(place, trigger.time)[0], 0, 2).reshape(*arrivals.shape, -1))
+        )
+        for place in places
+    ]
     return trigger._replace(position=places[np.argmax(scores)])
 
 
@@ -82,20 +98,31 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[fl
     # Only the times around the arrivals are kept, so that a few frequencies can hold them.
     lags = tiling.interval * (np.arange(tiling.gate) - arrivals[..., None])
     mask = ramp(3 - 8 * np.abs(lags).min(axis=0) / medium.span)[:, None] * live
-    level = np.sqrt((mask * np.maximum(variance, np.abs(residual) ** 2 / 100)).sum(axis=(1, 2)) / (mask.sum(axis=(1, 2)) + 1e-9))
+    level = np.sqrt(
+        (mask * np.maximum(variance, np.abs(residual) ** 2 / 100)).sum(axis=(1, 2))
+        / (mask.sum(axis=(1, 2)) + 1e-9)
+    )
     weights = (level > 0) / np.maximum(level, np.median(level) + 1e-30)
     data = tiling.to_spectra(residual * mask.astype(np.float32), chosen).T * weights
-    response = np.moveaxis(response[..., chosen] * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0)
+    response = np.moveaxis(
+        response[..., chosen] * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0
+    )
     turns = steering(scene, trigger.position, points, chosen)[..., medium.layout.station]
-    columns = np.ascontiguousarray(sum(response[:, None, :, phase] * turns[:, :, None, phase] for phase in range(len(arrivals))))
+    columns = np.ascontiguousarray(
+        sum(response[:, None, :, phase] * turns[:, :, None, phase] for phase in range(len(arrivals)))
+    )
     gains = np.sqrt(np.mean(np.abs(response) ** 2, axis=(1, 2, 3), keepdims=True, dtype=float)) + 1e-30
     columns *= (1 / gains).astype(np.float32)
     columns = compensated(columns)[0] if compensate else columns
     data = data * gains[..., 0, 0] / gains.max()
-    return 2.1 * float(np.max(high - low) / PATCH), Imaging(columns, data.astype(columns.dtype), np.arange(len(points)), points + medium.origin)
+    return 2.1 * float(np.max(high - low) / PATCH), Imaging(
+        columns, data.astype(columns.dtype), np.arange(len(points)), points + medium.origin
+    )
 
 
-def triggered(catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool, compensate: bool) -> Iterator[tuple[Target, Imaging | None]]:
+def triggered(
+    catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool, compensate: bool
+) -> Iterator[tuple[Target, Imaging | None]]:
     """For any other medium: around the peaks of the fine search, and of the coarse one.
 
     A peak close in time to a high one may be its alias, and waits for the next search. Only the times
@@ -105,11 +132,20 @@ def triggered(catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarr
     medium, interval = catalogue.scene.medium, catalogue.scene.traces.tiling.interval
     chosen: list[Trigger] = []
     for trigger in *scan_waveforms(catalogue, latest if fine else None), *scan_envelopes(catalogue, latest):
-        near = [other for other in tried if other.coherent == trigger.coherent and abs(other.time - trigger.time) < 4 * max(interval, trigger.blur)]
-        if not near and all(abs(other.time - trigger.time) > medium.period / 2 or other.score < LIKELY for other in chosen):
+        near = [
+            other
+            for other in tried
+            if other.coherent == trigger.coherent
+            and abs(other.time - trigger.time) < 4 * max(interval, trigger.blur)
+        ]
+        if not near and all(
+            abs(other.time - trigger.time) > medium.period / 2 or other.score < LIKELY for other in chosen
+        ):
             chosen.append(trigger)
     for trigger in chosen:
         trigger = trigger if trigger.coherent else _polarised(catalogue, trigger)
         slack = 2 * trigger.blur
-        size, imaging = _patch(catalogue, trigger, compensate) if is_coherent(catalogue.scene) else (0.0, None)
+        size, imaging = (
+            _patch(catalogue, trigger, compensate) if is_coherent(catalogue.scene) else (0.0, None)
+        )
         yield Target(trigger.time - slack - interval, trigger.time + slack + interval, size, trigger), imaging

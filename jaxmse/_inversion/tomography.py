@@ -24,10 +24,12 @@ from .wavefields import Wavefields
 
 # The shares of the band that are used in turn, from its low end.
 STAGES = (0.2, 0.35, 0.5, 0.7)
-MOST_STEPS, MOST_EVENTS, SPLITTINGS, CG_STEPS = 4, 60, 4, 16
-# A step must take this share off the misfit of the data that were left out of it, and another is tried if
-# it takes the second.
-WORTHWHILE, PROMISING = 0.01, 0.04
+MOST_STEPS, MOST_EVENTS, SPLITTINGS, CG_STEPS = 4, 60, 3, 16
+# While the two halves of the splitting are further apart than this share, its penalty is doubled.
+APART = 0.3
+# A step must lower the misfit of the data that were left out of it by this many standard errors, and another
+# is tried if it takes this share off.
+SIGNIFICANT, PROMISING = 1.5, 0.04
 # A regularizer of weight one counts a jump of one spread, one correlation length long, as this much misfit.
 EDGE_COST = 3.0
 # The prior's spread is the first times the stated uncertainty, which is of a mean along paths and so less than
@@ -36,31 +38,49 @@ LOOSER, GROWTH = 6.0, 1.5
 
 
 class Splitting(NamedTuple):
-    """The logarithm of slowness over the start's, on the coarse nodes, and ADMM's scaled multiplier."""
+    """The logarithm of slowness over the start's, on the coarse nodes, and ADMM's scaled multiplier and penalty."""
 
     change: np.ndarray
     dual: np.ndarray
+    penalty: float = 1.0
 
 
 def _prior_scales(coarse: Coarse, length: float) -> np.ndarray:
     """The spread of each cosine mode of a field of unit variance, whose detail falls off as the earth's does."""
-    squares = sum(np.meshgrid(*[(np.pi * np.arange(len(axis)) / axis[-1] * length) ** 2 for axis in coarse.axes], indexing="ij"))
+    squares = sum(
+        np.meshgrid(
+            *[(np.pi * np.arange(len(axis)) / axis[-1] * length) ** 2 for axis in coarse.axes], indexing="ij"
+        )
+    )
     power = (1 + np.asarray(squares)) ** (-(len(coarse.axes) + 1) / 2)
     return np.sqrt(power / power.mean())
 
 
 def _model(problem: Problem, coarse: Coarse, change: np.ndarray) -> VelocityModel:
     start = problem.survey.model
-    return start.with_velocity(np.clip(start.velocity * np.exp(-to_mesh(change, coarse.tents(Coarse.over(start.grid)))), *problem.bounds))
+    return start.with_velocity(
+        np.clip(
+            start.velocity * np.exp(-to_mesh(change, coarse.tents(Coarse.over(start.grid)))), *problem.bounds
+        )
+    )
 
 
-def _gauss_newton(problem: Problem, coarse: Coarse, reduced: Reduced, now: Splitting, lit: np.ndarray) -> Splitting:
+def _gauss_newton(
+    problem: Problem, coarse: Coarse, reduced: Reduced, now: Splitting, lit: np.ndarray
+) -> Splitting:
     """Minimise the linearised misfit, a Gaussian prior about the start, and the regularizer, within bounds."""
     settings, start, setup = problem.settings, problem.survey.model, reduced.scattering.green.setup
     length = settings.correlation_length or float(np.mean(start.velocity_range)) / setup.band[1] / 2
-    spread = max(LOOSER * settings.velocity_uncertainty, GROWTH * np.sqrt(np.average(now.change**2, weights=np.sqrt(lit))), 1e-6)
+    spread = max(
+        LOOSER * settings.velocity_uncertainty,
+        GROWTH * np.sqrt(np.average(now.change**2, weights=np.sqrt(lit))),
+        1e-6,
+    )
     scales, share = spread * _prior_scales(coarse, length), (coarse.spacing / length) ** (start.ndim - 1)
-    metric, stiffness = (np.minimum(lit / lit.mean(), 2 * DAMPING) + DAMPING) / (1 + DAMPING), share / spread**2
+    metric, stiffness = (
+        (np.minimum(lit / lit.mean(), 2 * DAMPING) + DAMPING) / (1 + DAMPING),
+        share / spread**2,
+    )
     speeds = to_mesh(start.velocity, Coarse.over(start.grid).tents(coarse))
     limits = tuple(np.log(speeds / bound) for bound in problem.bounds[::-1])
 
@@ -71,32 +91,63 @@ def _gauss_newton(problem: Problem, coarse: Coarse, reduced: Reduced, now: Split
         return (scales * fft.dctn(values, norm="ortho")).ravel()
 
     def normal(modes: np.ndarray) -> np.ndarray:
-        return modes + modes_of(reduced.curvature(change := field(modes)) + stiffness * metric * change)
+        return modes + modes_of(
+            reduced.curvature(change := field(modes)) + penalty * stiffness * metric * change
+        )
 
-    (change, dual), system = now, LinearOperator((scales.size,) * 2, normal, dtype=float)
-    pull, modes = reduced.descent() + reduced.curvature(change), (fft.dctn(change, norm="ortho") / scales).ravel()
-    for _ in range(SPLITTINGS):
-        modes = cg(system, modes_of(pull + stiffness * metric * (change - dual)), modes, maxiter=CG_STEPS)[0]
-        change = regularized(metric, field(modes) + dual, settings.model_regularizer, EDGE_COST * share / spread / stiffness, limits)
+    (change, dual, penalty), system = now, LinearOperator((scales.size,) * 2, normal, dtype=float)
+    pull, modes = (
+        reduced.descent() + reduced.curvature(change),
+        (fft.dctn(change, norm="ortho") / scales).ravel(),
+    )
+    for count in range(1, 2 * SPLITTINGS + 1):
+        modes = cg(
+            system, modes_of(pull + penalty * stiffness * metric * (change - dual)), modes, maxiter=CG_STEPS
+        )[0]
+        change = regularized(
+            metric,
+            field(modes) + dual,
+            settings.model_regularizer,
+            EDGE_COST * share / spread / stiffness / penalty,
+            limits,
+        )
         dual = dual + field(modes) - change
-    return Splitting(change, dual)
+        if np.linalg.norm(field(modes) - change) > APART * np.linalg.norm(change) and penalty < 100:
+            penalty, dual = 2 * penalty, dual / 2
+        elif count >= SPLITTINGS:
+            break
+    return Splitting(change, dual, penalty)
 
 
-def _stage(problem: Problem, coarse: Coarse, observed: Observed, count: int, now: Splitting, positions: np.ndarray, lit: Any) -> tuple[Splitting, np.ndarray]:
+def _stage(
+    problem: Problem,
+    coarse: Coarse,
+    observed: Observed,
+    count: int,
+    now: Splitting,
+    positions: np.ndarray,
+    lit: Any,
+) -> tuple[Splitting, np.ndarray]:
     """Steps at the lowest `count` frequencies, while they help the data that are left out."""
 
     def scattering(change: np.ndarray, places: np.ndarray) -> Scattering:
-        setup = replace(problem.survey.setup, frequencies=problem.survey.frequencies[:count], model=_model(problem, coarse, change))
+        setup = replace(
+            problem.survey.setup,
+            frequencies=problem.survey.frequencies[:count],
+            model=_model(problem, coarse, change),
+        )
         return Scattering(setup, places, coarse, problem.progress)
 
     reduced = Reduced(scattering(now.change, positions), observed, positions)
     for _ in range(MOST_STEPS):
-        aim = _gauss_newton(problem, coarse, reduced, now, reduced.scattering.hessian(reduced.power) if lit is None else lit)
+        aim = _gauss_newton(
+            problem, coarse, reduced, now, reduced.scattering.hessian(reduced.power) if lit is None else lit
+        )
         places, before, weights = reduced.following(aim.change - now.change), reduced.misfits, reduced.weights
         del reduced
         fields = scattering(aim.change, places)
         gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
-        if not gains.min() > WORTHWHILE:
+        if not (gains[0] > 0 and gains[1] > SIGNIFICANT / np.sqrt(count * np.sum(~observed.fitted))):
             break
         reduced = Reduced(fields, observed, places)
         now, positions = aim, reduced.positions
@@ -113,16 +164,26 @@ def joint_steps(problem: Problem, catalogue: Catalogue, fields: Wavefields | Non
     start, scene, fits = problem.survey.model, catalogue.scene, strongest(catalogue, MOST_EVENTS)
     survey: Any = scene.medium
     coarse, fine = Coarse.over(start.grid, survey.wavelength / 2), Coarse.over(start.grid)
-    change = to_mesh(np.log(start.velocity / survey.model.velocity), tuple(map(np.linalg.pinv, coarse.tents(fine))))
-    lit = fields and to_mesh(quadratic(fields, None, survey.model)[0] * start.velocity**-4.0, fine.tents(coarse))
+    change = to_mesh(
+        np.log(start.velocity / survey.model.velocity), tuple(map(np.linalg.pinv, coarse.tents(fine)))
+    )
+    lit = fields and to_mesh(
+        quadratic(fields, None, survey.model)[0] * start.velocity**-4.0, fine.tents(coarse)
+    )
     first = now = Splitting(change, 0 * change)
     observed, places = observe(catalogue, fits), np.array([fit.position for fit in fits])
     positions = places
     # A model that has been updated has its low frequencies right.
     for share in STAGES[-1:] if change.any() else STAGES:
-        now, positions = _stage(problem, coarse, observed, max(round(share * len(survey.frequencies)), 3), now, positions, lit)
+        now, positions = _stage(
+            problem, coarse, observed, max(round(share * len(survey.frequencies)), 3), now, positions, lit
+        )
     if now is first:
         return catalogue
     moved = replace(scene, medium=survey.with_model(_model(problem, coarse, now.change), problem.progress))
     trial = relocated(catalogue, moved, fits, positions)
-    return with_posterior(trial, problem.settings, problem.solves_stations) if trial.cost() < catalogue.cost() else catalogue
+    return (
+        with_posterior(trial, problem.settings, problem.solves_stations)
+        if trial.cost() < catalogue.cost()
+        else catalogue
+    )

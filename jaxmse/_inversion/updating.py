@@ -36,12 +36,19 @@ def update_wavefields(problem: Problem, state: State) -> State:
     settings, catalogue = problem.settings, _events(problem, state)
     if not isinstance(state.survey, AcousticMedium):
         return state
-    fields = joint_update(catalogue, state.multipliers, settings.wave_penalty_ratio, settings.preconditioner, problem.progress)
+    fields = joint_update(
+        catalogue, state.multipliers, settings.wave_penalty_ratio, settings.preconditioner, problem.progress
+    )
     return replace(state, wavefields=fields)
 
 
 def _calibrated(problem: Problem, state: State, velocity: bool) -> State:
-    catalogue = calibrate(_events(problem, state), problem.settings, problem.solves_stations, problem.bounds if velocity else None)
+    catalogue = calibrate(
+        _events(problem, state),
+        problem.settings,
+        problem.solves_stations,
+        problem.bounds if velocity else None,
+    )
     complete(catalogue)
     if problem.settings.verify:
         prune(catalogue, margin_of(problem))
@@ -56,7 +63,11 @@ def update_stations(problem: Problem, state: State) -> State:
 
 def _with_joint_steps(problem: Problem, state: State) -> State:
     moved, fields = joint_steps(problem, _events(problem, state), state.wavefields), state.wavefields
-    relaxation = 1.0 if fields is None else relaxation_of(fields, state.multipliers, state.model, moved.scene.medium.model)
+    relaxation = (
+        1.0
+        if fields is None
+        else relaxation_of(fields, state.multipliers, state.model, moved.scene.medium.model)
+    )
     return replace(state.holding(moved), relaxation=relaxation)
 
 
@@ -69,8 +80,12 @@ def update_model(problem: Problem, state: State) -> State:
     if settings.accelerate:
         return _with_joint_steps(problem, state)
     assert state.wavefields is not None
-    model = printed_step(state.survey, state.wavefields, state.multipliers, start, settings.model_regularizer, problem.bounds)
-    moved = moved_to(catalogue, replace(catalogue.scene, medium=state.survey.with_model(model, problem.progress)))
+    model = printed_step(
+        state.survey, state.wavefields, state.multipliers, start, settings.model_regularizer, problem.bounds
+    )
+    moved = moved_to(
+        catalogue, replace(catalogue.scene, medium=state.survey.with_model(model, problem.progress))
+    )
     moved.settle(moving=settings.verify, sweeps=2)
     return replace(state.holding(moved), relaxation=1.0)
 
@@ -80,7 +95,10 @@ def update_multipliers(problem: Problem, state: State) -> State:
     if not _has_wavefields(problem, state):
         return state
     assert state.wavefields is not None
-    return replace(state, multipliers=ascend(state.multipliers, state.wavefields, state.model, 1 / max(state.relaxation, 1)))
+    return replace(
+        state,
+        multipliers=ascend(state.multipliers, state.wavefields, state.model, 1 / max(state.relaxation, 1)),
+    )
 
 
 def update_shared(problem: Problem, state: State) -> State:

@@ -109,9 +109,16 @@ def joint_update(
     largest = np.linalg.eigvalsh(grams)[:, -1]
     padding = -len(fits) % EVENT_BLOCK
     signatures = np.pad(
-        [scene.spectrum(fit) * scene.traces.tiling.delays(fit.time) * setup.term_scale * loudest for fit in fits], ((0, padding), (0, 0))
+        [
+            scene.spectrum(fit) * scene.traces.tiling.delays(fit.time) * setup.term_scale * loudest
+            for fit in fits
+        ],
+        ((0, padding), (0, 0)),
     ).T
-    positions, tensors = np.array([fit.position for fit in fits]), np.array([scene.tensor(fit) for fit in fits])
+    positions, tensors = (
+        np.array([fit.position for fit in fits]),
+        np.array([scene.tensor(fit) for fit in fits]),
+    )
 
     bands, tasks = design_bands(setup.model, setup.frequencies, setup.points_per_wavelength), []
     for number, (mesh, members) in enumerate(bands):
@@ -158,7 +165,9 @@ def joint_update(
     fields = tuple(
         BandFields(
             band,
-            design_stencils(band.mesh, setup.frequencies[band.members], setup.model.velocity_range, setup.quality),
+            design_stencils(
+                band.mesh, setup.frequencies[band.members], setup.model.velocity_range, setup.quality
+            ),
             np.array([solved[index][0] for index in band.members]),
             np.array([solved[index][1] for index in band.members]),
         )

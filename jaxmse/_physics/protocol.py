@@ -81,7 +81,9 @@ def linear_parts(physics: Any, frequencies: Array, position: Array, tensor: Arra
     (waves, arrivals), (slopes, slowness), response = jax.vmap(
         lambda along: jax.jvp(heard, (position,), (along,), has_aux=True), out_axes=(None, 0, None)
     )(jnp.eye(len(position), dtype=position.dtype))
-    return Linear(response, slopes + 2j * np.pi * frequencies * slowness[..., None] * waves, arrivals, slowness)
+    return Linear(
+        response, slopes + 2j * np.pi * frequencies * slowness[..., None] * waves, arrivals, slowness
+    )
 
 
 _linear_parts = small_jit(linear_parts)
@@ -95,8 +97,12 @@ def _arrivals(physics: Any, points: Array) -> Array:
 def traveltimes(physics: Any, points: np.ndarray) -> np.ndarray:
     """`arrivals` for many points, of a physics that is a pytree."""
     # Blocks of one size compile once.
-    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % BLOCK, axis=0)]).astype(real_type())
-    return np.concatenate([_arrivals(physics, block) for block in padded.reshape(-1, BLOCK, points.shape[1])])[: len(points)]
+    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % BLOCK, axis=0)]).astype(
+        real_type()
+    )
+    return np.concatenate(
+        [_arrivals(physics, block) for block in padded.reshape(-1, BLOCK, points.shape[1])]
+    )[: len(points)]
 
 
 class Medium:
@@ -166,7 +172,9 @@ class Medium:
         """The nodes on which the source image is shown."""
         extent = np.ptp(self.bounds, axis=0)
         spacing = max(self.wavelength / 2, float(extent.max()) / 100)
-        return Grid(tuple((extent // spacing + 1).astype(int)[::-1].tolist()), spacing, tuple(self.bounds[0].tolist()))
+        return Grid(
+            tuple((extent // spacing + 1).astype(int)[::-1].tolist()), spacing, tuple(self.bounds[0].tolist())
+        )
 
     @cached_property
     def layout(self) -> Layout:
@@ -211,6 +219,10 @@ class Medium:
     def symmetric(self, position: np.ndarray) -> np.ndarray:
         """Other points, as rows, from which waves would arrive at the same times."""
         return np.zeros((0, len(position)))
+
+    def blind(self, known: np.ndarray) -> bool:
+        """Whether the channels whose direction is `known` could not tell those points apart in any record."""
+        return False
 
     def aliases(self, position: np.ndarray) -> np.ndarray:
         """Those, and points from which waves would arrive at the same times at many of the sensors."""

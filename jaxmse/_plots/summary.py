@@ -29,7 +29,9 @@ def _acoustic(figure: Any, result: Findings) -> None:
     plot_convergence(result.history, ax=panels[1])
     if pattern:
         strongest = int(events.snr.argmax())
-        plot_radiation(events.tensors[strongest], ax=panels[2]).set_title(f"P radiation of event {strongest + 1}")
+        plot_radiation(events.tensors[strongest], ax=panels[2]).set_title(
+            f"P radiation of event {strongest + 1}"
+        )
 
 
 def _elastic(figure: Any, result: Findings) -> None:
@@ -61,19 +63,58 @@ def _stations(figure: Any, result: Findings) -> Any:
 def _update(figure: Any, result: Findings) -> Any:
     if result.profile is None:
         figure.set_size_inches(8, 9)
-        panels, grid, limit = figure.subplots(3, 1), result.model.grid, 100 * np.abs(result.model_change).max() or 1
+        panels, grid, limit = (
+            figure.subplots(3, 1),
+            result.model.grid,
+            100 * np.abs(result.model_change).max() or 1,
+        )
         plot_model(result.model, ax=panels[0])
-        draw_grid(panels[1], 100 * result.model_change, grid, "xz", None, "change (%)", cmap=DIVERGING, vmin=-limit, vmax=limit)
-        draw_grid(panels[2], result.model_constraint, grid, "xz", None, "share of variance removed", cmap="magma", vmin=0, vmax=1)
+        draw_grid(
+            panels[1],
+            100 * result.model_change,
+            grid,
+            "xz",
+            None,
+            "change (%)",
+            cmap=DIVERGING,
+            vmin=-limit,
+            vmax=limit,
+        )
+        draw_grid(
+            panels[2],
+            result.model_constraint,
+            grid,
+            "xz",
+            None,
+            "share of variance removed",
+            cmap="magma",
+            vmin=0,
+            vmax=1,
+        )
         plot_events(result.events, ax=panels[2])
         return figure
     figure.set_size_inches(10, 5)
     panels, profile = figure.subplots(1, 3, sharey=True), result.profile
-    bottom = max(result.model.origin[2] + result.model.grid.extent[2], 1.1 * profile.depth[-1] * (len(profile.depth) < 50))
-    for name, speeds, change, known in zip(("Vp", "Vs"), (profile.velocity, profile.vs), result.model_change, result.model_constraint):
+    bottom = max(
+        result.model.origin[2] + result.model.grid.extent[2],
+        1.1 * profile.depth[-1] * (len(profile.depth) < 50),
+    )
+    for name, speeds, change, known in zip(
+        ("Vp", "Vs"), (profile.velocity, profile.vs), result.model_change, result.model_constraint
+    ):
         for ax, values in zip(panels, (speeds, 100 * change, known)):
-            (line,) = ax.plot(np.append(values, values[-1]), np.append(profile.depth, max(bottom, profile.depth[-1])), label=name)
-        panels[0].plot(np.append(speeds / (1 + change), speeds[-1] / (1 + change[-1])), line.get_ydata(), ":", color=line.get_color(), label=f"{name} at the start")
+            (line,) = ax.plot(
+                np.append(values, values[-1]),
+                np.append(profile.depth, max(bottom, profile.depth[-1])),
+                label=name,
+            )
+        panels[0].plot(
+            np.append(speeds / (1 + change), speeds[-1] / (1 + change[-1])),
+            line.get_ydata(),
+            ":",
+            color=line.get_color(),
+            label=f"{name} at the start",
+        )
     panels[0].set(xlabel="velocity (m/s)", ylabel="depth (m)", ylim=(bottom, profile.depth[0]))
     panels[1].set(xlabel="change (%)")
     panels[2].set(xlabel="share of variance removed", xlim=(-0.02, 1.02))
@@ -103,6 +144,10 @@ def save_figures(result: Findings, folder: Path) -> None:
     """Write the figures without pyplot, so that no window or backend is involved."""
     from matplotlib.figure import Figure
 
-    for name, draw, needs in ("summary", _summary, True), ("stations", _stations, result.station_terms), ("velocity", _update, result.model_change):
+    for name, draw, needs in (
+        ("summary", _summary, True),
+        ("stations", _stations, result.station_terms),
+        ("velocity", _update, result.model_change),
+    ):
         if needs is not None:
             draw(Figure(layout="constrained"), result).savefig(folder / f"{name}.png", dpi=110)

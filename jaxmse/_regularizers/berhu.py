@@ -11,14 +11,14 @@ class Berhu:
     """R(x) = weight * sum(|x| up to `transition`, (|x|^2 + transition^2) / (2 transition) beyond it).
 
     `transition` is the paper's epsilon. The inner loop scales the first image to a peak of one, and
-    an event that is focused on one node is some tens. Beyond the transition, nodes share it evenly.
+    an event that is focused on one node is about ten. Beyond the transition, nodes share it evenly.
 
     >>> Berhu(transition=1.0).prox(jnp.array([0.5, 1.5, 4.0]), 1.0).round(3).tolist()
     [0.0, 0.5, 2.0]
     """
 
     weight: Array = 1.0
-    transition: Array = 10.0
+    transition: Array = 4.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight, transition=self.transition)

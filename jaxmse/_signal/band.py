@@ -28,7 +28,12 @@ def _stretches(recording: Recording, frame: int) -> np.ndarray:
     size = max(int(MOST_SAMPLES / count / STRETCHES), 8 * frame) // frame * frame
     if samples <= STRETCHES * size:
         return np.asarray(recording.traces)
-    return np.hstack([recording.traces[:, first : first + size] for first in np.linspace(0, samples - size, STRETCHES).astype(int)])
+    return np.hstack(
+        [
+            recording.traces[:, first : first + size]
+            for first in np.linspace(0, samples - size, STRETCHES).astype(int)
+        ]
+    )
 
 
 def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
@@ -38,7 +43,9 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
     for trace in traces[:: -(-len(traces) // MOST_CHANNELS)]:
         blocks = np.lib.stride_tricks.sliding_window_view(trace.astype(float), frame)[:: frame // 2]
         blocks = blocks[(blocks != 0).mean(axis=1) > 0.5]
-        power = np.abs(fft.rfft((blocks - blocks.mean(axis=1, keepdims=True)) * np.hanning(frame) ** 1.5)) ** 2
+        power = (
+            np.abs(fft.rfft((blocks - blocks.mean(axis=1, keepdims=True)) * np.hanning(frame) ** 1.5)) ** 2
+        )
         if len(power) > 3 and power.any():
             noise = np.quantile(power, 0.3, axis=0) / -np.log(0.7) + 1e-9 * power.mean()
             levels = uniform_filter1d(power / noise, 9, axis=1).max(axis=1)
@@ -49,10 +56,18 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
         raise InputError("the traces are empty or too short to choose a band from; give --band.")
     ratio, noise = (uniform_filter1d(np.median(part, axis=0), 3) for part in (ratios, floors))
     # Spikes and knocks raise every frequency alike.
-    excess = np.maximum(ratio - np.clip(1.3 * np.quantile(ratio, 0.25), CHANCE, 3 * CHANCE), 0) * (frequencies < 0.4 / recording.dt) * (noise > 1e-6 * noise.max())
+    excess = (
+        np.maximum(ratio - np.clip(1.3 * np.quantile(ratio, 0.25), CHANCE, 3 * CHANCE), 0)
+        * (frequencies < 0.4 / recording.dt)
+        * (noise > 1e-6 * noise.max())
+    )
     excess[:2] = 0
     # With nothing above the noise, the band is that which the instruments pass.
-    excess = excess if excess.max() > 1 else 1.0 * (frequencies > frequencies[1]) * (frequencies < 0.4 / recording.dt)
+    excess = (
+        excess
+        if excess.max() > 1
+        else 1.0 * (frequencies > frequencies[1]) * (frequencies < 0.4 / recording.dt)
+    )
     signal = excess * noise
     peak = int(np.argmax(signal * np.sqrt(excess)))
     faint = (signal < EDGE / 2 * signal[peak]) & ((excess < CLEAR) | (signal < FAINTEST * signal[peak]))
@@ -60,7 +75,12 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
     cliff = (np.gradient(np.log(noise)) * np.arange(len(noise)) < -CLIFF) & (noise < 0.1 * noise[peak])
     weak = np.flatnonzero(faint | cliff | (excess < min(EDGE * excess[peak], CHANCE)))
     high = min(frequencies[weak[weak > peak].min(initial=len(signal) - 1)], 0.4 / recording.dt)
-    low = max(frequencies[weak[weak < peak].max(initial=0)] if peak > 2 and weak[weak < peak].max(initial=0) > 1 else 0, high / WIDEST)
+    low = max(
+        frequencies[weak[weak < peak].max(initial=0)]
+        if peak > 2 and weak[weak < peak].max(initial=0) > 1
+        else 0,
+        high / WIDEST,
+    )
     return float(f"{min(low, high / 2):.2g}"), float(f"{high:.2g}")
 
 
@@ -96,8 +116,12 @@ def loudness(recording: Recording, band: tuple[float, float], hop: int) -> np.nd
     """For each `hop` samples, how far most channels stand above their usual power in a band, around then."""
     traces = np.asarray(recording.traces, np.float32)
     frequencies = fft.rfftfreq(traces.shape[1], recording.dt)
-    passed = fft.irfft(fft.rfft(traces) * ((frequencies >= band[0]) & (frequencies <= band[1])), traces.shape[1])
-    passed = (passed / np.maximum(np.abs(passed).max(axis=1, keepdims=True), 1e-37))[:, : traces.shape[1] // hop * hop]
+    passed = fft.irfft(
+        fft.rfft(traces) * ((frequencies >= band[0]) & (frequencies <= band[1])), traces.shape[1]
+    )
+    passed = (passed / np.maximum(np.abs(passed).max(axis=1, keepdims=True), 1e-37))[
+        :, : traces.shape[1] // hop * hop
+    ]
     power = (passed**2).reshape(len(traces), -1, hop).mean(axis=-1)
     usual = np.quantile(power, 0.3, axis=1, keepdims=True) + 1e-7
     levels = uniform_filter1d(np.log(np.maximum(power / usual, 1)).mean(axis=0), 5, mode="constant")

@@ -27,7 +27,9 @@ def background(power: np.ndarray, live: np.ndarray) -> np.ndarray:
     for _ in range(3):
         # The mean of an exponential variable below four times its mean is 0.925 of it.
         quiet = used & (power < 4 * level)
-        total, count = (uniform_filter1d(part, STEADY, mode="constant") for part in (power * quiet, 1.0 * quiet))
+        total, count = (
+            uniform_filter1d(part, STEADY, mode="constant") for part in (power * quiet, 1.0 * quiet)
+        )
         level = np.maximum((np.maximum(total, 0) + 0.01 * level) / (0.925 * count + 0.01), floor)
     delayed = np.pad(power * used, ((0, 0), (0, 0), (RECENT // 2 + 2, 0)))
     recent = rank_filter(delayed.ravel(), int(QUANTILE * RECENT), RECENT).reshape(delayed.shape)
@@ -63,4 +65,8 @@ def without_common_noise(samples: np.ndarray) -> np.ndarray:
     """Traces less the noise that they all share. A median, unlike a mean, ignores arrivals on a few of them."""
     recorded = samples != 0
     working = samples[recorded.any(axis=1)]
-    return samples - recorded * np.median(working - np.median(working, axis=1, keepdims=True), axis=0) if len(working) else samples
+    return (
+        samples - recorded * np.median(working - np.median(working, axis=1, keepdims=True), axis=0)
+        if len(working)
+        else samples
+    )

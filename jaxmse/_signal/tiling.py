@@ -85,17 +85,25 @@ class Tiling:
     @cached_property
     def filters(self) -> np.ndarray:
         """Each band's window on the frequencies that hold it, with the scale of an inverse FFT."""
-        return np.take_along_axis(self.windows, np.add.outer(self.firsts, np.arange(self.gate)), 1) * self.gate / self.period
+        return (
+            np.take_along_axis(self.windows, np.add.outer(self.firsts, np.arange(self.gate)), 1)
+            * self.gate
+            / self.period
+        )
 
     @cached_property
     def carriers(self) -> np.ndarray:
         """Each band's lowest frequency over the tiles of a gate. Its others are harmonics of the period."""
-        return np.exp(2j * np.pi * np.outer(self.frequencies[list(self.firsts)], self.interval * np.arange(self.gate)))
+        return np.exp(
+            2j * np.pi * np.outer(self.frequencies[list(self.firsts)], self.interval * np.arange(self.gate))
+        )
 
     def to_gate(self, spectra: np.ndarray) -> np.ndarray:
         """Tiles (..., band, tile) of spectra (..., frequency), for a gate that starts at time zero."""
         held = np.stack([spectra[..., first : first + self.gate] for first in self.firsts], axis=-2)
-        return fft.ifft(held * self.filters.astype(spectra.real.dtype), overwrite_x=True) * self.carriers.astype(spectra.dtype)
+        return fft.ifft(
+            held * self.filters.astype(spectra.real.dtype), overwrite_x=True
+        ) * self.carriers.astype(spectra.dtype)
 
     def to_spectra(self, tiles: np.ndarray, chosen: Array = slice(None)) -> np.ndarray:
         """Spectra of tiles that start at time zero. More than a period of them folds onto one."""
@@ -103,7 +111,9 @@ class Tiling:
             tiles = np.pad(tiles, [(0, 0)] * (tiles.ndim - 1) + [(0, -tiles.shape[-1] % self.gate)])
             tiles = tiles.reshape(*tiles.shape[:-1], -1, self.gate)
             tiles = self.delays(self.period * np.arange(tiles.shape[-2]))[:, 0].astype(tiles.dtype) @ tiles
-        bands = fft.fft(tiles * self.carriers.conj().astype(tiles.dtype)) * (self.filters * self.interval**2).astype(tiles.real.dtype)
+        bands = fft.fft(tiles * self.carriers.conj().astype(tiles.dtype)) * (
+            self.filters * self.interval**2
+        ).astype(tiles.real.dtype)
         spectra = np.zeros((*tiles.shape[:-2], len(self.frequencies)), tiles.dtype)
         for band, first in enumerate(self.firsts):
             spectra[..., first : first + self.gate] += bands[..., band, :]

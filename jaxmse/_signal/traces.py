@@ -85,14 +85,18 @@ def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: 
     centres = np.linspace(tiling.frequencies[0], tiling.frequencies[-1], PULSE_WIDTHS + 1)
     spacing, duration = centres[1] - centres[0], 1 / (bins[1] - bins[0])
     count = max(math.ceil(4 * spacing * duration), 4)
-    recorded = live[:, np.minimum(np.arange(count) * duration / count // tiling.interval, live.shape[1] - 1).astype(int)]
+    recorded = live[
+        :, np.minimum(np.arange(count) * duration / count // tiling.interval, live.shape[1] - 1).astype(int)
+    ]
     recorded = recorded & (np.arange(count) * duration / count < live.shape[1] * tiling.interval)
     cover = recorded.sum(axis=0)
     noise, loud = [], []
     for centre in centres:
         near = np.abs(bins - centre) < 2 * spacing
         narrow = fft.ifft(spectra[:, near] * ramp(1 - np.abs(bins[near] - centre) / (2 * spacing)), count)
-        power = ((np.abs(narrow) ** 2 * recorded).sum(axis=0) / np.maximum(cover, 1))[cover >= cover.max() / 2]
+        power = ((np.abs(narrow) ** 2 * recorded).sum(axis=0) / np.maximum(cover, 1))[
+            cover >= cover.max() / 2
+        ]
         noise.append(np.quantile(power, QUANTILE))
         loud.append(np.quantile(power, 0.95))
     signal = np.subtract(loud, noise)
@@ -101,7 +105,9 @@ def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: 
     return np.exp(np.interp(tiling.frequencies, centres, level.min() - level) / 2)
 
 
-def make_traces(samples: Array, dt: float, tiling: Tiling, margin: float, statics: Array = 0.0, *, common: bool = False) -> Traces:
+def make_traces(
+    samples: Array, dt: float, tiling: Tiling, margin: float, statics: Array = 0.0, *, common: bool = False
+) -> Traces:
     """Tiles of `samples` (channel, sample), with `margin` seconds of room and `statics` taken off.
 
     With `common`, part of the noise is the same on every channel, as along a fibre. It is taken off.
@@ -113,7 +119,9 @@ def make_traces(samples: Array, dt: float, tiling: Tiling, margin: float, static
     interval, span = tiling.interval, PULSE_WIDTHS / tiling.width
     count, room = int(size * dt / interval) + 1, math.ceil(margin / interval)
 
-    ends = np.round((interval * (np.arange(count) + np.array([[-1], [1]]))) / dt).clip(0, size - 1).astype(int)
+    ends = (
+        np.round((interval * (np.arange(count) + np.array([[-1], [1]]))) / dt).clip(0, size - 1).astype(int)
+    )
 
     def nearby(flags: np.ndarray) -> np.ndarray:
         return np.diff(np.cumsum(flags, axis=1, dtype=np.int32)[:, ends], axis=1)[:, 0] > 0
@@ -121,7 +129,9 @@ def make_traces(samples: Array, dt: float, tiling: Tiling, margin: float, static
     live = nearby(samples != 0) & ~nearby(clipped(samples))
     length = fft.next_fast_len(size + math.ceil(2 * span / dt), real=True)
     bins = fft.rfftfreq(length, dt)
-    used = np.flatnonzero(np.abs(bins - tiling.frequencies.mean()) < tiling.width / 2 + 2 * tiling.width / PULSE_WIDTHS)
+    used = np.flatnonzero(
+        np.abs(bins - tiling.frequencies.mean()) < tiling.width / 2 + 2 * tiling.width / PULSE_WIDTHS
+    )
     offsets, fade = _taper_ends(samples, max(round(span / 10 / dt), 1))
     spectra, bins = fft.rfft((samples - offsets) * fade, length)[:, used], bins[used]
     taper = tiling.taper(bins)
@@ -130,7 +140,9 @@ def make_traces(samples: Array, dt: float, tiling: Tiling, margin: float, static
         passed *= tone_filter(spectra, max(len(bins) // 500, 4), len(bins) // 10)
 
     # Loud channels are turned down to the typical level. Quiet ones are not turned up: they may be nodal.
-    levels = np.linalg.norm(spectra * passed * taper, axis=1) / np.sqrt(length * size * np.maximum(live.mean(axis=1), 1e-9))
+    levels = np.linalg.norm(spectra * passed * taper, axis=1) / np.sqrt(
+        length * size * np.maximum(live.mean(axis=1), 1e-9)
+    )
     working = (levels > 1e-9 * np.abs(samples).max(axis=1)) & live.any(axis=1)
     weights = working / np.maximum(levels, np.median(levels[working]) if working.any() else 1.0)
     live &= working[:, None]
@@ -142,7 +154,9 @@ def make_traces(samples: Array, dt: float, tiling: Tiling, margin: float, static
     values = np.zeros((channels, BANDS, count), complex_type())
     for band, window in enumerate(tiling.windows_at(bins)):
         held = np.flatnonzero(window * taper)
-        values[:, band] = synthesise((spectra * window)[:, held], bins[held[0]], 1 / (length * dt), interval, count)
+        values[:, band] = synthesise(
+            (spectra * window)[:, held], bins[held[0]], 1 / (length * dt), interval, count
+        )
     values *= live[:, None]
     noise = background(np.abs(values).astype(float) ** 2, live)
     padding = (0, 0), (0, 0), (room, room)

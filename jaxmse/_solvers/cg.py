@@ -47,17 +47,25 @@ def implicit_solve(
         def run(_: Any, vector: Array) -> Any:
             scale = unit_scale(vector)
             value, residual, iterations = method(vector / scale)
-            scale *= jnp.where(residual <= jnp.maximum(SLACK * tolerance, USELESS), 1, jnp.nan) if checked else 1
+            scale *= (
+                jnp.where(residual <= jnp.maximum(SLACK * tolerance, USELESS), 1, jnp.nan) if checked else 1
+            )
             return value * scale, (residual, iterations.astype(residual.dtype))
 
         return run
 
     # JAX solves a tangent with the function that gave the value. Under a custom root it gets one of its own.
     def tangent_solve(linear: Linear, target: Array) -> Array:
-        return jax.lax.custom_linear_solve(linear, target, with_status(solve, True), with_status(transposed, True), has_aux=True)[0]
+        return jax.lax.custom_linear_solve(
+            linear, target, with_status(solve, True), with_status(transposed, True), has_aux=True
+        )[0]
 
     value, status = jax.lax.custom_root(
-        lambda guess: matvec(guess) - rhs, jnp.zeros_like(rhs), lambda *_: with_status(solve, False)(None, rhs), tangent_solve, has_aux=True
+        lambda guess: matvec(guess) - rhs,
+        jnp.zeros_like(rhs),
+        lambda *_: with_status(solve, False)(None, rhs),
+        tangent_solve,
+        has_aux=True,
     )
     residual, iterations = jax.lax.stop_gradient(status)
     return Solution(value, residual, iterations.astype(int), residual <= tolerance)

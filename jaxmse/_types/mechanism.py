@@ -35,7 +35,9 @@ def fault_planes(tensors: Array) -> np.ndarray:
     strike = np.arctan2(-normal[..., 1], normal[..., 0])
     along = np.stack([np.sin(strike), np.cos(strike), 0 * strike], axis=-1)
     rake = np.arctan2((slip * np.cross(along, normal)).sum(axis=-1), (slip * along).sum(axis=-1))
-    return np.degrees(np.stack([strike % (2 * np.pi), np.arccos(np.minimum(-normal[..., 2], 1)), rake], axis=-1))
+    return np.degrees(
+        np.stack([strike % (2 * np.pi), np.arccos(np.minimum(-normal[..., 2], 1)), rake], axis=-1)
+    )
 
 
 def non_double_couple(tensors: Array) -> np.ndarray:
@@ -50,7 +52,10 @@ def mechanism_sigmas(tensors: np.ndarray, covariances: np.ndarray) -> tuple[np.n
     variances, axes = np.linalg.eigh(covariances)
     normal = np.random.default_rng(0).standard_normal((64, 6))
     drawn = tensors[:, None] + normal @ (axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT
-    best, others = (as_matrices(double_couple(*np.moveaxis(fault_planes(part)[..., 0, :], -1, 0))) for part in (tensors[:, None], drawn))
+    best, others = (
+        as_matrices(double_couple(*np.moveaxis(fault_planes(part)[..., 0, :], -1, 0)))
+        for part in (tensors[:, None], drawn)
+    )
     angles = np.degrees(np.arccos(np.clip((best * others).sum(axis=(-2, -1)), -1, 1)))
     shares = non_double_couple(drawn) - non_double_couple(tensors)[:, None]
     return np.sqrt(np.mean(angles**2, axis=1)), np.sqrt(np.mean(shares**2, axis=1))

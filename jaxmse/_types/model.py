@@ -186,12 +186,17 @@ class VelocityProfile:
     def require_elastic(self) -> None:
         """Raise unless elastic waves can be computed in this profile."""
         if self.vs is None:
-            raise InputError("elastic waves need Vs; add the column vs_m_s to the profile, or use one component.")
+            raise InputError(
+                "elastic waves need Vs; add the column vs_m_s to the profile, or use one component."
+            )
         faults = {
-            "Vs is not above zero, as in a fluid, which is not supported; start the profile at the sea bed": self.vs <= 0,
+            "Vs is not above zero, as in a fluid, which is not supported; start the profile at the sea bed": self.vs
+            <= 0,
             "Vs is like km/s; give it in m/s": self.vs < SLOWEST / 5,
-            "Vs is above 0.87 Vp, which no solid allows; check that the columns are not swapped": self.vs > 0.75**0.5 * self.velocity,
-            "density is not 100 to 20,000 kg/m^3; check its unit": self.density is not None and np.abs(self.density - 10_050) > 9950,
+            "Vs is above 0.87 Vp, which no solid allows; check that the columns are not swapped": self.vs
+            > 0.75**0.5 * self.velocity,
+            "density is not 100 to 20,000 kg/m^3; check its unit": self.density is not None
+            and np.abs(self.density - 10_050) > 9950,
             "Qp is under 2; give Q and not its inverse": self.qp is not None and self.qp < 2,
             "Qs is under 2; give Q and not its inverse": self.qs is not None and self.qs < 2,
         }

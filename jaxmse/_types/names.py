@@ -22,7 +22,9 @@ def match_names(wanted: list[str], listed: list[str]) -> list[int | None]:
         found: list[int] = []
         for level, form in enumerate(_forms(name)):
             # Two names that both carry a network must agree on it.
-            found = found or [index for index in rows[level, form] if not (level and "." in listed[index] and "." in name)]
+            found = found or [
+                index for index in rows[level, form] if not (level and "." in listed[index] and "." in name)
+            ]
         if len(found) > 1:
             raise InputError(
                 f"trace {name} matches the stations {', '.join(listed[index] for index in found)}; make their "

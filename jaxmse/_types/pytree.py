@@ -66,5 +66,7 @@ def concrete(tree: T) -> T:
     """Values as NumPy arrays, also under `jax.grad`, for choices that no derivative depends on."""
     tree = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
     if is_traced(tree):
-        raise InputError("the elastic response is discretised for its values, so it cannot run under jit or vmap; use jax.grad alone.")
+        raise InputError(
+            "the elastic response is discretised for its values, so it cannot run under jit or vmap; use jax.grad alone."
+        )
     return jax.tree.map(np.asarray, tree)

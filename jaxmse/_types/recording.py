@@ -123,7 +123,9 @@ class Recording:
         if self.component == "all" and traces.ndim == 3 and traces.shape[:2] == (len(receivers), 3):
             names = np.repeat(self.names or np.arange(1, len(traces) + 1), 3)
             heights = None if self.heights is None else np.repeat(self.heights, 3)
-            assign(self, names=tuple(names), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1)))
+            assign(
+                self, names=tuple(names), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1))
+            )
             traces, receivers = traces.reshape(len(names), -1), np.repeat(receivers, 3, axis=0)
         if traces.dtype.kind not in "fiu" or traces.ndim != 2 or traces.shape[0] < 1 or traces.shape[1] < 2:
             raise InputError(
@@ -156,7 +158,9 @@ class Recording:
         if self.component not in ACOUSTIC:
             self._check_channels()
         elif self.directions is not None:
-            raise InputError(f"these channels have directions, so they are not {self.component}; read the recording again.")
+            raise InputError(
+                f"these channels have directions, so they are not {self.component}; read the recording again."
+            )
 
     def _check_channels(self) -> None:
         count = len(self.receivers)
@@ -180,8 +184,16 @@ class Recording:
         if self.component != "all" or component != "vertical":
             return dataclasses.replace(self, component=component)
         rows = np.flatnonzero(np.abs(self.directions[:, 2]) > 0.99)
-        traces, names = np.asarray(self.traces)[rows] * -np.sign(self.directions[rows, 2:]), tuple(self.names[row] for row in rows)
-        fields: dict[str, Any] = {"receivers": self.receivers[rows], "heights": self.heights[rows], "directions": None, "oriented": ()}
+        traces, names = (
+            np.asarray(self.traces)[rows] * -np.sign(self.directions[rows, 2:]),
+            tuple(self.names[row] for row in rows),
+        )
+        fields: dict[str, Any] = {
+            "receivers": self.receivers[rows],
+            "heights": self.heights[rows],
+            "directions": None,
+            "oriented": (),
+        }
         return dataclasses.replace(self, traces=traces, names=names, component=component, **fields)
 
     @property

@@ -28,9 +28,15 @@ class StationTerms:
     flipped: Array
 
     def __post_init__(self) -> None:
-        columns = {name: np.asarray(getattr(self, name), float) for name in ("p_delays", "s_delays", "gains", "azimuths")}
+        columns = {
+            name: np.asarray(getattr(self, name), float)
+            for name in ("p_delays", "s_delays", "gains", "azimuths")
+        }
         assign(self, names=tuple(map(str, self.names)), flipped=np.asarray(self.flipped, bool), **columns)
-        if any(values.shape != (len(self.names),) for values in columns.values()) or self.flipped.shape != (len(self.names), 2):
+        if any(values.shape != (len(self.names),) for values in columns.values()) or self.flipped.shape != (
+            len(self.names),
+            2,
+        ):
             raise InputError("station terms need one row for each name.")
         if not (np.isfinite([self.p_delays, self.s_delays, self.gains]).all() and (self.gains > 0).all()):
             raise InputError("station terms need finite delays, and gains above zero.")

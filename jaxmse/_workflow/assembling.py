@@ -27,7 +27,9 @@ MOST_LISTED = 30
 
 def _listed(items: Any) -> str:
     items = list(dict.fromkeys(map(str, items)))
-    return ", ".join(items[:MOST_LISTED]) + f" and {len(items) - MOST_LISTED} more" * (len(items) > MOST_LISTED)
+    return ", ".join(items[:MOST_LISTED]) + f" and {len(items) - MOST_LISTED} more" * (
+        len(items) > MOST_LISTED
+    )
 
 
 def _channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
@@ -36,7 +38,11 @@ def _channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
         "were dead, and were left out": best == 0,
         f"were over {LOUD:g} times louder than most, and were turned down": (best > 0) & (best < 1 / LOUD),
     }
-    return [f"Channels {_listed(np.array(names)[chosen])} {what}." for what, chosen in groups.items() if chosen.any()]
+    return [
+        f"Channels {_listed(np.array(names)[chosen])} {what}."
+        for what, chosen in groups.items()
+        if chosen.any()
+    ]
 
 
 def _event_notes(events: Events, medium: Medium) -> list[str]:
@@ -46,14 +52,19 @@ def _event_notes(events: Events, medium: Medium) -> list[str]:
             np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6
         ).any(axis=(1, 2)),
         "have a mirror image on the other side of the sensors' plane that fits as well. Both sides are in the "
-        "catalogue (other_x_m, other_y_m, other_z_m), and the ellipses span them; --region settles it": ambiguity == 1,
+        "catalogue (other_x_m, other_y_m, other_z_m), and the ellipses span them; --region settles it": ambiguity
+        == 1,
         "could lie anywhere on a ring about the line of sensors: only their range and depth are known, and "
         "their ellipses span the ring. Known azimuths, --shots or --region settle it": ambiguity == 2,
     }
-    return [f"Events {_listed(np.flatnonzero(rows) + 1)} {what}." for what, rows in groups.items() if rows.any()]
+    return [
+        f"Events {_listed(np.flatnonzero(rows) + 1)} {what}." for what, rows in groups.items() if rows.any()
+    ]
 
 
-def _method_notes(recording: Recording, medium: Medium, settings: Settings, events: Events, complete: int) -> list[str]:
+def _method_notes(
+    recording: Recording, medium: Medium, settings: Settings, events: Events, complete: int
+) -> list[str]:
     notes = []
     if not settings.verify:
         notes.append(
@@ -67,7 +78,9 @@ def _method_notes(recording: Recording, medium: Medium, settings: Settings, even
             "direct P and S waves."
         )
         if not recording.calibrated:
-            notes.append("The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw.")
+            notes.append(
+                "The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw."
+            )
     return notes
 
 
@@ -100,14 +113,25 @@ def assemble(
         learnt["station_terms"] = as_terms(calibration, medium.layout, array)
         learnt["station_places"] = array.receivers[medium.layout.members.argmax(axis=1)]
     if settings.update_velocity:
-        learnt |= medium.learnt(start, calibration and calibration.root, settings.velocity_uncertainty, settings.correlation_length)
+        learnt |= medium.learnt(
+            start,
+            calibration and calibration.root,
+            settings.velocity_uncertainty,
+            settings.correlation_length,
+        )
     if medium.moment and not recording.calibrated and len(events):
         events = dataclasses.replace(events, magnitudes=events.magnitudes - events.magnitudes.max())
-    own = {"windows": len(windows), "calibrated": recording.calibrated, "profile_updated": "profile" in learnt}
+    own = {
+        "windows": len(windows),
+        "calibrated": recording.calibrated,
+        "profile_updated": "profile" in learnt,
+    }
     if isinstance(medium, AcousticMedium):
         own["correlation_length"] = settings.correlation_length or start.correlation_length  # type: ignore[attr-defined]
     if main.errors is not None:
-        own["model_errors"] = dict(zip(("delay_scatter_s", "incoherent_share", "coda_share", "coda_decay_s"), main.errors.tolist()))
+        own["model_errors"] = dict(
+            zip(("delay_scatter_s", "incoherent_share", "coda_share", "coda_decay_s"), main.errors.tolist())
+        )
     return Result(
         events=events,
         pulses=pulses,
@@ -131,4 +155,6 @@ def assemble(
 def make_result(problem: Problem, state: State) -> Result:
     """The `Result` of a loop that you ran yourself."""
     parts = [(Window(0, problem.recording.traces.shape[1]), outcome(problem, state))]
-    return assemble(problem.recording, problem.survey, state.survey, state.calibration, problem.settings, parts, None, [])
+    return assemble(
+        problem.recording, problem.survey, state.survey, state.calibration, problem.settings, parts, None, []
+    )

@@ -24,7 +24,9 @@ def laid_on(recording: Any, fibre: Any) -> Recording:
     if fibre is not None and not isinstance(recording, Recording):
         return read_recording(recording, fibre=fibre)
     if fibre is not None:
-        raise InputError("this recording already has its receivers; give fibre= to read_recording, or give the file here.")
+        raise InputError(
+            "this recording already has its receivers; give fibre= to read_recording, or give the file here."
+        )
     if not isinstance(recording, Recording):
         raise InputError(
             f"locate takes a Recording, not {type(recording).__name__}; make one with read_recording or "

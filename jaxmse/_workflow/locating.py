@@ -31,18 +31,24 @@ from .survey import Survey
 from .windows import Window, plan_windows
 
 
-def checked_inputs(recording: Recording, model: Any, band: Any, options: dict[str, Any]) -> tuple[Choice, dict[str, Any]]:
+def checked_inputs(
+    recording: Recording, model: Any, band: Any, options: dict[str, Any]
+) -> tuple[Choice, dict[str, Any]]:
     """The physics, and the keywords of `Settings`. All that can be checked before the first solve is."""
     names = {field.name for field in dataclasses.fields(Settings)}
     chosen = {name: value for name, value in options.items() if name in names}
     settings = Settings(**chosen)
     require_signal(recording)
-    choice = choose_physics(recording, model, band, settings, {name: options[name] for name in options.keys() - names})
+    choice = choose_physics(
+        recording, model, band, settings, {name: options[name] for name in options.keys() - names}
+    )
     shape = choice.shape
     settings.bounds(shape.model)
     require_room(settings.signature_length, shape.period, shape.band)
     if settings.update_velocity and getattr(shape, "layered", False):
-        raise InputError("a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False.")
+        raise InputError(
+            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False."
+        )
     if recording.duration < shape.span / 2:
         raise InputError(
             f"the recording lasts {recording.duration:g} s, and this band needs {shape.span / 2:.2g} s; "
@@ -51,7 +57,9 @@ def checked_inputs(recording: Recording, model: Any, band: Any, options: dict[st
     return choice, chosen
 
 
-def _learnt(job: Job, saved: Progression, shots: Events | None, executor: Any, bars: Progress) -> tuple[Job, Outcome, int | None]:
+def _learnt(
+    job: Job, saved: Progression, shots: Events | None, executor: Any, bars: Progress
+) -> tuple[Job, Outcome, int | None]:
     """The job with what events share held fixed, the outcome that taught it, and any one window that was."""
     settings, medium = Settings(**job.settings), job.medium
     found = saved.lead(medium.model, settings.update_velocity)
@@ -63,13 +71,26 @@ def _learnt(job: Job, saved: Progression, shots: Events | None, executor: Any, b
     if found.velocity is not None:
         medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)  # type: ignore[attr-defined]
     elif calibration is not None and calibration.change is not None:
-        medium = medium.with_change(calibration.change, settings.correlation_length, settings.bounds(medium.model))  # type: ignore[attr-defined]
+        medium = medium.with_change(
+            calibration.change, settings.correlation_length, settings.bounds(medium.model)
+        )  # type: ignore[attr-defined]
     return job.after(medium, calibration), found.outcome, found.window
 
 
-def _work_through(job: Job, choice: Choice, saved: Progression, shots: Events | None, executor: Any, bars: Progress) -> Result:
-    recording, start, windows, settings = choice.recording, job.medium, saved.windows, Settings(**job.settings)
-    learning, lead, done = settings.update_velocity or settings.solves_stations(start), None, dict[int, Outcome]()
+def _work_through(
+    job: Job, choice: Choice, saved: Progression, shots: Events | None, executor: Any, bars: Progress
+) -> Result:
+    recording, start, windows, settings = (
+        choice.recording,
+        job.medium,
+        saved.windows,
+        Settings(**job.settings),
+    )
+    learning, lead, done = (
+        settings.update_velocity or settings.solves_stations(start),
+        None,
+        dict[int, Outcome](),
+    )
     if learning:
         job, lead, number = _learnt(job, saved, shots, executor, bars)
         if number is None and is_short(recording, start):
@@ -127,6 +148,15 @@ def locate(
     choice, chosen = checked_inputs(laid_on(recording, fibre), model, band, options)
     shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     windows = plan_windows(choice.recording, choice.shape)
-    saved = Progression(checkpoint if len(windows) > 1 else None, choice, windows, chosen, shots and vars(shots), terms and vars(terms))
+    saved = Progression(
+        checkpoint if len(windows) > 1 else None,
+        choice,
+        windows,
+        chosen,
+        shots and vars(shots),
+        terms and vars(terms),
+    )
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
-        return _work_through(Job(choice.solved(bars), terms, chosen, callback), choice, saved, shots, pool, bars)
+        return _work_through(
+            Job(choice.solved(bars), terms, chosen, callback), choice, saved, shots, pool, bars
+        )

@@ -37,7 +37,9 @@ class Choice(NamedTuple):
         return self.physics.setup if isinstance(self.physics, Survey) else self.physics
 
     def solved(self, progress: Progress) -> Medium:
-        return Survey(*solve_survey(self.physics, progress)) if isinstance(self.physics, Setup) else self.physics
+        return (
+            Survey(*solve_survey(self.physics, progress)) if isinstance(self.physics, Setup) else self.physics
+        )
 
     def fingerprint(self) -> str:
         shape = self.shape
@@ -118,12 +120,16 @@ def _require_as_prepared(survey: Survey, options: dict[str, Any]) -> None:
         )
 
 
-def choose_physics(recording: Recording, model: Any, band: Any, settings: Settings, options: dict[str, Any]) -> Choice:
+def choose_physics(
+    recording: Recording, model: Any, band: Any, settings: Settings, options: dict[str, Any]
+) -> Choice:
     """The physics that a recording and a model call for. `options` are those of `prepare`."""
     notes, options = [], dict(options)
     if isinstance(model, Physics) and not isinstance(model, Medium):
         if options or band is not None:
-            raise InputError(f"{', '.join(options) or 'band'}: a physics of your own sets this itself; leave it out.")
+            raise InputError(
+                f"{', '.join(options) or 'band'}: a physics of your own sets this itself; leave it out."
+            )
         return Choice(recording, UserMedium(model, recording), notes)
     if isinstance(model, Survey) and recording.component in ACOUSTIC:
         _require_as_prepared(model, options | ({} if band is None else {"band": band}))

@@ -17,30 +17,47 @@ from .._types.recording import Recording
 from .media import elastic_medium
 
 
-def predicted(result: Findings, recording: Recording, index: int) -> tuple[Recording, np.ndarray, np.ndarray, float]:
+def predicted(
+    result: Findings, recording: Recording, index: int
+) -> tuple[Recording, np.ndarray, np.ndarray, float]:
     """An event's stretch of an elastic record and its direct waves, in the band, their arrivals, and its start."""
     if result.profile is None or recording.directions is None:
-        raise InputError("plot_fit draws the events of an elastic run over their recording; for an acoustic one, use simulate and plot_gather.")
+        raise InputError(
+            "plot_fit draws the events of an elastic run over their recording; for an acoustic one, use simulate and plot_gather."
+        )
     if not -len(result.events) <= index < len(result.events):
         raise InputError(f"there are {len(result.events)} events, and no number {index}; they count from 0.")
     settings, event = result.settings, result.events[index]
-    medium = elastic_medium(result.profile, recording, tuple(settings["band"]), depth=settings["depth"], region=settings["region"])
+    medium = elastic_medium(
+        result.profile, recording, tuple(settings["band"]), depth=settings["depth"], region=settings["region"]
+    )
     layout, calibration = medium.layout, Calibration.neutral(medium)
     if result.station_terms is not None:
         calibration = with_terms(calibration, layout, medium.array, result.station_terms)
-    linear, delays = medium.linearise(event.positions - medium.origin, np.ones(6)), calibration.delays[:, layout.station]
+    linear, delays = (
+        medium.linearise(event.positions - medium.origin, np.ones(6)),
+        calibration.delays[:, layout.station],
+    )
     arrivals = event.times + linear.arrivals + delays
     first = max(int((arrivals.min() - medium.span) / recording.dt), 0)
     traces = recording.traces[:, first : int((arrivals.max() + 1.5 * medium.span) / recording.dt)]
     part = medium.align(dataclasses.replace(recording, traces=traces))
     traces = part.traces if part.gauge_length is None else without_common_noise(part.traces)
     tiling, count = Tiling(medium.frequencies), traces.shape[1]
-    passed = fft.rfft(traces - traces.mean(axis=1, keepdims=True), 2 * count) * tiling.taper(fft.rfftfreq(2 * count, recording.dt))
+    passed = fft.rfft(traces - traces.mean(axis=1, keepdims=True), 2 * count) * tiling.taper(
+        fft.rfftfreq(2 * count, recording.dt)
+    )
 
     moment = 2**0.5 * event.amplitudes / medium.term_scale * event.tensors * term_factors(3)
     source = tiling.taper(medium.frequencies) / (1 + 1j * medium.frequencies / event.corner_frequencies) ** 2
-    waves = layout.turned(np.tensordot(moment, linear.response, 1), calibration.azimuths) * tiling.delays(event.times + delays)
-    waves = waves.sum(axis=0) * source * (calibration.polarity * np.exp(calibration.gains)[layout.station])[:, None]
+    waves = layout.turned(np.tensordot(moment, linear.response, 1), calibration.azimuths) * tiling.delays(
+        event.times + delays
+    )
+    waves = (
+        waves.sum(axis=0)
+        * source
+        * (calibration.polarity * np.exp(calibration.gains)[layout.station])[:, None]
+    )
     times = recording.dt * (first + np.arange(count))
     once = np.abs(times - arrivals.mean(axis=0)[:, None]) < tiling.period / 2
     fit = 2 / tiling.period * (waves @ tiling.delays(times).conj().T).real * once

@@ -46,12 +46,19 @@ def checked_region(region: Any, ndim: int) -> tuple[float, ...] | None:
         return None
     if np.size(region) not in (2 * ndim - 2, 4):
         raise InputError(f"region is {region}; give X0 X1{' Y0 Y1' * (ndim == 3)}, in m.")
-    pairs = [checked_range(tuple(pair), f"the region's {axis}", "m") for axis, pair in zip("xy"[: ndim - 1], np.reshape(region, (-1, 2)).tolist())]
+    pairs = [
+        checked_range(tuple(pair), f"the region's {axis}", "m")
+        for axis, pair in zip("xy"[: ndim - 1], np.reshape(region, (-1, 2)).tolist())
+    ]
     return tuple(end for pair in pairs for end in pair)
 
 
 def spread_profile(
-    profile: VelocityProfile, receivers: np.ndarray, top_frequency: float, depth: tuple[float, float] | None, region: Any = None
+    profile: VelocityProfile,
+    receivers: np.ndarray,
+    top_frequency: float,
+    depth: tuple[float, float] | None,
+    region: Any = None,
 ) -> VelocityModel:
     """A layered model under an array. Without `depth`, it is as deep as the array is wide."""
     low, high = receivers.min(axis=0), receivers.max(axis=0)

@@ -11,7 +11,16 @@ from .._plots.summary import plot_summary, save_figures
 from .._types.findings import Findings
 
 # Columns that events.csv has and the printed table leaves out.
-UNPRINTED = ("cov_", "sigma_m_", "relative_sigma", "sigma_strike", "sigma_corner", "moment_", "sigma_mech", "sigma_non")
+UNPRINTED = (
+    "cov_",
+    "sigma_m_",
+    "relative_sigma",
+    "sigma_strike",
+    "sigma_corner",
+    "moment_",
+    "sigma_mech",
+    "sigma_non",
+)
 
 
 class Result(Findings):
@@ -42,7 +51,11 @@ class Result(Findings):
 
     def _rows(self) -> list[list[str]]:
         shown = {
-            name: column for name, column in self.table().items() if not name.startswith(UNPRINTED + ("m_", "unconstrained", "amplitude") * (self.profile is not None))
+            name: column
+            for name, column in self.table().items()
+            if not name.startswith(
+                UNPRINTED + ("m_", "unconstrained", "amplitude") * (self.profile is not None)
+            )
         }
 
         def text(name: str, value: Any) -> str:

@@ -30,9 +30,20 @@ def _identity(recording: Recording) -> Any:
 class Progression:
     """The saved steps of one run. With no folder, nothing is saved or found."""
 
-    def __init__(self, folder: str | Path | None, choice: Choice, windows: list[Window], given: dict[str, Any], *others: Any) -> None:
+    def __init__(
+        self,
+        folder: str | Path | None,
+        choice: Choice,
+        windows: list[Window],
+        given: dict[str, Any],
+        *others: Any,
+    ) -> None:
         recording = choice.recording
-        self.recording, self.windows, self.folder = recording, windows, None if folder is None else Checkpoint(Path(folder))
+        self.recording, self.windows, self.folder = (
+            recording,
+            windows,
+            None if folder is None else Checkpoint(Path(folder)),
+        )
         self.names, self.first_names = "", ""
         if folder is not None:
             physics, settings = choice.fingerprint(), vars(Settings(**given))
@@ -41,9 +52,17 @@ class Progression:
             changed = {name: value for name, value in describe(settings).items() if value != defaults[name]}
             self.names = digest(physics, changed, recording.dt, recording.heights, *others)
             if not any(others) and not any(given.get(name) for name in LATER_SETTINGS):
-                first = {name: value for name, value in (settings | FIRST_DEFAULTS | given).items() if name not in LATER_SETTINGS}
+                first = {
+                    name: value
+                    for name, value in (settings | FIRST_DEFAULTS | given).items()
+                    if name not in LATER_SETTINGS
+                }
                 self.first_names = digest(physics, first, recording.dt, recording.heights)
-        self.keys = [digest(number, _identity(window.cut(recording))) for number, window in enumerate(windows)] if self.folder else []
+        self.keys = (
+            [digest(number, _identity(window.cut(recording))) for number, window in enumerate(windows)]
+            if self.folder
+            else []
+        )
 
     def _first_version(self, number: int, velocity: np.ndarray | None) -> Saved | None:
         if self.folder is None or not self.first_names or not self.folder.has_first_version:
@@ -63,18 +82,25 @@ class Progression:
                 saved = saved._replace(window=number)
         return saved
 
-    def save_lead(self, outcome: Outcome, medium: Medium, calibration: Calibration | None, start: Medium) -> None:
+    def save_lead(
+        self, outcome: Outcome, medium: Medium, calibration: Calibration | None, start: Medium
+    ) -> None:
         if self.folder is not None:
             gridded = medium is not start and not medium.moment
             learnt = {} if calibration is None else vars(calibration)
-            self.folder.save(digest(self.names, self.keys), Saved(outcome, medium.model.velocity if gridded else None, learnt))
+            self.folder.save(
+                digest(self.names, self.keys),
+                Saved(outcome, medium.model.velocity if gridded else None, learnt),
+            )
 
     def _name(self, number: int, learnt: bool) -> str:
         # What was learnt depends on the whole record, and so then does every window.
         return digest(self.names, self.keys[number], self.keys if learnt else None)
 
     def window(self, number: int, learnt: bool, velocity: np.ndarray | None) -> Outcome | None:
-        saved = self.folder and (self.folder.load(self._name(number, learnt)) or self._first_version(number, velocity))
+        saved = self.folder and (
+            self.folder.load(self._name(number, learnt)) or self._first_version(number, velocity)
+        )
         return saved.outcome if saved else None
 
     def save_window(self, number: int, learnt: bool, outcome: Outcome) -> None:

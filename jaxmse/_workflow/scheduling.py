@@ -18,7 +18,9 @@ def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "scatter")
 
 
-def each(executor: Any, function: Callable[..., Any], common: Any, tasks: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+def each(
+    executor: Any, function: Callable[..., Any], common: Any, tasks: Iterable[tuple[int, Any]]
+) -> Iterator[tuple[int, Any]]:
     """The number of each task, with `function(common, task)`, as they finish."""
     if executor is None:
         yield from ((number, function(common, task)) for number, task in tasks)
@@ -27,7 +29,11 @@ def each(executor: Any, function: Callable[..., Any], common: Any, tasks: Iterab
     if _is_dask(executor):
         # As the result of a task, and not scattered, it is made again if its worker dies.
         common = executor.submit(tuple, _Opaque(common), pure=False)
-        wait, options, workers = extra_module("distributed", "cluster").wait, {"pure": False}, max(len(executor.nthreads()), 1)
+        wait, options, workers = (
+            extra_module("distributed", "cluster").wait,
+            {"pure": False},
+            max(len(executor.nthreads()), 1),
+        )
     else:
         common = (common,)
     tasks, running = iter(tasks), dict[Any, int]()
@@ -80,10 +86,19 @@ def cluster(executor: Any, workers: int | None, scheduler: str | None) -> Iterat
     with contextlib.ExitStack() as stack:
         if workers is not None:
             # One thread each, since JAX spreads a window over the cores itself.
-            options = {"threads_per_worker": 1, "dashboard_address": None, "memory_limit": 0, "silence_logs": 50}
-            scheduler = stack.enter_context(distributed.LocalCluster(n_workers=int(workers), host="127.0.0.1", **options))
+            options = {
+                "threads_per_worker": 1,
+                "dashboard_address": None,
+                "memory_limit": 0,
+                "silence_logs": 50,
+            }
+            scheduler = stack.enter_context(
+                distributed.LocalCluster(n_workers=int(workers), host="127.0.0.1", **options)
+            )
         try:
             client = distributed.Client(scheduler, timeout=CONNECTION_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {scheduler} ({error}); check the address.") from error
+            raise InputError(
+                f"no Dask scheduler answers at {scheduler} ({error}); check the address."
+            ) from error
         yield stack.enter_context(client)

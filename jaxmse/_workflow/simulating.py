@@ -108,13 +108,38 @@ def simulate(
     samples = round(positive(duration, "duration") / dt)
     if isinstance(model, VelocityProfile):
         if peak_frequency is not None or signatures is not None or component in ACOUSTIC:
-            raise InputError("a profile gives elastic waves, with a corner_frequency; for acoustic ones give a VelocityModel.")
+            raise InputError(
+                "a profile gives elastic waves, with a corner_frequency; for acoustic ones give a VelocityModel."
+            )
         top = checked_band((1e-9, 0.25 / dt if max_frequency is None else max_frequency), dt)[1]
-        recording = _elastic(model, _array(receivers, dt, directions, gauge_length, component), events, samples, corner_frequency, top)
+        recording = _elastic(
+            model,
+            _array(receivers, dt, directions, gauge_length, component),
+            events,
+            samples,
+            corner_frequency,
+            top,
+        )
     else:
-        component, quality = component or "pressure", None if quality is None else positive(quality, "quality")
+        component, quality = (
+            component or "pressure",
+            None if quality is None else positive(quality, "quality"),
+        )
         check_receivers(model, receivers, component)
-        traces, top = _acoustic(model, receivers, events, dt, samples, peak_frequency, signatures, max_frequency, component, points_per_wavelength, solver, quality)
+        traces, top = _acoustic(
+            model,
+            receivers,
+            events,
+            dt,
+            samples,
+            peak_frequency,
+            signatures,
+            max_frequency,
+            component,
+            points_per_wavelength,
+            solver,
+            quality,
+        )
         recording = Recording(traces, dt, receivers, component=component)
     if snr_db is None:
         return recording
@@ -122,34 +147,76 @@ def simulate(
     return dataclasses.replace(recording, traces=add_noise(recording.traces, dt, snr_db, band, seed))
 
 
-def _array(receivers: np.ndarray, dt: float, directions: Array, gauge_length: float | None, component: str | None) -> Recording:
+def _array(
+    receivers: np.ndarray, dt: float, directions: Array, gauge_length: float | None, component: str | None
+) -> Recording:
     """A recording with no samples to speak of, which says what each channel measures."""
     traces = np.zeros((len(receivers), 3, 2) if directions is None else (len(receivers), 2))
     component = component or ("all" if gauge_length is None else "strain_rate")
-    return Recording(traces, dt, receivers, component=component, directions=directions, gauge_length=gauge_length, calibrated=True)
+    return Recording(
+        traces,
+        dt,
+        receivers,
+        component=component,
+        directions=directions,
+        gauge_length=gauge_length,
+        calibrated=True,
+    )
 
 
-def _elastic(profile: VelocityProfile, array: Recording, events: Events, samples: int, corners: Array, top: float) -> Recording:
+def _elastic(
+    profile: VelocityProfile, array: Recording, events: Events, samples: int, corners: Array, top: float
+) -> Recording:
     if corners is None or events.tensors is None or events.positions.shape[1] != 3 or not len(events):
         raise InputError("give one event or more, each with (x, y, z) and a tensor, and a corner_frequency.")
     places, times, dt = *concrete((events.positions, events.times)), array.dt
-    if not np.isfinite(places).all() or (profile.free_surface and places[:, 2].min() <= 0) or not np.min(concrete(corners)) > 0:
-        raise InputError("events must lie below the ground, at a positive z, and corner_frequency must be above zero.")
-    origin, extent = np.append(array.receivers.mean(axis=0)[:2], 0), np.ptp(np.vstack([places, array.receivers]), axis=0)
-    earth = layered(profile, max(places[:, 2].max(), array.receivers[:, 2].max()) + extent.max() / 4, (0, top))
+    if (
+        not np.isfinite(places).all()
+        or (profile.free_surface and places[:, 2].min() <= 0)
+        or not np.min(concrete(corners)) > 0
+    ):
+        raise InputError(
+            "events must lie below the ground, at a positive z, and corner_frequency must be above zero."
+        )
+    origin, extent = (
+        np.append(array.receivers.mean(axis=0)[:2], 0),
+        np.ptp(np.vstack([places, array.receivers]), axis=0),
+    )
+    earth = layered(
+        profile, max(places[:, 2].max(), array.receivers[:, 2].max()) + extent.max() / 4, (0, top)
+    )
     sensors, traces = sensors_of(array, origin), jnp.zeros((len(array.receivers), samples))
     for row, corner in enumerate(jnp.broadcast_to(jnp.asarray(corners), len(events))):
         terms, first = events.tensors[row] * term_factors(3), math.floor(times[row] / dt)
         moment = 2**0.5 * events.amplitudes[row] * terms / jnp.linalg.norm(terms)
-        piece, lead = seismogram(earth, sensors, events.positions[row] - origin, moment, corner, events.times[row] - first * dt, dt, top)
+        piece, lead = seismogram(
+            earth,
+            sensors,
+            events.positions[row] - origin,
+            moment,
+            corner,
+            events.times[row] - first * dt,
+            dt,
+            top,
+        )
         begin, end = np.clip([first - lead, first - lead + piece.shape[1]], 0, samples)
         traces = traces.at[:, begin:end].add(piece[:, max(begin - first + lead, 0) :][:, : end - begin])
     return dataclasses.replace(array, traces=traces)
 
 
 def _acoustic(
-    model: VelocityModel, receivers: np.ndarray, events: Events, dt: float, samples: int, peak_frequency: Array, signatures: Array,
-    max_frequency: float | None, component: str, points_per_wavelength: float, solver: HelmholtzSolver | None, quality: float | None,
+    model: VelocityModel,
+    receivers: np.ndarray,
+    events: Events,
+    dt: float,
+    samples: int,
+    peak_frequency: Array,
+    signatures: Array,
+    max_frequency: float | None,
+    component: str,
+    points_per_wavelength: float,
+    solver: HelmholtzSolver | None,
+    quality: float | None,
 ) -> tuple[Array, float]:
     """The traces, and their top frequency."""
     model.require_inside(events.positions, "event")

@@ -98,7 +98,15 @@ def elastic_example(*, seed: int = 0) -> Example:
         tensors=double_couple(*random.normal([30, 80, 170], 6, (8, 3)).T),
         magnitudes=magnitudes,
     )
-    clean = simulate(truth, np.pad(places, ((0, 0), (0, 1))), events, dt=dt, duration=20.0, corner_frequency=40.0, max_frequency=45.0)
+    clean = simulate(
+        truth,
+        np.pad(places, ((0, 0), (0, 1))),
+        events,
+        dt=dt,
+        duration=20.0,
+        corner_frequency=40.0,
+        max_frequency=45.0,
+    )
     traces = _in_the_field(np.asarray(clean.traces, float).reshape(16, 3, -1), dt, random).reshape(48, -1)
     names = tuple(f"S{name:0>2}" for name in clean.names)
     recording = dataclasses.replace(clean, traces=traces, names=names, start=datetime(2024, 1, 1, tzinfo=UTC))

@@ -29,7 +29,11 @@ class Window(NamedTuple):
     def cut(self, recording: Recording) -> Recording:
         """Its part of a recording. Traces that are still in their files stay there."""
         traces = recording.traces
-        part = traces.part(self.first, self.last) if hasattr(traces, "part") else traces[:, self.first : self.last]
+        part = (
+            traces.part(self.first, self.last)
+            if hasattr(traces, "part")
+            else traces[:, self.first : self.last]
+        )
         return dataclasses.replace(recording, traces=part)
 
     def shots(self, shots: Events | None, dt: float) -> Events | None:
@@ -64,7 +68,9 @@ def _joined(parts: list[Events]) -> Events:
     return Events(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
 
 
-def join_outcomes(windows: list[Window], outcomes: list[Outcome], shape: Any, dt: float) -> tuple[Events, np.ndarray]:
+def join_outcomes(
+    windows: list[Window], outcomes: list[Outcome], shape: Any, dt: float
+) -> tuple[Events, np.ndarray]:
     """One catalogue on the recording's clock, with an event on the edge of two windows counted once."""
     slack, parts, pulses, shared = SAME_TIME * shape.period, list[Events](), [], []
     for window, outcome in zip(windows, outcomes):
@@ -73,13 +79,17 @@ def join_outcomes(windows: list[Window], outcomes: list[Outcome], shape: Any, dt
         if parts:
             distances = np.linalg.norm(events.positions[:, None] - parts[-1].positions, axis=-1)
             reach = shape.wavelength + 3 * np.sqrt(np.trace(events.covariances, axis1=1, axis2=2))[:, None]
-            keep &= ~((distances < reach) & (np.abs(events.times[:, None] - parts[-1].times) < 2 * slack)).any(axis=1)
+            keep &= ~(
+                (distances < reach) & (np.abs(events.times[:, None] - parts[-1].times) < 2 * slack)
+            ).any(axis=1)
         parts.append(events[keep])
         pulses.append(outcome.pulses[keep])
         shared += [None if outcome.shared is None else outcome.shared[keep]] * bool(keep.any())
     events = _joined(parts)
     relative = events.covariances
     if shared and all(part is not None for part in shared):
-        relative = relative_covariances(events.positions, events.covariances, np.concatenate(shared).astype(float))
+        relative = relative_covariances(
+            events.positions, events.covariances, np.concatenate(shared).astype(float)
+        )
     order = np.argsort(events.times, kind="stable")
     return dataclasses.replace(events, relative_covariances=relative)[order], np.concatenate(pulses)[order]

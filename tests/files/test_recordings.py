@@ -11,8 +11,7 @@ from analytic import DT, relative
 from fieldfiles import START, make_stream, write_segy, write_stations
 
 import jaxmse
-from jaxmse._files import recording as reader
-from jaxmse._files import segments
+from jaxmse._files import clock, segments, sources
 
 RECEIVERS = np.array([[100.0, 10], [200, 10], [300, 20], [400, 20]])
 TIMES = DT * np.arange(300)
@@ -95,7 +94,7 @@ def test_large_files_go_through_disk_with_the_same_values(tmp_path, stations, mo
     stream.slice(None, START + 0.6).write(str(tmp_path / "a[1].mseed"))
     stream.slice(START + 0.604).write(str(tmp_path / "b.mseed"))
     np.savez_compressed(tmp_path / "c.npz", traces=TRACES, dt=DT, receivers=RECEIVERS)
-    for module in reader, segments:
+    for module in clock, segments, sources:
         monkeypatch.setattr(module, "MOST_MEMORY_BYTES", 100)
     for found in (
         jaxmse.read_recording([tmp_path / "b.mseed", tmp_path / "a[1].mseed"], stations=stations),

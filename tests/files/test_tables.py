@@ -127,7 +127,7 @@ def test_stationxml_matches_the_table_and_rights_a_reversed_channel(tmp_path):
         for n, (lat, lon, ground, depth) in enumerate(rows)
     ]
     Inventory([Network("XX", sites)]).write(str(tmp_path / "s.xml"), format="STATIONXML")
-    found = jaxmse.read_recording(make_stream(TRACES, 0.01), stations=tmp_path / "s.xml")
+    found = jaxmse.read_recording(make_stream(TRACES, 0.01, "HHZ"), stations=tmp_path / "s.xml")
     assert np.array_equal(found.receivers, table.receivers) and found.heights.tolist() == [-15, -5, 5, 15]
     assert np.array_equal(found.traces, table.traces * [[1], [-1], [1], [1]])
     assert np.linalg.norm(found.receivers[3] - found.receivers[0]) == pytest.approx(

@@ -37,7 +37,9 @@ def test_gradient_in_the_traces_predicts_a_moved_event(survey):
 
     predicted = np.tensordot(jax.jacobian(located)(fit.traces), change)
     assert predicted == pytest.approx(np.array([0.4, -0.3, 0.2]), abs=0.05)
-    assert predicted == pytest.approx(np.array(located(fit.traces + 3 * change) - located(fit.traces - 3 * change)) / 6, abs=0.02)
+    assert predicted == pytest.approx(
+        np.array(located(fit.traces + 3 * change) - located(fit.traces - 3 * change)) / 6, abs=0.02
+    )
 
 
 @pytest.mark.slow
@@ -48,7 +50,9 @@ def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
     def medium(factor):
         if not elastic:
             return survey.with_model(survey.model.with_velocity(factor * survey.model.velocity))
-        profile = dataclasses.replace(fullspace.PROFILE, velocity=[factor * fullspace.VP], vs=[factor * fullspace.VS])
+        profile = dataclasses.replace(
+            fullspace.PROFILE, velocity=[factor * fullspace.VP], vs=[factor * fullspace.VS]
+        )
         return elastic_medium(profile, recording, **fullspace.BOX)
 
     fit = jaxmse.DifferentiableFit(*solved(medium(1), recording))
@@ -56,8 +60,11 @@ def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
     def depth(factor):
         return fit(velocity=factor * jnp.asarray(fit.velocity)).positions[0, -1]
 
-    slope, (faster, slower) = jax.grad(depth)(1.0), (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998))
-    assert slope == pytest.approx((depth(1.002) - depth(0.998)) / 0.004, rel=0.05)
+    slope, (faster, slower) = (
+        float(jax.grad(depth)(1.0)),
+        (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998)),
+    )
+    assert slope == pytest.approx(float(depth(1.002) - depth(0.998)) / 0.004, rel=0.05)
     assert slope == pytest.approx((faster - slower) / 0.004, rel=0.25)
 
 
@@ -66,10 +73,14 @@ def test_written_out_information_is_that_of_autodiff(survey):
     catalogue = problem.catalogue(state)
     fit, _, waves, excerpt = catalogue.fitted(catalogue.remove(state.fits[0]), 0)
     frame, unknowns = catalogue.scene.frame, fit.unknowns.astype(np.float32)
-    slopes = np.asarray(jax.jacfwd(lambda values: mean_tiles(frame, waves, frame.form.split(values)))(unknowns))
+    slopes = np.asarray(
+        jax.jacfwd(lambda values: mean_tiles(frame, waves, frame.form.split(values)))(unknowns)
+    )
     gate = slice(4, 4 + frame.gate)
     added = np.asarray(variance_tiles(frame, waves, frame.form.split(unknowns), frame.stretch))
-    weights = excerpt.live[..., gate] / (TAIL * (excerpt.variance + added)[..., gate] + np.abs(excerpt.residual[..., gate] - fit.mean) ** 2)
+    weights = excerpt.live[..., gate] / (
+        TAIL * (excerpt.variance + added)[..., gate] + np.abs(excerpt.residual[..., gate] - fit.mean) ** 2
+    )
     rows = (slopes * np.sqrt(2 * (TAIL + 1) / REDUNDANCY * weights)[..., None]).reshape(-1, len(unknowns))
     free = slice(frame.form.errors.start)
     found = information(frame, waves, excerpt, fit.unknowns, fit.mean, added)[:-1].sum(axis=0)
@@ -81,8 +92,15 @@ def test_image_is_differentiable_in_all_that_makes_it(float64):
 
     @jax.jit
     def brightness(change):
-        data, columns = problem.data * (1 + change[0] * np.arange(3)), problem.columns * (1 + change[1] * np.arange(9)[:, None, None])
-        image = jaxmse.focus_source(dataclasses.replace(problem, data=data, columns=columns), jaxmse.Berhu(1 + change[2], 0.2), penalty_ratio=0.2 + change[3])
+        data, columns = (
+            problem.data * (1 + change[0] * np.arange(3)),
+            problem.columns * (1 + change[1] * np.arange(9)[:, None, None]),
+        )
+        image = jaxmse.focus_source(
+            dataclasses.replace(problem, data=data, columns=columns),
+            jaxmse.Berhu(1 + change[2], 0.2),
+            penalty_ratio=0.2 + change[3],
+        )
         return image.values.sum()
 
     differences = np.array([brightness(step) - brightness(-step) for step in 1e-5 * np.eye(4)]) / 2e-5
@@ -100,11 +118,16 @@ def test_jitted_simulate_gives_nan_for_a_stalled_solver_or_a_lost_event():
 
     def traces(position, solver=None):
         event = jaxmse.Events(position, [0.5])
-        return jaxmse.simulate(model, [[60.0, 40.0]], event, dt=0.02, duration=1.0, peak_frequency=3, solver=solver).traces
+        return jaxmse.simulate(
+            model, [[60.0, 40.0]], event, dt=0.02, duration=1.0, peak_frequency=3, solver=solver
+        ).traces
 
     jitted, inside = jax.jit(traces, static_argnums=1), np.array([[150.0, 120.0]])
     assert np.isfinite(jitted(inside)).all()
-    assert all(np.isnan(found).any() for found in (jitted(inside, Stalling()), jitted(inside * np.nan), jitted(inside * 9)))
+    assert all(
+        np.isnan(found).any()
+        for found in (jitted(inside, Stalling()), jitted(inside * np.nan), jitted(inside * 9))
+    )
 
 
 def test_gradient_is_nan_if_only_the_adjoint_solve_stalls():

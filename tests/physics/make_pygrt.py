@@ -19,8 +19,31 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             np.savetxt(f"{scratch}/model", LAYERS)
             model = pygrt.PyModel1D(grn=f"{scratch}/grn", modelpath=f"{scratch}/model")
-            model.greenfn(depsrc=DEPTH, deprcv=depth, dists=distance, nt=SAMPLES, dt=DT, keepAllFreq=True, print_log=False)
+            model.greenfn(
+                depsrc=DEPTH,
+                deprcv=depth,
+                dists=distance,
+                nt=SAMPLES,
+                dt=DT,
+                keepAllFreq=True,
+                print_log=False,
+            )
             # One N m is 1e7 dyne cm, and the output is in cm.
-            model.syn(azimuth=azimuth, output_path=f"{scratch}/out", scale=1e19, zne=True, **dict(zip(("strike", "dip", "rake"), FAULT)))
+            model.syn(
+                azimuth=azimuth,
+                output_path=f"{scratch}/out",
+                scale=1e19,
+                zne=True,
+                **dict(zip(("strike", "dip", "rake"), FAULT)),
+            )
             traces.append([obspy.read(f"{scratch}/out/{axis}.sac")[0].data / 100 for axis in "ENZ"])
-    np.savez(Path(__file__).with_name("pygrt.npz"), traces=traces, layers=LAYERS, sensors=SENSORS, depth=DEPTH, fault=FAULT, dt=DT, moment=1e12)
+    np.savez(
+        Path(__file__).with_name("pygrt.npz"),
+        traces=traces,
+        layers=LAYERS,
+        sensors=SENSORS,
+        depth=DEPTH,
+        fault=FAULT,
+        dt=DT,
+        moment=1e12,
+    )

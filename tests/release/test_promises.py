@@ -20,13 +20,21 @@ CATALOGUE = np.genfromtxt(HERE / "events_v1.csv", delimiter=",", names=True)
 def test_name_keeps_its_arguments_and_members(name):
     value, old = getattr(jaxmse, name), INTERFACE["names"][name]
     assert name in jaxmse.__all__
-    fields = getattr(value, "__dataclass_fields__", {})
-    assert [member for member in old.get("members", ()) if not hasattr(value, member) and member not in fields] == []
+    fields = vars(jaxmse.load_survey(HERE / "survey_v1.npz")) if name == "Survey" else {}
+    fields = {*fields, *getattr(value, "__dataclass_fields__", ())}
+    assert [
+        member for member in old.get("members", ()) if not hasattr(value, member) and member not in fields
+    ] == []
     if old["parameters"] is not None:
         now = inspect.signature(value).parameters
         for place, (argument, kind, required) in enumerate(old["parameters"]):
-            assert argument in now and (required or "VAR" in kind or now[argument].default is not inspect.Parameter.empty)
-            assert kind != "POSITIONAL_OR_KEYWORD" or (list(now)[place], now[argument].kind.name) == (argument, kind)
+            assert argument in now and (
+                required or "VAR" in kind or now[argument].default is not inspect.Parameter.empty
+            )
+            assert kind != "POSITIONAL_OR_KEYWORD" or (list(now)[place], now[argument].kind.name) == (
+                argument,
+                kind,
+            )
         added = [now[argument] for argument in now.keys() - {row[0] for row in old["parameters"]}]
         assert all(one.default is not one.empty or "VAR" in one.kind.name for one in added)
 
@@ -49,8 +57,16 @@ def test_model_and_survey_open_and_give_the_catalogue():
 @pytest.mark.parametrize("options", [{}, {"update_velocity": True, "max_iterations": 2}])
 def test_windows_of_an_unfinished_run_are_used(options, tmp_path):
     shutil.copytree(HERE / "windows_v1", tmp_path / "windows")
-    recording, survey, searched = jaxmse.read_recording(HERE / "recording.npz"), jaxmse.load_survey(HERE / "survey_v1.npz"), []
-    result = jaxmse.locate(recording, survey, checkpoint=tmp_path / "windows", callback=searched.append, **options)
-    assert not searched and result.events.positions[:, 0] == pytest.approx(CATALOGUE["x_m"], abs=2 if options else 1e-3)
+    recording, survey, searched = (
+        jaxmse.read_recording(HERE / "recording.npz"),
+        jaxmse.load_survey(HERE / "survey_v1.npz"),
+        [],
+    )
+    result = jaxmse.locate(
+        recording, survey, checkpoint=tmp_path / "windows", callback=searched.append, **options
+    )
+    assert not searched and result.events.positions[:, 0] == pytest.approx(
+        CATALOGUE["x_m"], abs=2 if options else 1e-3
+    )
     result.save(tmp_path / "out")
     assert jaxmse.load_result(tmp_path / "out").table() == result.table()

@@ -44,13 +44,22 @@ def test_killed_worker_costs_nothing(survey, record, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "n_workers": 2}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
-        killer = threading.Thread(target=lambda: (wait_for_windows(tmp_path, 2), os.kill(victim, signal.SIGKILL)))
+        killer = threading.Thread(
+            target=lambda: (wait_for_windows(tmp_path, 2), os.kill(victim, signal.SIGKILL))
+        )
         killer.start()
-        shared = jaxmse.locate(record, survey, scheduler=cluster.scheduler_address, checkpoint=tmp_path, solve_station_terms=True)
+        shared = jaxmse.locate(
+            record, survey, scheduler=cluster.scheduler_address, checkpoint=tmp_path, solve_station_terms=True
+        )
         killer.join()
         assert victim not in client.run(os.getpid).values()
     assert analytic.distances(shared, POSITIONS).max() < 4
-    assert analytic.distances(shared, jaxmse.locate(record, survey, solve_station_terms=True).events.positions).max() < 0.01
+    assert (
+        analytic.distances(
+            shared, jaxmse.locate(record, survey, solve_station_terms=True).events.positions
+        ).max()
+        < 0.01
+    )
 
 
 @pytest.mark.slow
@@ -58,7 +67,12 @@ def test_killed_run_goes_on_from_its_windows(survey, record, tmp_path):
     make_stream(record.traces, record.dt).write(tmp_path / "a.mseed", format="MSEED")
     stations = write_stations(tmp_path / "s.csv", record.receivers)
     survey.save(tmp_path / "survey.npz")
-    command = [sys.executable, "-m", "jaxmse", *"locate a.mseed --stations s.csv --prepared survey.npz --workers 2 --out out".split()]  # noqa: SIM905
+    command = [
+        sys.executable,
+        "-m",
+        "jaxmse",
+        *["locate", "a.mseed", "--stations", "s.csv", "--prepared", "survey.npz", "--workers", "2", "--out", "out"],
+    ]
     with subprocess.Popen(command, cwd=tmp_path, start_new_session=True) as run:
         wait_for_windows(tmp_path / "out" / ".jaxmse-windows", 2)
         os.killpg(run.pid, signal.SIGKILL)

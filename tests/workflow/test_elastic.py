@@ -15,7 +15,10 @@ import jaxmse
 from jaxmse._cli.main import main
 
 WELL = np.array([[0.0, 0, depth] for depth in range(300, 801, 60)])
-BESIDE = {"positions": np.array([[210.0, 130, 620], [160, 220, 700], [120, 250, 560]]), "times": [0.6, 1.5, 2.5]}
+BESIDE = {
+    "positions": np.array([[210.0, 130, 620], [160, 220, 700], [120, 250, 560]]),
+    "times": [0.6, 1.5, 2.5],
+}
 BESIDE |= {"faults": [*FAULTS, [70, 80, 10]], "magnitudes": [-0.6, -0.7, -0.6]}
 
 
@@ -24,7 +27,10 @@ def test_miniseed_gives_places_sizes_and_mechanisms(tmp_path, monkeypatch):
     traces = 1e9 * fullspace.recording().traces.reshape(9, 3, -1)
     header = {"network": "XX", "delta": DT, "starttime": obspy.UTCDateTime(2024, 3, 5)}
     channels = [(row, axis) for row in range(9) for axis in range(3) if row != 4 or axis == 2]
-    stream = [obspy.Trace(traces[row, axis], header | {"station": f"S{row}", "channel": f"DP{'ENZ'[axis]}"}) for row, axis in channels]
+    stream = [
+        obspy.Trace(traces[row, axis], header | {"station": f"S{row}", "channel": f"DP{'ENZ'[axis]}"})
+        for row, axis in channels
+    ]
     obspy.Stream(stream).write("a.mseed")
     rows = [f"S{row},{x + 5e5},{y + 6e6},{z},1e9" for row, (x, y, z) in enumerate(STATIONS)]
     (tmp_path / "s.csv").write_text("\n".join(["station,x_m,y_m,z_m,sensitivity_counts_per_m_s", *rows]))
@@ -37,23 +43,49 @@ def test_miniseed_gives_places_sizes_and_mechanisms(tmp_path, monkeypatch):
     assert result.events.magnitudes == pytest.approx(MAGNITUDES, abs=0.05)
     assert result.events.corner_frequencies == pytest.approx(fullspace.CORNER, rel=0.2)
     for terms, fault in zip(result.events.tensors, FAULTS):
-        assert np.sum(terms[[[0, 3, 4], [3, 1, 5], [4, 5, 2]]] * fullspace.moment_tensor(*fault)) / 2**0.5 > 0.99
+        assert (
+            np.sum(terms[[[0, 3, 4], [3, 1, 5], [4, 5, 2]]] * fullspace.moment_tensor(*fault)) / 2**0.5 > 0.99
+        )
     first = obspy.read_events("out/events.xml")[0]
     planes = first.focal_mechanisms[0].nodal_planes
     assert first.magnitudes[0].mag == pytest.approx(MAGNITUDES[0], abs=0.05)
-    assert min(np.abs([plane.strike, plane.dip, plane.rake] - FAULTS[0]).max() for plane in (planes.nodal_plane_1, planes.nodal_plane_2)) < 5
+    assert (
+        min(
+            np.abs([plane.strike, plane.dip, plane.rake] - FAULTS[0]).max()
+            for plane in (planes.nodal_plane_1, planes.nodal_plane_2)
+        )
+        < 5
+    )
 
     recording = jaxmse.read_recording("a.mseed", stations="s.csv", component="all", crs="EPSG:32611")
-    recorded, fitted = (line.get_ydata() for line in jaxmse.plot_fit(result, recording).axes[0].lines[:2])
+    lines = jaxmse.plot_fit(result, recording).axes[0].lines
+    recorded, fitted = (
+        np.ravel([line.get_ydata() - row for row, line in enumerate(lines[first::4])]) for first in (0, 1)
+    )
     assert np.corrcoef(recorded, fitted)[0, 1] > 0.95
     plt.close("all")
-    assert main([*command.split(), "--station-terms", "out/station_terms.csv", "--no-solve-station-terms", "--overwrite"]) == 0
+    assert (
+        main(
+            [
+                *command.split(),
+                "--station-terms",
+                "out/station_terms.csv",
+                "--no-solve-station-terms",
+                "--overwrite",
+            ]
+        )
+        == 0
+    )
     assert distances(jaxmse.load_result("out"), result.events.positions).max() < 2
 
 
+@pytest.mark.slow
 def test_reversed_channel_delay_and_knock_are_learnt_or_ignored():
     random = np.random.default_rng(0)
-    events = {"positions": random.uniform([-150, -150, 550], [150, 150, 750], (5, 3)), "times": 0.5 + np.arange(5)}
+    events = {
+        "positions": random.uniform([-150, -150, 550], [150, 150, 750], (5, 3)),
+        "times": 0.5 + np.arange(5),
+    }
     events |= {"faults": random.uniform([0, 40, -90], [360, 90, 90], (5, 3)), "magnitudes": np.full(5, -0.6)}
     recording = fullspace.recording(duration=6.5, **events)
     traces = recording.traces.reshape(9, 3, -1)
@@ -74,23 +106,35 @@ def test_noise_holds_no_event(tmp_path):
 
 
 @pytest.mark.slow
-def test_update_corrects_vp_and_vs():
-    start = dataclasses.replace(PROFILE, velocity=[3600.0], vs=[1950.0])
-    result = jaxmse.locate(fullspace.recording(), start, update_velocity=True, **BOX)
-    assert result.profile.velocity[-1] / result.profile.vs[-1] == pytest.approx(1.75, abs=0.03)
-    assert distances(result).max() < 20
+def test_field_like_example_with_a_wrong_profile():
+    recording, start, band, events, true = jaxmse.elastic_example()
+    result = jaxmse.locate(recording, start, band=band, depth=(800, 1600), update_velocity=True)
+    assert np.median(distances(result, events.positions)) < 40
+    assert result.events.magnitudes == pytest.approx(events.magnitudes, abs=0.25)
+    assert np.argwhere(result.station_terms.flipped).tolist() == [[5, 0]]
+
+    def lag(profile):
+        depths = np.linspace(0, 1200, 121)
+        return np.mean(1 / np.interp(depths, profile.depth, profile.vs) - 1 / profile.at(depths))
+
+    assert abs(lag(result.profile) - lag(true)) < abs(lag(start) - lag(true))
 
 
 @pytest.mark.slow
 def test_turned_tools_give_a_ring_until_a_shot_orients_them():
     recording = fullspace.recording(WELL, **BESIDE)
-    traces, angles = recording.traces.reshape(len(WELL), 3, -1), np.random.default_rng(0).uniform(0, 2 * np.pi, (len(WELL), 1))
+    traces, angles = (
+        recording.traces.reshape(len(WELL), 3, -1),
+        np.random.default_rng(0).uniform(0, 2 * np.pi, (len(WELL), 1)),
+    )
     turned = (traces[:, 0] + 1j * traces[:, 1]) * np.exp(1j * angles)
     traces[:, 0], traces[:, 1] = turned.real, turned.imag
     recording = dataclasses.replace(recording, oriented=(False, False, True) * len(WELL))
     alone = jaxmse.locate(recording, PROFILE, **BOX)
     assert alone.table()["ambiguity"] == ["ring"] * 3
-    assert np.hypot(*alone.events.positions.T[:2]) == pytest.approx(np.hypot(*BESIDE["positions"].T[:2]), abs=15)
+    assert np.hypot(*alone.events.positions.T[:2]) == pytest.approx(
+        np.hypot(*BESIDE["positions"].T[:2]), abs=15
+    )
     shot = jaxmse.Events(BESIDE["positions"][:1], [0.55])
     result = jaxmse.locate(recording, PROFILE, shots=shot, **BOX)
     assert distances(result, BESIDE["positions"]).max() < 20 and result.table()["shot"] == [1, 0, 0]
@@ -100,7 +144,10 @@ PATH = np.array([[0.0, -300, 0, 200], [400, -300, 0, 600], [1000, 300, 0, 600]])
 
 
 def patch(traces, **attrs):
-    coords = {"distance": 10.0 + 10 * np.arange(len(traces)), "time": np.datetime64("2024-03-05") + np.arange(traces.shape[1]) * np.timedelta64(5, "ms")}
+    coords = {
+        "distance": 10.0 + 10 * np.arange(len(traces)),
+        "time": np.datetime64("2024-03-05") + np.arange(traces.shape[1]) * np.timedelta64(5, "ms"),
+    }
     attrs = {"data_type": "strain_rate", "data_units": "1/s", "gauge_length": 10.0} | attrs
     return dascore.Patch(data=traces, coords=coords, dims=("distance", "time"), attrs=attrs)
 
@@ -109,18 +156,26 @@ def patch(traces, **attrs):
 def test_fibre_in_one_plane_has_two_sides_until_a_region_settles_it():
     laid = jaxmse.read_recording(patch(np.ones((98, 10))), fibre=PATH)
     true = np.array([[60.0, 180, 690]])
-    traces = fullspace.noisy(fullspace.strain_rate(laid.receivers, laid.directions, 10.0, positions=true, duration=2), 0.01)
+    traces = fullspace.noisy(
+        fullspace.strain_rate(laid.receivers, laid.directions, 10.0, positions=true, duration=2), 0.01
+    )
     traces += 0.2 * np.abs(traces).max() * np.random.default_rng(1).standard_normal(traces.shape[1])
     both = jaxmse.locate(patch(traces), PROFILE, fibre=PATH, **BOX)
     assert both.table()["ambiguity"] == ["mirror"] and both.table()["sigma_y_m"][0] > 100
-    assert sorted([both.events.positions[0, 1], both.events.alternatives[0, 1]]) == pytest.approx([-180, 180], abs=5)
+    assert sorted([both.events.positions[0, 1], both.events.alternatives[0, 1]]) == pytest.approx(
+        [-180, 180], abs=5
+    )
     one = jaxmse.locate(patch(traces), PROFILE, fibre=PATH, **BOX | {"region": (-300, 300, 0, 300)})
     assert distances(one, true).max() < 5 and "ambiguity" not in one.table()
 
 
 @pytest.mark.parametrize(
     ("attrs", "path", "message"),
-    [({}, PATH[:2], "path covers only"), ({"gauge_length": None}, PATH, "gauge length"), ({"data_type": "", "data_units": "rad"}, PATH, "units are")],
+    [
+        ({}, PATH[:2], "path covers only"),
+        ({"gauge_length": None}, PATH, "gauge length"),
+        ({"data_type": "", "data_units": "rad"}, PATH, "units are"),
+    ],
 )
 def test_bad_fibre_is_named(attrs, path, message):
     with pytest.raises(jaxmse.InputError, match=message):

@@ -64,25 +64,43 @@ def test_repeats_at_one_place_are_separate_events(survey):
 )
 def test_neighbour_is_found_below_beside_and_just_after(survey, second, time, amplitude):
     positions = np.array([[250, 130], second])
-    found = jaxmse.locate(analytic.recording(positions, [0.4, time], [1, amplitude], noise=0.003), survey).events
-    assert len(found) == 2 and np.linalg.norm(found.positions[:, None] - positions, axis=-1).min(axis=0).max() < 5
+    found = jaxmse.locate(
+        analytic.recording(positions, [0.4, time], [1, amplitude], noise=0.003), survey
+    ).events
+    assert (
+        len(found) == 2
+        and np.linalg.norm(found.positions[:, None] - positions, axis=-1).min(axis=0).max() < 5
+    )
 
 
 def test_reflector_that_the_model_lacks_makes_no_event(survey):
     model = analytic.uniform_model()
     velocity = np.where(model.grid.axis(0)[:, None] > 240, 2600, model.velocity)
     event = jaxmse.Events([[300, 150]], [0.4])
-    recording = jaxmse.simulate(jaxmse.VelocityModel(velocity, 10.0), RECEIVERS, event, dt=0.004, duration=1.8, peak_frequency=15, snr_db=30)
+    recording = jaxmse.simulate(
+        jaxmse.VelocityModel(velocity, 10.0),
+        RECEIVERS,
+        event,
+        dt=0.004,
+        duration=1.8,
+        peak_frequency=15,
+        snr_db=30,
+    )
     assert distances(jaxmse.locate(recording, survey), event.positions).max() < 3
 
 
 def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
     recording, delays = analytic.recording(noise=0.01), np.random.default_rng(0).normal(0, 0.006, (24, 1))
-    shifted = np.fft.irfft(np.fft.rfft(recording.traces) * np.exp(-2j * np.pi * np.fft.rfftfreq(450, recording.dt) * delays))
+    shifted = np.fft.irfft(
+        np.fft.rfft(recording.traces) * np.exp(-2j * np.pi * np.fft.rfftfreq(450, recording.dt) * delays)
+    )
     recording = dataclasses.replace(recording, traces=shifted)
     events = jaxmse.locate(recording, survey, velocity_uncertainty=0).events
     assert len(events) == 2
-    assert all(miss @ np.linalg.solve(spread, miss) < 9 for miss, spread in zip(events.positions - POSITIONS, events.covariances))
+    assert all(
+        miss @ np.linalg.solve(spread, miss) < 9
+        for miss, spread in zip(events.positions - POSITIONS, events.covariances)
+    )
     terms = jaxmse.locate(recording, survey, solve_station_terms=True).station_terms
     assert np.corrcoef(terms.p_delays, delays[:, 0])[0, 1] > 0.8
 
@@ -169,7 +187,9 @@ def test_tensor_source_recovers_slip():
     ],
 )
 def test_parts_can_be_swapped(survey, options):
-    default, swapped = (jaxmse.locate(analytic.recording(noise=0.02), survey, **chosen) for chosen in ({}, options))
+    default, swapped = (
+        jaxmse.locate(analytic.recording(noise=0.02), survey, **chosen) for chosen in ({}, options)
+    )
     assert distances(swapped).max() < 2 and np.abs(swapped.image - default.image).max() > 0.01
 
 
@@ -179,7 +199,9 @@ def test_events_come_from_the_image_and_its_peaks(survey):
             return 0 * x
 
     def left_half(image, wavelength):
-        return [peak for peak in jaxmse.find_peaks(image, wavelength) if np.linalg.norm(peak - POSITIONS[0]) < 30]
+        return [
+            peak for peak in jaxmse.find_peaks(image, wavelength) if np.linalg.norm(peak - POSITIONS[0]) < 30
+        ]
 
     recording = analytic.recording(noise=0.02)
     assert len(jaxmse.locate(recording, survey, source_regularizer=Erasing()).events) == 0
@@ -188,8 +210,12 @@ def test_events_come_from_the_image_and_its_peaks(survey):
 
 def test_attenuation_is_undone_when_q_is_given():
     model, event = analytic.uniform_model(), jaxmse.Events(POSITIONS[:1], TIMES[:1])
-    recording = jaxmse.simulate(model, RECEIVERS, event, dt=0.004, duration=1.4, peak_frequency=15, quality=15)
-    with_q, without = (jaxmse.locate(recording, model, band=BAND, quality=q).events.amplitudes.max() for q in (15, None))
+    recording = jaxmse.simulate(
+        model, RECEIVERS, event, dt=0.004, duration=1.4, peak_frequency=15, quality=15
+    )
+    with_q, without = (
+        jaxmse.locate(recording, model, band=BAND, quality=q).events.amplitudes.max() for q in (15, None)
+    )
     assert with_q == pytest.approx(1, abs=0.1) and without < 0.75
 
 
@@ -230,7 +256,14 @@ def test_model_regularizer_shapes_the_update_and_a_shot_stays_in_place():
     start = jaxmse.VelocityModel(2000 + 250 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 45**2), 10.0)
     survey, shot = jaxmse.prepare(start, RECEIVERS, band=BAND), jaxmse.Events(POSITIONS[:1], [0.3])
     free, stiff = (
-        jaxmse.locate(analytic.recording(), survey, update_velocity=True, max_iterations=2, shots=shot, model_regularizer=penalty)
+        jaxmse.locate(
+            analytic.recording(),
+            survey,
+            update_velocity=True,
+            max_iterations=2,
+            shots=shot,
+            model_regularizer=penalty,
+        )
         for penalty in (jaxmse.BoundsOnly(), jaxmse.TotalVariation(1e3))
     )
     assert np.abs(np.diff(stiff.model_change)).sum() < 0.7 * np.abs(np.diff(free.model_change)).sum()

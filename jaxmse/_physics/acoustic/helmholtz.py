@@ -40,10 +40,16 @@ class Stencil:
 
 def attenuation(frequency: float, quality: float | None) -> complex | None:
     """The factor on squared slowness of a causal, constant Q (Kolsky). Velocities hold at `REFERENCE` Hz."""
-    return None if quality is None else complex(1 - (np.log(frequency / REFERENCE) / np.pi + 0.5j) / quality) ** 2
+    return (
+        None
+        if quality is None
+        else complex(1 - (np.log(frequency / REFERENCE) / np.pi + 0.5j) / quality) ** 2
+    )
 
 
-def design_stencils(mesh: Mesh, frequencies: Array, velocity_range: tuple[float, float], quality: float | None = None) -> Stencil:
+def design_stencils(
+    mesh: Mesh, frequencies: Array, velocity_range: tuple[float, float], quality: float | None = None
+) -> Stencil:
     """Stencils for some frequencies, stacked along a leading axis."""
     slowest, fastest = velocity_range
     stencils = []
@@ -191,7 +197,9 @@ def require_resolved(model: VelocityModel, frequency: float, spacing: float) -> 
         )
 
 
-def helmholtz(model: VelocityModel, frequency: float, *, spacing: float | None = None, quality: float | None = None) -> Helmholtz:
+def helmholtz(
+    model: VelocityModel, frequency: float, *, spacing: float | None = None, quality: float | None = None
+) -> Helmholtz:
     """The operator for a model at a frequency in Hz, on a mesh with the model's spacing or another.
 
     `quality` is a constant Q. The model's velocities are then those at 30 Hz.
@@ -204,7 +212,10 @@ def helmholtz(model: VelocityModel, frequency: float, *, spacing: float | None =
     require_resolved(model, positive(frequency, "frequency"), spacing)
     mesh = design_mesh(model, spacing)
     stencil = jax.tree.map(
-        lambda rows: jnp.asarray(rows[0]), design_stencils(mesh, [frequency], model.velocity_range, None if quality is None else positive(quality, "quality"))
+        lambda rows: jnp.asarray(rows[0]),
+        design_stencils(
+            mesh, [frequency], model.velocity_range, None if quality is None else positive(quality, "quality")
+        ),
     )
     return Helmholtz(stencil, mesh_slowness(model, mesh))
 

@@ -80,7 +80,11 @@ def averaging_matrices(grid: Grid, mesh: Mesh) -> tuple[np.ndarray, ...]:
 
 def to_mesh(field: Array, matrices: tuple[Array, ...]) -> Array:
     """Apply one matrix along each leading axis of a field."""
-    if not isinstance(field, np.ndarray) and jnp.iscomplexobj(field) and not any(map(jnp.iscomplexobj, matrices)):
+    if (
+        not isinstance(field, np.ndarray)
+        and jnp.iscomplexobj(field)
+        and not any(map(jnp.iscomplexobj, matrices))
+    ):
         # Two real products are half the work of a complex one.
         return jax.lax.complex(to_mesh(field.real, matrices), to_mesh(field.imag, matrices))
     for axis, matrix in enumerate(matrices):

@@ -51,7 +51,10 @@ def variance_left(model: VelocityModel, root: np.ndarray, length: float) -> np.n
     grid, coarse = model.grid, _knot_length(model, length)
     matrices = [smoothing(size, coarse, np.linspace(0, size, 40)) for size in grid.extent]
     sizes = [matrix.shape[1] for matrix in matrices]
-    fields = to_mesh(root[-math.prod(sizes) :].reshape(*sizes, -1).astype(np.float32), tuple(matrix.astype(np.float32) for matrix in matrices))
+    fields = to_mesh(
+        root[-math.prod(sizes) :].reshape(*sizes, -1).astype(np.float32),
+        tuple(matrix.astype(np.float32) for matrix in matrices),
+    )
     return zoom((fields**2).sum(axis=-1).T, np.array(grid.shape) / 40, order=1, mode="nearest")
 
 
@@ -63,7 +66,9 @@ def ray_kernel(model: VelocityModel, source: np.ndarray, receivers: np.ndarray, 
     points, times = trace_rays(model, source, receivers)
     # A field too fine for the knots is replaced by a coarser, weaker one that gives the same delays.
     coarse = _knot_length(model, length)
-    *others, last = (smoothing(size, coarse, points[..., axis]) for axis, size in enumerate(model.grid.extent))
+    *others, last = (
+        smoothing(size, coarse, points[..., axis]) for axis, size in enumerate(model.grid.extent)
+    )
     kernel = -times[..., None] * np.sqrt(length / coarse)
     for weights in others:
         kernel = (kernel[..., None] * weights[:, :, None]).reshape(*times.shape, -1)

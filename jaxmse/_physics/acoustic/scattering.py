@@ -33,7 +33,9 @@ class Coarse(NamedTuple):
         if not spacing:
             return cls(tuple(grid.spacing * np.arange(size) for size in grid.shape))
         spacing = max(spacing, grid.spacing, (np.prod(grid.extent) / MOST_NODES) ** (1 / grid.ndim))
-        return cls(tuple(np.linspace(0, size, math.ceil(size / spacing - 1e-9) + 1) for size in grid.extent[::-1]))
+        return cls(
+            tuple(np.linspace(0, size, math.ceil(size / spacing - 1e-9) + 1) for size in grid.extent[::-1])
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,7 +49,9 @@ class Coarse(NamedTuple):
         """For each axis, weights from these nodes to others. They average onto coarser ones, and extend edges."""
         matrices = []
         for own, nodes in zip(self.axes, other.axes):
-            tent = np.maximum(1 - np.abs(np.clip(nodes, 0, own[-1])[:, None] - own) / max(own[1], nodes[1] - nodes[0]), 0)
+            tent = np.maximum(
+                1 - np.abs(np.clip(nodes, 0, own[-1])[:, None] - own) / max(own[1], nodes[1] - nodes[0]), 0
+            )
             matrices.append((tent / tent.sum(axis=1, keepdims=True)).astype(real_type()))
         return tuple(matrices)
 
@@ -63,25 +67,46 @@ class Scattering:
         self.green = green = GriddedGreen(setup)
         lattice, count, model = green.lattice, len(setup.receivers), setup.model
         # Padding to a few sizes saves compiling the solves again.
-        table = tabulate(setup, green.layout._replace(events=np.pad(positions, ((0, -len(positions) % 4), (0, 0)), "edge")), progress)[0]
+        table = tabulate(
+            setup,
+            green.layout._replace(events=np.pad(positions, ((0, -len(positions) % 4), (0, 0)), "edge")),
+            progress,
+        )[0]
         green.table = table[..., :count]
         # Events' wavefields are those of monopoles. A radiation pattern only scales what they scatter.
         self._plain = copy.copy(green)
         self._plain.setup = dataclasses.replace(setup, source="monopole")
-        inside = tuple(slice(*np.searchsorted(lattice.axis(axis), [0, size + lattice.spacing])) for axis, size in enumerate(model.grid.extent[::-1]))
+        inside = tuple(
+            slice(*np.searchsorted(lattice.axis(axis), [0, size + lattice.spacing]))
+            for axis, size in enumerate(model.grid.extent[::-1])
+        )
         nodes = Coarse(tuple(lattice.axis(axis)[part] for axis, part in enumerate(inside)))
-        density = 2 * to_mesh(model.velocity**-2.0, Coarse.over(model.grid).tents(nodes)) * lattice.spacing**model.ndim
-        self._tents, self._shape, table = coarse.tents(nodes), nodes.shape, table[:, *inside].reshape(len(table), density.size, -1)
+        density = (
+            2
+            * to_mesh(model.velocity**-2.0, Coarse.over(model.grid).tents(nodes))
+            * lattice.spacing**model.ndim
+        )
+        self._tents, self._shape, table = (
+            coarse.tents(nodes),
+            nodes.shape,
+            table[:, *inside].reshape(len(table), density.size, -1),
+        )
         self._receivers = np.ascontiguousarray(table[..., :count])
         omega = 2 * np.pi * setup.frequencies[:, None, None]
         scale = (omega**2 * density.ravel() / receiver_response(omega, setup.component)).astype(table.dtype)
         self._events = np.ascontiguousarray(table[..., count : count + len(positions)].mT) * scale
 
-    def responses(self, position: np.ndarray, tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def responses(
+        self, position: np.ndarray, tensor: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """An event's data for a unit spectrum, their derivatives by its position, and those of a monopole."""
         steps = PROBE * self.green.setup.wavelength * np.eye(len(position))
-        nearby = self.green.responses(np.concatenate([[position], position + steps, position - steps])) @ tensor
-        plain = nearby[0] * tensor[0] if len(tensor) == 1 else self._plain.responses(position[None])[0, ..., 0]
+        nearby = (
+            self.green.responses(np.concatenate([[position], position + steps, position - steps])) @ tensor
+        )
+        plain = (
+            nearby[0] * tensor[0] if len(tensor) == 1 else self._plain.responses(position[None])[0, ..., 0]
+        )
         return nearby[0], (nearby[1 : 1 + len(steps)] - nearby[1 + len(steps) :]) / (2 * steps[0, 0]), plain
 
     def scatter(self, change: np.ndarray) -> np.ndarray:

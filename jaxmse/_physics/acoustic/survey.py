@@ -112,7 +112,9 @@ class AcousticMedium(Medium):
     def _node_arrivals(self) -> Callable[..., np.ndarray]:
         """`arrivals` at points a wavelength apart, which are kept."""
         model, receivers, wavelength = self.model, self.receivers, self.wavelength
-        return lru_cache(4096)(lambda *node: trace_rays(model, np.array(node) * wavelength, receivers)[1].sum(axis=1)[None])
+        return lru_cache(4096)(
+            lambda *node: trace_rays(model, np.array(node) * wavelength, receivers)[1].sum(axis=1)[None]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_node_arrivals"}
@@ -129,7 +131,9 @@ class AcousticMedium(Medium):
         delayed = (-2j * np.pi * self.frequencies).astype(waves.dtype) * waves[0]
         weighted = delayed.conj() / (self.gains * self.frequencies) ** 2
         slowness = (weighted * slopes).real.sum(axis=-1) / ((weighted * delayed).real.sum(axis=-1) + 1e-30)
-        slowness = np.clip(slowness, *np.array([-1, 1]) / self.model.velocity_range[0]).astype(waves.real.dtype)
+        slowness = np.clip(slowness, *np.array([-1, 1]) / self.model.velocity_range[0]).astype(
+            waves.real.dtype
+        )
         node = np.round(position / self.wavelength)
         arrivals = self._node_arrivals(*node) + np.tensordot(position - node * self.wavelength, slowness, 1)
         return Linear(nearby[0], slopes - slowness[..., None] * delayed, arrivals, slowness)
@@ -146,7 +150,10 @@ class AcousticMedium(Medium):
         left = np.ones(self.model.velocity.shape)
         if root is not None and spread:
             left = variance_left(self.model, root / spread, length or self.correlation_length)
-        return {"model_change": self.model.velocity / start.model.velocity - 1, "model_constraint": np.clip(1 - left, 0, 1)}
+        return {
+            "model_change": self.model.velocity / start.model.velocity - 1,
+            "model_constraint": np.clip(1 - left, 0, 1),
+        }
 
     def statics(self, recording: Recording) -> np.ndarray:
         # Ground above the datum delays an arrival. Near the surface, rays are close to vertical.
@@ -154,7 +161,9 @@ class AcousticMedium(Medium):
 
     def with_model(self, model: VelocityModel, progress: Progress = silent) -> Self:
         """The survey prepared again for an updated velocity, on the same meshes."""
-        return type(self)(*solve_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search))
+        return type(self)(
+            *solve_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search)
+        )
 
     def placed(self, recording: Recording) -> Recording:
         """A recording in the survey's coordinates, which may be those that its whole station list gives."""
@@ -163,7 +172,9 @@ class AcousticMedium(Medium):
         except InputError:
             if recording.as_listed is None:
                 raise
-            recording = dataclasses.replace(recording, **dict(zip(("receivers", "heights", "frame"), recording.as_listed)))
+            recording = dataclasses.replace(
+                recording, **dict(zip(("receivers", "heights", "frame"), recording.as_listed))
+            )
             self._rows(recording)
         return recording
 
@@ -204,7 +215,12 @@ class AcousticMedium(Medium):
         )
         traces[rows], heights[rows], names[rows] = recording.traces, recording.heights, recording.names
         return dataclasses.replace(
-            recording, traces=traces, receivers=self.setup.receivers, heights=heights, names=tuple(names), as_listed=None
+            recording,
+            traces=traces,
+            receivers=self.setup.receivers,
+            heights=heights,
+            names=tuple(names),
+            as_listed=None,
         )
 
     def __repr__(self) -> str:

@@ -78,7 +78,9 @@ def _points(setup: Setup, layout: Layout, mesh: Mesh) -> Points:
     points = point_weights(mesh, layout.sources, vertical=setup.component == "vertical")
     if layout.events is None:
         return points
-    return Points(tuple(map(np.vstack, zip(points.weights, point_weights(mesh, layout.events).weights))), points.cell)
+    return Points(
+        tuple(map(np.vstack, zip(points.weights, point_weights(mesh, layout.events).weights))), points.cell
+    )
 
 
 def plan_table(setup: Setup, layout: Layout) -> tuple[list[Band], MemoryPlan]:

@@ -51,13 +51,21 @@ class BlockTridiagonal:
         lines = jnp.stack([lines.real, lines.imag], axis=2)
 
         def times(matrix: Array, line: Array) -> Array:
-            parts = jnp.matmul(matrix, line.reshape(len(line), -1), precision="highest").reshape(2, *line.shape)
+            parts = jnp.matmul(matrix, line.reshape(len(line), -1), precision="highest").reshape(
+                2, *line.shape
+            )
             return jnp.stack([parts[0, :, 0] - parts[1, :, 1], parts[0, :, 1] + parts[1, :, 0]], axis=1)
 
         def coupled(diagonals: Array, line: Array) -> Array:
             real, imaginary = line[:, 0], line[:, 1]
             a, b = diagonals.real, diagonals.imag
-            return jnp.stack([_band_times(a, real) - _band_times(b, imaginary), _band_times(a, imaginary) + _band_times(b, real)], axis=1)
+            return jnp.stack(
+                [
+                    _band_times(a, real) - _band_times(b, imaginary),
+                    _band_times(a, imaginary) + _band_times(b, real),
+                ],
+                axis=1,
+            )
 
         def forward(count: Array, carry: Any) -> Any:
             (field, previous), index = carry, len(lines) - 1 - count

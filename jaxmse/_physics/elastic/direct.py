@@ -35,7 +35,10 @@ def _root(values: Array) -> Array:
 
 def _direct(earth: Earth, depth: Array, depths: Array, offsets: Array) -> Rays:
     source = jnp.where(jnp.abs(depth - depths) < 0.5, depths + 0.5, depth)
-    thickness, speeds = earth.crossed(jnp.minimum(source, depths), jnp.maximum(source, depths)), earth.speeds[:, None]
+    thickness, speeds = (
+        earth.crossed(jnp.minimum(source, depths), jnp.maximum(source, depths)),
+        earth.speeds[:, None],
+    )
     crossed = thickness > 0
     fastest = jnp.where(crossed, speeds, 0).max(axis=-1, keepdims=True)
     ratio = jnp.where(crossed, speeds / fastest, 0)
@@ -51,7 +54,9 @@ def _direct(earth: Earth, depth: Array, depths: Array, offsets: Array) -> Rays:
     fixed = jax.lax.stop_gradient((thickness, ratio, bend, offsets))
     tangent = jax.lax.fori_loop(0, NEWTON_STEPS, lambda _, value: newton(value, *fixed), 0 * fixed[1][..., 0])
     # Two steps from the root carry its first and second derivatives.
-    tangent = newton(newton(tangent, thickness, ratio, bend, offsets), thickness, ratio, bend, offsets)[..., None]
+    tangent = newton(newton(tangent, thickness, ratio, bend, offsets), thickness, ratio, bend, offsets)[
+        ..., None
+    ]
     cosines = jnp.sqrt((1 + bend * tangent**2) / (1 + tangent**2))
     paths = thickness / cosines
     ends = jnp.stack([earth.layer(source), earth.layer(depths)], axis=-1)
@@ -59,7 +64,9 @@ def _direct(earth: Earth, depth: Array, depths: Array, offsets: Array) -> Rays:
     slants = _root(1 - (slowness[..., None] * earth.speeds[:, ends]) ** 2).prod(axis=-1)
     spreading = jnp.sqrt(slants * (paths * speeds).sum(axis=-1) * (paths * speeds / cosines**2).sum(axis=-1))
     impedance = earth.density * speeds * cosines
-    passing = 2 * jnp.sqrt(impedance[..., 1:] * impedance[..., :-1]) / (impedance[..., 1:] + impedance[..., :-1])
+    passing = (
+        2 * jnp.sqrt(impedance[..., 1:] * impedance[..., :-1]) / (impedance[..., 1:] + impedance[..., :-1])
+    )
     heading = jnp.sign(depths - source) + 0 * slowness
     return Rays(
         paths / speeds,
@@ -80,7 +87,11 @@ def _legs(earth: Earth, depths: Array) -> tuple[Array, Array, Array]:
     thickness, ratio = earth.crossed(depths[..., None], earth.tops), speeds[..., None, :] / speeds[..., None]
     paths = thickness / _root(1 - ratio**2)
     exists = (earth.tops > depths[..., None]) & ~((thickness > 0) & (ratio > 0.9999)).any(axis=-1)
-    return paths / speeds[..., None, :], (paths * ratio).sum(axis=-1), exists & (np.arange(len(earth.tops)) > 0)
+    return (
+        paths / speeds[..., None, :],
+        (paths * ratio).sum(axis=-1),
+        exists & (np.arange(len(earth.tops)) > 0),
+    )
 
 
 def trace(earth: Earth, position: Array, points: Array) -> Rays:
@@ -88,7 +99,9 @@ def trace(earth: Earth, position: Array, points: Array) -> Rays:
     offsets = _root(((points[:, :2] - position[:2]) ** 2).sum(axis=-1))
     direct = _direct(earth, position[2], points[:, 2], offsets)
     distance = jnp.sqrt(offsets**2 + (points[:, 2] - position[2]) ** 2)
-    direct = direct._replace(spreading=jnp.clip(direct.spreading, distance / MOST_SPREADING, distance * MOST_SPREADING))
+    direct = direct._replace(
+        spreading=jnp.clip(direct.spreading, distance / MOST_SPREADING, distance * MOST_SPREADING)
+    )
     if len(earth.tops) == 1:
         return direct
     (down, begins, leaves), (up, ends, arrives) = _legs(earth, position[2:]), _legs(earth, points[:, 2])
@@ -96,10 +109,17 @@ def trace(earth: Earth, position: Array, points: Array) -> Rays:
     totals = jnp.where(leaves & arrives & (along > 0), down.sum(axis=-1) + up.sum(axis=-1) + along, jnp.inf)
     best, first = totals.argmin(axis=-1), totals.min(axis=-1) < direct.times.sum(axis=-1)
     phase, point = np.arange(2)[:, None], np.arange(len(points))
-    times = down[phase, 0, best] + up[phase, point, best] + along * (np.arange(len(earth.tops)) == best[..., None])
+    times = (
+        down[phase, 0, best]
+        + up[phase, point, best]
+        + along * (np.arange(len(earth.tops)) == best[..., None])
+    )
     refracted = times, 1 / earth.speeds[phase, best], 1.0, -1.0, MOST_SPREADING / 2 * distance, 1.0
     return Rays(
-        *(jnp.where(first[..., None] if old.ndim == 3 else first, new, old) for new, old in zip(refracted, direct))
+        *(
+            jnp.where(first[..., None] if old.ndim == 3 else first, new, old)
+            for new, old in zip(refracted, direct)
+        )
     )
 
 
@@ -139,7 +159,9 @@ class DirectWaves:
 
     def layer_times(self, position: Array) -> Array:
         """The time that each channel's arrivals spend in each layer, at the middle of the band."""
-        dispersion = 1 - self.earth.losses / np.pi * (jnp.log(self.frequencies.mean() / self.earth.reference) + 1)
+        dispersion = 1 - self.earth.losses / np.pi * (
+            jnp.log(self.frequencies.mean() / self.earth.reference) + 1
+        )
         times = trace(self.earth, position, self.sensors.points).times * dispersion[:, None]
         return times[:, self.sensors.index].mean(axis=2)
 
@@ -162,11 +184,18 @@ class DirectWaves:
             """Along the ray, and the motion in its vertical plane."""
             sine = jnp.minimum(rays.slowness * speeds, 1)
             cosine = heading * _root(1 - sine**2)
-            return vector(sine, cosine), vector(jnp.stack([sine[0], cosine[1]]), jnp.stack([cosine[0], -sine[1]]))
+            return vector(sine, cosine), vector(
+                jnp.stack([sine[0], cosine[1]]), jnp.stack([cosine[0], -sine[1]])
+            )
 
         across = jnp.stack([-north, east, 0 * east])[:, None] * np.float32([[0], [1]])
         along, leaving = directions(near, rays.leaves)
-        size = UNIT_MOMENT / (4 * np.pi) / jnp.sqrt(earth.density[start] * earth.density[end] * near * far) / near**2
+        size = (
+            UNIT_MOMENT
+            / (4 * np.pi)
+            / jnp.sqrt(earth.density[start] * earth.density[end] * near * far)
+            / near**2
+        )
         size *= rays.transmission / rays.spreading
         in_plane, sideways = size * _pattern(leaving, along), size * _pattern(across, along)
         # Each wave's motion for a unit P-SV and a unit SH amplitude, and its delay after the first.
@@ -175,16 +204,26 @@ class DirectWaves:
             motion, lags = _surface_waves(far, rays.slowness)
             lags *= sensors.burial
             kept = (rays.arrives < 0) * jnp.exp(-(jnp.minimum(jnp.abs(lags.real) / self.echo, 5) ** 4))
-            waves += [(kept[wave] * vector(*motion[:, wave]), wave * kept[wave] * across, lags[wave]) for wave in (0, 1)]
+            waves += [
+                (kept[wave] * vector(*motion[:, wave]), wave * kept[wave] * across, lags[wave])
+                for wave in (0, 1)
+            ]
         if not sensors.buried:
             waves = [(sum(wave[0] for wave in waves), sum(wave[1] for wave in waves), 0.0)]
 
-        time, loss = rays.times.sum(axis=-1)[..., None], (rays.times * earth.losses[:, None]).sum(axis=-1)[..., None]
+        time, loss = (
+            rays.times.sum(axis=-1)[..., None],
+            (rays.times * earth.losses[:, None]).sum(axis=-1)[..., None],
+        )
         delay = time - loss * (jnp.log(self.frequencies / earth.reference) / np.pi + 0.5j)
         total = 0
         for plane, shear, lag in waves:
-            spectra = (1j * omega) ** sensors.order * jnp.exp(-1j * omega * (delay + jnp.asarray(lag)[..., None]))
+            spectra = (1j * omega) ** sensors.order * jnp.exp(
+                -1j * omega * (delay + jnp.asarray(lag)[..., None])
+            )
             for index, weights in zip(sensors.index.T, sensors.weights.transpose(1, 2, 0)):
                 heard = [(motion[..., index] * weights[:, None]).sum(axis=0) for motion in (plane, shear)]
-                total += (in_plane[..., index] * heard[0] + sideways[..., index] * heard[1])[..., None] * spectra[:, index]
+                total += (in_plane[..., index] * heard[0] + sideways[..., index] * heard[1])[
+                    ..., None
+                ] * spectra[:, index]
         return total

@@ -64,7 +64,9 @@ def _edges(profile: VelocityProfile, bottom: float) -> np.ndarray:
         for first, last in itertools.pairwise(edges):
             part = slowness[:, first:last] - slowness[:, first:last].mean(axis=1, keepdims=True)
             count = np.arange(1, last - first)
-            gains = np.append(0, (part.cumsum(axis=1)[:, :-1] ** 2).sum(axis=0) * (1 / count + 1 / count[::-1]))
+            gains = np.append(
+                0, (part.cumsum(axis=1)[:, :-1] ** 2).sum(axis=0) * (1 / count + 1 / count[::-1])
+            )
             best = max(best, (gains.max(), first + int(gains.argmax())))
         if best[0] < 1e-20:
             break
@@ -92,7 +94,10 @@ def layered(profile: VelocityProfile, bottom: float, band: tuple[float, float], 
         loss_s = Q_RATIO * loss_p
     reference = profile.reference_frequency or band[1]
     columns = tops - datum, speeds, density, [loss_p, loss_s], reference, -datum
-    return Earth(*((xp if is_traced(values) else np).asarray(values, real_type()) for values in columns), profile.free_surface)  # type: ignore[call-arg]
+    return Earth(
+        *((xp if is_traced(values) else np).asarray(values, real_type()) for values in columns),
+        profile.free_surface,
+    )  # type: ignore[call-arg]
 
 
 @pytree
@@ -113,7 +118,10 @@ class Sensors:
 
 def sensors_of(recording: Recording, origin: np.ndarray) -> Sensors:
     """A recording's channels, with positions counted from `origin`."""
-    directions, places = recording.directions[:, None], np.column_stack([recording.receivers, recording.heights])
+    directions, places = (
+        recording.directions[:, None],
+        np.column_stack([recording.receivers, recording.heights]),
+    )
     ends, weights = places[:, None], directions
     if recording.gauge_length is not None:
         sides = np.array([[-1.0], [1.0]])

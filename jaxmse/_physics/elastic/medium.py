@@ -42,7 +42,10 @@ def _layout(recording: Recording) -> Layout:
         pair = np.flatnonzero(level & (station == number))
         if len(pair) == 2 and abs(directions[pair[0]] @ directions[pair[1]]) < 0.05:
             partner[pair] = pair[::-1]
-            turn[pair] = np.sign(directions[pair, 1] * directions[pair[::-1], 0] - directions[pair, 0] * directions[pair[::-1], 1])
+            turn[pair] = np.sign(
+                directions[pair, 1] * directions[pair[::-1], 0]
+                - directions[pair, 0] * directions[pair[::-1], 1]
+            )
     return Layout(station, partner, turn, np.array(recording.oriented))
 
 
@@ -87,7 +90,9 @@ class ElasticMedium(Medium):
         bottom = max(self.box[1, 2], self.array.receivers[:, 2].max()) + extent.max() / 4
         earth, (low, high) = layered(self.start, bottom, self.limits, self.origin[2]), self.limits
         span = PULSE_WIDTHS / (high - low)
-        waves = DirectWaves(earth, sensors_of(self.array, self.origin), np.array(self.limits, real_type()), span / 2)
+        waves = DirectWaves(
+            earth, sensors_of(self.array, self.origin), np.array(self.limits, real_type()), span / 2
+        )
         corners = self.bounds[0] + np.argwhere(np.ones((2, 2, 2))) * np.ptp(self.bounds, axis=0)
         # A gate holds P, S and a span more.
         lag = np.diff(traveltimes(waves, corners), axis=1).max()
@@ -117,7 +122,9 @@ class ElasticMedium(Medium):
             return self.start
         earth, start = self.traced.earth, self.start
         stated = start.qp is not None or start.qs is not None
-        vp, vs, density, qp, qs = (np.repeat(row, 2)[:-1] for row in (*earth.speeds, earth.density, *1 / earth.losses))
+        vp, vs, density, qp, qs = (
+            np.repeat(row, 2)[:-1] for row in (*earth.speeds, earth.density, *1 / earth.losses)
+        )
         return VelocityProfile(
             np.repeat(earth.tops + self.origin[2], 2)[1:],
             vp,
@@ -137,7 +144,9 @@ class ElasticMedium(Medium):
         shape = np.ceil(extent / spacing).astype(int)[::-1] + 1
         column = self.profile.at(self.origin[2] + spacing * np.arange(shape[0]))
         velocity = np.broadcast_to(column[:, None, None], shape)
-        return VelocityModel(velocity, spacing, origin=tuple(self.origin), free_surface=self.start.free_surface)
+        return VelocityModel(
+            velocity, spacing, origin=tuple(self.origin), free_surface=self.start.free_surface
+        )
 
     @property
     def term_scale(self) -> float:
@@ -152,7 +161,7 @@ class ElasticMedium(Medium):
         waves = self.traced
         if velocity is not None:
             waves = dataclasses.replace(waves, earth=dataclasses.replace(waves.earth, speeds=velocity))
-        return waves.response(position)
+        return jax.tree.map(jax.numpy.asarray, waves).response(position)
 
     def arrivals(self, position: Array) -> Array:
         return self.traced.arrivals(position)
@@ -165,13 +174,17 @@ class ElasticMedium(Medium):
         tops = self._unchanged.earth.tops
         length = length or float(self.bounds[1, 2] - tops[0]) / 10
         middles = tops + np.diff(tops, append=tops[-1] + length) / 2
-        return np.linalg.cholesky(1 + np.exp(-np.abs(middles[:, None] - middles) / length) + 1e-9 * np.eye(len(tops)))
+        return np.linalg.cholesky(
+            1 + np.exp(-np.abs(middles[:, None] - middles) / length) + 1e-9 * np.eye(len(tops))
+        )
 
     def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
         times = np.asarray(_layer_times(self.traced, position.astype(real_type()))) @ self._prior_root(length)
         return -(times[:, :, None] * np.eye(2)[:, None, :, None]).reshape(*times.shape[:2], -1)
 
-    def with_change(self, unknowns: np.ndarray, length: float | None, bounds: tuple[float, float]) -> "ElasticMedium":
+    def with_change(
+        self, unknowns: np.ndarray, length: float | None, bounds: tuple[float, float]
+    ) -> "ElasticMedium":
         """The medium for values of the unknowns of `delay_kernel`, with Vp kept within bounds."""
         start = self._unchanged.earth.speeds
         speeds = start * np.exp(unknowns.reshape(2, -1) @ self._prior_root(length).T)
@@ -186,9 +199,17 @@ class ElasticMedium(Medium):
         left = np.ones((2, layers))
         if root is not None and spread:
             left = ((prior @ root[-2 * layers :].reshape(2, layers, -1)) ** 2).sum(axis=-1) / (2 * spread**2)
-        rows = self._unchanged.earth.layer(self.profile.depth - self.origin[2] + np.where(np.diff(self.profile.depth, append=np.inf), 0.01, -0.01))
+        rows = self._unchanged.earth.layer(
+            self.profile.depth
+            - self.origin[2]
+            + np.where(np.diff(self.profile.depth, append=np.inf), 0.01, -0.01)
+        )
         change = np.expm1(np.broadcast_to(self.change, left.shape))
-        return {"profile": self.profile, "model_change": change[:, rows], "model_constraint": np.clip(1 - left, 0, 1)[:, rows]}
+        return {
+            "profile": self.profile,
+            "model_change": change[:, rows],
+            "model_constraint": np.clip(1 - left, 0, 1)[:, rows],
+        }
 
     @cached_property
     def _axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -215,12 +236,17 @@ class ElasticMedium(Medium):
 
     def _others(self, position: np.ndarray, places: np.ndarray) -> np.ndarray:
         inside = (np.abs(np.clip(places, *self.bounds) - places) < self.wavelength).all(axis=1)
-        return np.clip(places[inside & (np.linalg.norm(places - position, axis=1) > self.wavelength)], *self.bounds)
+        return np.clip(
+            places[inside & (np.linalg.norm(places - position, axis=1) > self.wavelength)], *self.bounds
+        )
 
     def _ring(self, position: np.ndarray, point: np.ndarray, axis: np.ndarray, count: int) -> np.ndarray:
         offset, angles = position - point, 2 * np.pi * np.arange(1, count)[:, None] / count
         along = (offset @ axis) * axis
-        return self._others(position, point + along + np.cos(angles) * (offset - along) + np.sin(angles) * np.cross(axis, offset))
+        return self._others(
+            position,
+            point + along + np.cos(angles) * (offset - along) + np.sin(angles) * np.cross(axis, offset),
+        )
 
     def symmetric(self, position: np.ndarray) -> np.ndarray:
         centre, axes, thin = self._axes
@@ -229,10 +255,16 @@ class ElasticMedium(Medium):
         mirrored = position - 2 * ((position - centre) @ axes[2]) * axes[2]
         return self._others(position, mirrored[None][: int(thin[2] and abs(axes[2, 2]) < 0.5)])
 
+    def blind(self, known: np.ndarray) -> bool:
+        _, axes, thin = self._axes
+        return bool(np.abs(self.array.directions[known] @ axes[thin].T).max(initial=0) < FLAT)
+
     def aliases(self, position: np.ndarray) -> np.ndarray:
         if self.in_line or self._straight_run is None:
             return self.symmetric(position)
-        return np.vstack([self.symmetric(position), self._ring(position, *self._straight_run, 3 * RING_POINTS)])
+        return np.vstack(
+            [self.symmetric(position), self._ring(position, *self._straight_run, 3 * RING_POINTS)]
+        )
 
     def remainder(self, position: np.ndarray) -> Any:
         """What the complete response adds to the direct waves, timed from each phase's arrival.
@@ -257,15 +289,25 @@ class ElasticMedium(Medium):
         times = self.period * np.arange(count) / count
         gate = begins[:, None] + times
         inner = np.exp(2j * np.pi * np.outer(grid.frequencies, times)).astype(complex_type())
-        fade = ramp((1.15 - grid.frequencies / self.limits[1]) / 0.15) * ramp(grid.frequencies / self.limits[0])
-        shifted = spectra * (fade * np.exp(2j * np.pi * np.outer(begins, grid.frequencies))).astype(spectra.dtype)
+        fade = ramp((1.15 - grid.frequencies / self.limits[1]) / 0.15) * ramp(
+            grid.frequencies / self.limits[0]
+        )
+        shifted = spectra * (fade * np.exp(2j * np.pi * np.outer(begins, grid.frequencies))).astype(
+            spectra.dtype
+        )
         whole = shifted @ inner * (np.exp(grid.damping * gate) / period).astype(real_type())
         fourier = np.exp(-2j * np.pi * np.outer(times, self.frequencies)).astype(complex_type())
-        direct = linear.response.sum(axis=1) * np.exp(2j * np.pi * np.outer(begins, self.frequencies)).astype(spectra.dtype)
-        rest = (whole * (self.period / count) - direct @ fourier.conj().T / count) * ramp(5 * (self.period - times) / self.span)
+        direct = linear.response.sum(axis=1) * np.exp(2j * np.pi * np.outer(begins, self.frequencies)).astype(
+            spectra.dtype
+        )
+        rest = (whole * (self.period / count) - direct @ fourier.conj().T / count) * ramp(
+            5 * (self.period - times) / self.span
+        )
         late = ramp(0.5 + 5 * (gate - linear.arrivals.mean(axis=0)[:, None]) / self.span)
         parts = np.stack([rest * (1 - late), rest * late], axis=1).astype(spectra.dtype) @ fourier
-        return parts * np.exp(2j * np.pi * (linear.arrivals - begins)[..., None] * self.frequencies).astype(spectra.dtype)
+        return parts * np.exp(2j * np.pi * (linear.arrivals - begins)[..., None] * self.frequencies).astype(
+            spectra.dtype
+        )
 
     def rows(self, recording: Recording) -> np.ndarray:
         if recording.directions is None:

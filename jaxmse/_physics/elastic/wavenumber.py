@@ -39,7 +39,13 @@ class Block(NamedTuple):
 
     def __matmul__(self, other: "Block") -> "Block":
         a, b, c, d, sh = self
-        return Block(a * other.a + b * other.c, a * other.b + b * other.d, c * other.a + d * other.c, c * other.b + d * other.d, sh * other.sh)
+        return Block(
+            a * other.a + b * other.c,
+            a * other.b + b * other.d,
+            c * other.a + d * other.c,
+            c * other.b + d * other.d,
+            sh * other.sh,
+        )
 
     def inverse(self) -> "Block":
         scale = 1 / (self.a * self.d - self.b * self.c)
@@ -68,7 +74,10 @@ def _plane_waves(k: Array, omega: Array, speeds: Array, density: Array) -> tuple
     unit = 1 / (k + jnp.abs(omega / speeds[1]))
     ik, turn = 1j * k * unit, 2j * k * rigidity * unit
     motion = [Block(-ik, sign * s * unit, -sign * p * unit, -ik, one) for sign in (1, -1)]
-    traction = [Block(sign * turn * p, -bend * unit, bend * unit, sign * turn * s, -sign * rigidity * s) for sign in (1, -1)]
+    traction = [
+        Block(sign * turn * p, -bend * unit, bend * unit, sign * turn * s, -sign * rigidity * s)
+        for sign in (1, -1)
+    ]
     return *motion, *traction, p, s
 
 
@@ -97,7 +106,9 @@ def _outward(transfers: Block, motion: Array) -> Array:
 
     def step(motion: Array, block: Block) -> Any:
         along, down, across = motion
-        moved = jnp.stack([block.a * along + block.b * down, block.c * along + block.d * down, block.sh * across])
+        moved = jnp.stack(
+            [block.a * along + block.b * down, block.c * along + block.d * down, block.sh * across]
+        )
         return moved, moved
 
     return jax.lax.scan(step, motion, transfers, reverse=True)[1]
@@ -125,7 +136,9 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
 
     top = open_top(earth.layer(edges[0]))
     top = Block(*(0 * part for part in top)) if earth.free_surface else top
-    upper, rising = _descend(k, omega, top, (jnp.minimum(ends, depth) - edges, speeds.T[which], earth.density[which]))
+    upper, rising = _descend(
+        k, omega, top, (jnp.minimum(ends, depth) - edges, speeds.T[which], earth.density[which])
+    )
     # The earth below is the same problem upside down.
     layers = edges - jnp.maximum(starts, depth), speeds.T[below_which], earth.density[below_which]
     lower, falling = _descend(k, omega, open_top(len(earth.tops) - 1), tuple(part[::-1] for part in layers))
@@ -134,8 +147,12 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
     source = earth.layer(depth)
     modulus, rigidity = earth.density[source] / STRESS * speeds[:, source] ** 2
     zero, one = 0j * k, 1 + 0j * k
-    jump = jnp.array([[zero, one / rigidity, zero], [zero, zero, one / modulus], [zero, one / rigidity, zero]])
-    pull = jnp.array([[-1j * k, zero, 1j * k * (1 - 2 * rigidity / modulus)], [zero] * 3, [-1j * k, zero, zero]])
+    jump = jnp.array(
+        [[zero, one / rigidity, zero], [zero, zero, one / modulus], [zero, one / rigidity, zero]]
+    )
+    pull = jnp.array(
+        [[-1j * k, zero, 1j * k * (1 - 2 * rigidity / modulus)], [zero] * 3, [-1j * k, zero, zero]]
+    )
 
     def apply(block: Block, motion: Array) -> Array:
         return _outward(Block(*(part[None] for part in block)), motion)[0]
@@ -148,7 +165,15 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
 
 @partial(jax.jit, static_argnames="count")
 def _spectra(
-    earth: Earth, sensors: Sensors, position: Array, levels: Array, level: Array, omegas: Array, limits: Array, step: Array, count: int
+    earth: Earth,
+    sensors: Sensors,
+    position: Array,
+    levels: Array,
+    level: Array,
+    omegas: Array,
+    limits: Array,
+    step: Array,
+    count: int,
 ) -> Array:
     k = step * (1 + jnp.arange(count))
     apart = sensors.points[:, :2] - position[:2]
@@ -160,7 +185,9 @@ def _spectra(
         omega, limit = frequency
         fade = jnp.sin(np.pi / 2 * jnp.clip(4 * (1 - k / limit), 0, 1)) ** 2
         motion = _kernels(earth, position[2], levels, jnp.minimum(k, limit), omega) * fade
-        (u2, u1, uz), (w2, w1, wz), (v2, v1, _) = jnp.moveaxis(motion[level] if len(levels) > 1 else motion, 0, 2)
+        (u2, u1, uz), (w2, w1, wz), (v2, v1, _) = jnp.moveaxis(
+            motion[level] if len(levels) > 1 else motion, 0, 2
+        )
         # M_kk has an even part and one in twice the azimuth, and M_tk is half the latter's derivative.
         terms = [
             *((-1j * u, j1) for u in (u2, uz)),
@@ -170,7 +197,9 @@ def _spectra(
         ]  # fmt: skip
         return jnp.stack([(kernel * weight).sum(axis=-1) for kernel, weight in terms])
 
-    even_r, vertical_r, even_z, vertical_z, a1, b1, z1, a2, b2, z2 = jnp.moveaxis(jax.lax.map(one, (omegas, limits)), 0, -1)
+    even_r, vertical_r, even_z, vertical_z, a1, b1, z1, a2, b2, z2 = jnp.moveaxis(
+        jax.lax.map(one, (omegas, limits)), 0, -1
+    )
     c, s = (apart / radius[:, None]).T[..., None]
     c2, s2, root = c * c - s * s, 2 * c * s, 0.5**0.5
     # Each term's share of the even part, of M_zz, and of the patterns of order one and two with their slopes.
@@ -197,7 +226,9 @@ def plan(earth: Earth, sensors: Sensors, position: np.ndarray, top: float, perio
     depth = sensors.points[np.abs(apart[:, 2]).argmin(), 2]
     between = earth.crossed(np.minimum(depth, position[2]), np.maximum(depth, position[2]))
     shear = 2 * np.pi * frequencies[:, None] / earth.speeds[1]
-    k = (1.3 * shear.max(axis=1) + 40 / np.linalg.norm(apart, axis=1).min())[:, None] * np.linspace(0.01, 1, 100)
+    k = (1.3 * shear.max(axis=1) + 40 / np.linalg.norm(apart, axis=1).min())[:, None] * np.linspace(
+        0.01, 1, 100
+    )
     decay = np.sqrt(np.maximum(k[..., None] ** 2 - shear[:, None] ** 2, 0)) @ between
     limits = np.where(decay > DECAY, k, k[:, -1:]).min(axis=1) / 0.75
     # Few distinct counts, so that few programs are compiled.

@@ -1,0 +1,71 @@
+"""J has more than one minimum for an event. These are the others that are worth a fit."""
+
+import numpy as np
+
+from .catalogue import Catalogue
+from .scene import Fit
+from .start import matched
+
+# Places along a phase's valley: how many are drawn, and how many of the best are matched against the traces.
+DRAWN, MATCHED = 2048, 12
+# An event that explains this share of the energy on its arrivals is in the right minimum.
+CONVINCING = 0.75
+
+
+def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
+    """A ringing pulse also matches the opposite mechanism half a period away. Strong, poor fits try both."""
+    scene = catalogue.scene
+    if scene.form.pulses or not 0.02 < fit.coherence < 0.6 or fit.gain < 20 * fit.chance:
+        return fit
+    power = np.abs(scene.coherent_source(fit)[0] * scene.heard * scene.medium.strength) ** 2
+    half, unknowns = 0.5 * power.sum() / (power @ scene.medium.frequencies), fit.unknowns.copy()
+    unknowns[scene.form.slices["tensor"]] *= -1
+    others = [
+        catalogue.fitted(fit._replace(time=fit.time + shift, unknowns=unknowns), hope=fit.gain).fit
+        for shift in (-half, half)
+    ]
+    return max(fit, *others, key=lambda one: one.gain)
+
+
+def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) -> list[Fit]:
+    """An event's fits from the best matched few of some other places."""
+    starts = sorted(
+        (matched(catalogue, place, fit.time) for place in places[: 0 if fit.shot else None]),
+        key=lambda start: -start.gain,
+    )
+    return [catalogue.fitted(start).fit for start in starts[:count]]
+
+
+def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
+    """One phase can fit while the other lies on the wrong arrival. Try places that keep the first one's moveout."""
+    medium = catalogue.scene.medium
+    if catalogue.scene.form.phases == 1 or fit.explained > CONVINCING or fit.coherence < 0.3:
+        return fit
+    reach, random = (
+        np.median(np.linalg.norm(medium.receivers - fit.position, axis=1)) / 3,
+        np.random.default_rng(0),
+    )
+    places = np.clip(fit.position + reach * random.uniform(-1, 1, (DRAWN, len(fit.position))), *medium.bounds)
+    lags = (medium.traveltimes(fit.position[None]) - medium.traveltimes(places))[:, -1]
+    shifts = np.median(lags, axis=1)
+    order = np.argsort(np.median(np.abs(lags - shifts[:, None]), axis=1))
+    chosen = order[np.linalg.norm(places[order] - fit.position, axis=1) > medium.wavelength][:MATCHED]
+    starts = sorted(
+        (matched(catalogue, places[row], fit.time + shifts[row]) for row in chosen),
+        key=lambda start: -start.gain,
+    )
+    return max(
+        [fit, *(catalogue.fitted(start, hope=fit.gain).fit for start in starts[:2])], key=lambda one: one.gain
+    )
+
+
+def best_basin(catalogue: Catalogue, fit: Fit) -> Fit:
+    """The best of an event's fit and of those from its other minima."""
+    fit = _along_valleys(catalogue, _best_sign(catalogue, fit))
+    # Only a waveform can tell an event from its aliases.
+    others = (
+        refitted_at(catalogue, fit, catalogue.scene.medium.aliases(fit.position), 2)
+        if fit.coherence > 0.15
+        else []
+    )
+    return max([fit, *others], key=lambda one: one.gain)
