@@ -100,7 +100,8 @@ def main() -> None:
     )
     args = arguments.parse_args()
     print_row(
-        "case | model | option | found | false | median m | worst m | worst ms | covered | correlation | gain | model error | s | GB",
+        "case | model | option | found | false | median m | worst m | worst ms | covered | "
+        "correlation | gain | model error | s | GB",
         heading=True,
     )
     for case, model, option in (ROWS[number] for number in args.rows):

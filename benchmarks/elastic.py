@@ -13,13 +13,19 @@ from scoring import match
 
 import jaxmse
 
-SURFACE = "elastic/{0}.mseed --stations elastic/surface.stations.csv --velocity elastic/{1}.velocity.csv --depth 1200 2600"
+SURFACE = (
+    "elastic/{0}.mseed --stations elastic/surface.stations.csv --velocity elastic/{1}.velocity.csv "
+    "--depth 1200 2600"
+)
 WELL = "{0} --stations elastic/well.stations.csv --velocity elastic/{1}.velocity.csv --depth 1500 2200"
 FIBRE = (
     "elastic/fibre.h5 --fibre elastic/fibre.path.csv --velocity elastic/true.velocity.csv --depth 1500 2200"
 )
 REAL = "real/{0}/{1}.mseed --stations real/{0}/stations.csv --velocity real/{0}/velocity.csv --depth {2}"
-OWN = "elastic/example.mseed --stations elastic/example.stations.csv --velocity elastic/wrong.velocity.csv --depth 800 1600"
+OWN = (
+    "elastic/example.mseed --stations elastic/example.stations.csv --velocity elastic/wrong.velocity.csv "
+    "--depth 800 1600"
+)
 UPDATE, SHOTS = " --update-velocity", " --update-velocity --shots elastic/well.shots.csv"
 # The arguments, the truth, and the metres and seconds within which an event is a listed one.
 ROWS = {

@@ -1,4 +1,6 @@
-"""The benchmarks' own inputs, laid out like the reference folder. Each is simulated once, and kept in the cache."""
+"""The benchmarks' own inputs, laid out like the reference folder. Each is simulated once, and kept in the
+cache.
+"""
 
 from pathlib import Path
 

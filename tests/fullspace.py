@@ -1,4 +1,6 @@
-"""Elastic waves in a uniform full space (Aki and Richards, equation 4.29). No code is shared with the package."""
+"""Elastic waves in a uniform full space (Aki and Richards, equation 4.29). No code is shared with the
+package.
+"""
 
 import numpy as np
 

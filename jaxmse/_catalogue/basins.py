@@ -37,7 +37,9 @@ def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) 
 
 
 def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
-    """One phase can fit while the other lies on the wrong arrival. Try places that keep the first one's moveout."""
+    """One phase can fit while the other lies on the wrong arrival. Try places that keep the first one's
+    moveout.
+    """
     medium = catalogue.scene.medium
     if catalogue.scene.form.phases == 1 or fit.explained > CONVINCING or fit.coherence < 0.3:
         return fit

@@ -107,7 +107,9 @@ def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -
 
 
 def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -> bool:
-    """Admit leads, fit them together with their neighbours, and try them in other ways. True if any was admitted."""
+    """Admit leads, fit them together with their neighbours, and try them in other ways. True if any was
+    admitted.
+    """
     known = list(catalogue.fits)
     if not (new := admit(catalogue, leads, least, margin)):
         return False
@@ -161,7 +163,7 @@ def _rearrangements(catalogue: Catalogue, group: list[Fit]) -> Iterator[list[Fit
                     np.clip(middle + side * distance * medium.wavelength * axis, *medium.bounds)
                     for side in (1, -1)
                 ]
-                yield [matched(catalogue, place, time) for place in places]
+                yield [matched(catalogue, place, float(time)) for place in places]
 
 
 def _entangled(catalogue: Catalogue, fit: Fit, other: Fit) -> bool:
@@ -231,7 +233,7 @@ def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
 def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
     """The times, from an event's own, of its signature's peak and of any second lobe."""
     scene = catalogue.scene
-    times = np.linspace(*scene.pulse_times[[0, -1]], 8 * scene.form.pulses)
+    times = np.linspace(scene.pulse_times[0], scene.pulse_times[-1], 8 * scene.form.pulses)
     envelope = np.abs(
         scene.traces.tiling.delays(times).conj() @ (scene.spectrum(fit) * scene.medium.strength)
     )

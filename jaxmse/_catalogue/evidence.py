@@ -36,7 +36,8 @@ def _with_path_errors(
     """Let each arrival have a delay, gain and turn of its own, as large as the misfit shows them to be.
 
     J takes the tiles of one arrival for independent, though one such error moves them all. Marginalising
-    these, in place, leaves each station only the weight that it deserves. A delay's variance is at `least` so much.
+    these, in place, leaves each station only the weight that it deserves. A delay's variance is at `least` so
+    much.
     """
     for kind in range(own, gradient.shape[1]):
         pull, weight = gradient[:, kind].copy(), curvature[:, kind, kind].copy()
@@ -92,7 +93,8 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     units[form.slices["delay"]] = 1 / scene.traces.tiling.interval
     gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
-    # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost coherence.
+    # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost
+    # coherence.
     least = (
         -np.log(max(found.fit.coherence, 0.05))
         / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
@@ -105,7 +107,7 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     box = np.ptp(scene.medium.bounds, axis=0) / scene.medium.wavelength
     held[form.slices["move"]] = 1e12 if found.fit.shot else 12 / np.maximum(box, 1e-3) ** 2
     stations, kinds = np.arange(len(gradient)), form.size - own
-    direct = np.zeros((kinds, len(stations), kinds, len(stations)))
+    direct: np.ndarray = np.zeros((kinds, len(stations), kinds, len(stations)))
     direct[:, stations, :, stations] = curvature[:, own:, own:]
     direct, pulls = direct.reshape(kinds * len(stations), -1), gradient[:, own:].T.ravel()
     mixed = curvature[:, :own, own:].transpose(1, 2, 0).reshape(own, -1)

@@ -130,7 +130,7 @@ def fit_event(
                 continue
             unknowns, found, damping = trial, tried, max(damping / 5, 0.05)
             source = form.slices["tensor"]
-            stale = (
+            stale = bool(
                 np.linalg.norm(unknowns[move]) > STALE * reach
                 or abs(unknowns[move.stop]) > 2
                 or np.linalg.norm((unknowns - fit.unknowns)[source]) > 0.5

@@ -123,9 +123,9 @@ def _incoherent(
         parts["decay"].astype(real),
     )
     tail = parts["tail"].astype(real)
-    plain = np.array(shapes(frame, tiles, lag, scatter, decay, tail, np), real)
+    plain = np.array(shapes(frame, tiles, lag, scatter, decay, tail, xp=np), real)
     by_delay, by_scatter, by_decay, *by_tail = (
-        (np.array(shapes(frame, tiles, *moved, np), real) - plain) / STEP
+        (np.array(shapes(frame, tiles, *moved, xp=np), real) - plain) / STEP
         for moved in [
             (lag - STEP, scatter, decay, tail),
             (lag, scatter + STEP, decay, tail),
@@ -208,7 +208,9 @@ def _prior(frame: Frame, waves: Waves, parts: dict[str, np.ndarray]) -> np.ndarr
 def information(
     frame: Frame, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, mean: np.ndarray, added: np.ndarray
 ) -> np.ndarray:
-    """The curvature of each channel's share of J, and then of the prior's. `mean` and `added` are the event's."""
+    """The curvature of each channel's share of J, and then of the prior's. `mean` and `added` are the
+    event's.
+    """
     parts, residual = frame.form.split(unknowns), excerpt.residual.copy()
     residual[..., BEFORE : BEFORE + mean.shape[-1]] -= mean
     variance = excerpt.variance + added[..., : frame.stretch]

@@ -156,7 +156,8 @@ class Excerpt(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """J less its value without the event, for each channel and then for the prior, and its expected curvature.
+    """J less its value without the event, for each channel and then for the prior, and its expected
+    curvature.
 
     `gradient` is that of the sum, and `pulls` that of each channel's share by its own delays, gain and turn.
     `mean` and `variance` are what the event adds to the tiles.
@@ -214,7 +215,7 @@ def _tensor(frame: Frame, parts: dict[str, Array]) -> Array:
 
 def delays(waves: Waves, parts: dict[str, Array]) -> Array:
     """How much later each arrival is than the waves have it, as (phase, channel)."""
-    moved = sum(step * slowness for step, slowness in zip(parts["move"], waves.slowness))
+    moved: Array = sum(step * slowness for step, slowness in zip(parts["move"], waves.slowness))
     return moved + parts["shift"] + parts["delay"].reshape(len(moved), -1)
 
 
@@ -232,7 +233,7 @@ def phase_spectra(frame: Frame, waves: Waves, parts: dict[str, Array]) -> Array:
 
 def mean_tiles(frame: Frame, waves: Waves, parts: dict[str, Array]) -> Array:
     """Those waves in the gate, as (channel, band, tile)."""
-    spectra = sum(phase_spectra(frame, waves, parts))
+    spectra: Array = sum(phase_spectra(frame, waves, parts))
     return (
         jnp.fft.ifft(
             jnp.stack([spectra[:, first : first + frame.gate] for first in frame.firsts], 1) * frame.filters
@@ -253,9 +254,11 @@ def energies(frame: Frame, waves: Waves, parts: dict[str, Array], xp: Any = jnp)
 
 
 def shapes(
-    frame: Frame, tiles: Array, lag: Array, scatter: Array, decay: Array, tail: Array, xp: Any = jnp
+    frame: Frame, tiles: Array, lag: Array, scatter: Array, decay: Array, tail: Array, *, xp: Any = jnp
 ) -> tuple[Array, Array]:
-    """The power of each phase's arrival and of its coda, at `tiles` of the stretch that are `lag` after it."""
+    """The power of each phase's arrival and of its coda, at `tiles` of the stretch that are `lag` after
+    it.
+    """
     # A pulse is 0.6 tiles wide. Both shapes have unit area, and tails that fall as a power.
     square, rate = (0.36 + xp.exp(2 * scatter))[:, None, None], xp.exp(-decay)[:, None, None]
     # Scattering delays energy. No path is much faster than the first arrival's.
@@ -303,7 +306,10 @@ def prior_terms(frame: Frame, waves: Waves, unknowns: Array) -> Array:
             UNIT_TENSOR * (tensor @ tensor - 1)[None],
         ]
     else:
-        direction, sphere = tensor / jnp.linalg.norm(tensor), np.float32([1, 1, 1, 0, 0, 0]) / 3**0.5
+        direction, sphere = (
+            tensor / jnp.linalg.norm(tensor),
+            np.array([1, 1, 1, 0, 0, 0], np.float32) / 3**0.5,
+        )
         odd = jnp.where(waves.shot, direction - sphere, sphere * (direction @ sphere))
         # What no channel hears is given no size.
         terms += [odd / ISOTROPY, tensor / 2]
@@ -317,7 +323,9 @@ def _in_stretch(frame: Frame, mean: Array) -> Array:
 def objective(
     frame: Frame, waves: Waves, excerpt: Excerpt, parts: dict[str, Array]
 ) -> tuple[Array, Array, Array]:
-    """What an event adds to each channel's share of J, with the mean and the variance that it adds to the tiles."""
+    """What an event adds to each channel's share of J, with the mean and the variance that it adds to the
+    tiles.
+    """
     mean, added = (
         mean_tiles(frame, waves, parts),
         variance_tiles(frame, waves, parts, frame.stretch + frame.gate),

@@ -43,7 +43,9 @@ def _explained(mean: np.ndarray, residual: np.ndarray, arrivals: np.ndarray) -> 
 
 
 def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> np.ndarray:
-    """The energy that other events could have put into one echo at this event's time, and that times their coherence."""
+    """The energy that other events could have put into one echo at this event's time, and that times their
+    coherence.
+    """
     others, medium = [other for other in others if other.first is not None], scene.medium
     lags = scene.traces.tiling.interval * np.array([np.mean(fit.first - other.first) for other in others])
     reach = medium.traveltime if scene.form.phases == 1 else medium.period / 2
@@ -55,7 +57,8 @@ def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> np.ndarray:
 def _ringing(scene: Scene, fit: Fit, snr: float, others: list[Fit]) -> float:
     """The energy, over this event's, of the free signatures' tails that could lie on it.
 
-    A signature that was given more than the usual room is expected to ring, and all within its reach is its own.
+    A signature that was given more than the usual room is expected to ring, and all within its reach is its
+    own.
     """
     total = 0.0
     for other in others if scene.form.pulses else ():

@@ -227,7 +227,9 @@ class Scene:
         return (np.cos(angle) + 1j * np.sin(angle)) * np.outer(self.gains, self.heard), late
 
     def pulses(self, position: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A typical event's coherent spectra (term, phase, channel, frequency), its arrivals and its first tiles."""
+        """A typical event's coherent spectra (term, phase, channel, frequency), its arrivals and its first
+        tiles.
+        """
         guess, linear = self.guess(position, time), self.medium.linearise(position, np.ones(self.form.terms))
         first = self.open_gate(time, linear.arrivals)
         factors, late = self.factors(time, first)
@@ -268,7 +270,9 @@ class Scene:
 
     @cached_property
     def _mixing(self) -> sparse.csr_array:
-        """How incoherent energy spreads over a station's channels. Their weights are taken off while it does."""
+        """How incoherent energy spreads over a station's channels. Their weights are taken off while it
+        does.
+        """
         layout, scale, own = self.medium.layout, self.gains**2, np.arange(len(self.gains))
         mixing = layout.members.T @ layout.members * (scale > 0)
         mixing *= BLURRED_POLARISATION / np.maximum(mixing.sum(axis=1, keepdims=True), 1)

@@ -18,7 +18,8 @@ EVENT_SPREAD, SITE_SPREAD = 0.7, 0.7
 
 
 def _cross_spectra(scene: Scene, found: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted record times each phase's conjugate waves, as (plain or turned, phase, channel, frequency).
+    """The weighted record times each phase's conjugate waves, as (plain or turned, phase, channel,
+    frequency).
 
     Also returns the waves' own weighted energy at each channel, averaged over its azimuth.
     """
@@ -87,7 +88,8 @@ def align(scene: Scene, fitted: list[Fitted], orienting: list[Fitted]) -> Calibr
         present = (upright - prior)[:, reach].sum() + (
             energy[pair].sum() / 2 if unknown else level[0, 0, :, reach].sum()
         )
-        # Evidence from strong events is overstated, as their tiles share errors. It must stand out in proportion.
+        # Evidence from strong events is overstated, as their tiles share errors. It must stand out in
+        # proportion.
         if totals[best] - present < (JUMP / 2 if unknown else 1 + 0.1 * abs(present)):
             continue
         delays[:, station] += lags[scores[best].argmax(axis=-1)]

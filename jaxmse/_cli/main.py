@@ -70,9 +70,9 @@ def _read_recording(args: argparse.Namespace, paths: list[Path], model: Any) -> 
         with _naming(args, paths):
             require_profile(model)
     dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
-    recording = read_recording(
-        paths, dimensions=dimensions, **options | ({"component": WHAT_THERE_IS} if choosing else {})
-    )
+    if choosing:
+        options["component"] = WHAT_THERE_IS
+    recording = read_recording(paths, dimensions=dimensions, **options)
     chose = "Using all components, with P and S waves, since the recording has them and the model has Vs."
     for note in *recording.notes, *[chose] * (choosing and recording.component not in ACOUSTIC):
         print(f"note: {note}", file=sys.stderr)
@@ -97,7 +97,8 @@ def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Surve
     require_signal(recording)
     if recording.component not in ACOUSTIC:
         raise InputError(
-            "elastic runs have nothing to prepare; use jaxmse locate, with --station-terms to go on from an earlier run."
+            "elastic runs have nothing to prepare; use jaxmse locate, with --station-terms to go on "
+            "from an earlier run."
         )
     if args.band is None:
         args.band = choose_band(recording)
@@ -191,6 +192,7 @@ def _locate(args: argparse.Namespace) -> None:
 def _demo(args: argparse.Namespace) -> None:
     if args.out is not None:
         require_free(args.out, args.overwrite)
+    options: dict[str, Any]
     if args.elastic:
         print(
             "Simulating eight events under 16 stations, with coda, knocks and a wrong model...",

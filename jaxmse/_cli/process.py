@@ -25,7 +25,9 @@ def start_devices(args: argparse.Namespace) -> None:
 
 
 def keep_compiled_programs() -> None:
-    """Keep them in the user's cache folder, unless JAX has been given another. Without one, each run compiles."""
+    """Keep them in the user's cache folder, unless JAX has been given another. Without one, each run
+    compiles.
+    """
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     with contextlib.suppress(OSError, RuntimeError):
         folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]

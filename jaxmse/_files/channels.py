@@ -53,7 +53,9 @@ def from_headers(segments: list[Segment]) -> tuple[Stations, list[list[Segment]]
 
 
 def _rows_by_name(segments: list[Segment], stations: Stations) -> dict[tuple[str, str], list[int]]:
-    """For each trace name and location code, the rows that bear it. A table may list NET.STA.LOC or STA.LOC."""
+    """For each trace name and location code, the rows that bear it. A table may list NET.STA.LOC or
+    STA.LOC.
+    """
     rows = defaultdict(list)
     for row, name in enumerate(stations.names):
         rows[name.casefold()].append(row)
@@ -248,7 +250,8 @@ def all_channels(segments: list[Segment], log: Log) -> list[Channel]:
     if any(not group[0].kind for group in groups):
         if len(groups) > 1:
             raise InputError(
-                f"the channels of {name} do not say which way they point; give StationXML with their dips and azimuths."
+                f"the channels of {name} do not say which way they point; give StationXML with their "
+                "dips and azimuths."
             )
         log.add("Took the only channel for a vertical, at", name)
     channels = [Channel(_upward(group)) for group in groups if group[0].kind != "horizontal"]

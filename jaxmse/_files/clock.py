@@ -119,7 +119,8 @@ def _filled(groups: list[list[Segment]], zero: int, dt: float, length: int, log:
     size = 4 * len(groups) * length
     if size > MOST_RECORDING_BYTES:
         raise InputError(
-            f"the recording would be {size / 1e9:.3g} GB, and the limit is {MOST_RECORDING_BYTES / 1e9:g} GB; split it."
+            f"the recording would be {size / 1e9:.3g} GB, and the limit is "
+            f"{MOST_RECORDING_BYTES / 1e9:g} GB; split it."
         )
     traces: Any = (
         np.zeros((len(groups), length), np.float32)

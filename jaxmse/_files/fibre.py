@@ -39,7 +39,8 @@ def checked_path(rows: np.ndarray) -> np.ndarray:
         )
     if chords.sum() > 1.1 * steps.sum() or chords.sum() < 0.2 * steps.sum():
         raise InputError(
-            f"the path is {chords.sum():.0f} m long, and its distances span {steps.sum():.0f} m; check their units."
+            f"the path is {chords.sum():.0f} m long, and its distances span {steps.sum():.0f} m; "
+            "check their units."
         )
     return rows
 
@@ -165,7 +166,8 @@ def _quantity(patch: Any, component: str | None) -> tuple[str, float | None]:
     elif kind in STRAINS:
         return kind, None
     raise InputError(
-        f"its data type is {kind or 'not given'} and its units are {units or 'unknown'}; convert it to strain "
+        f"its data type is {kind or 'not given'} and its units are {units or 'unknown'}; convert it "
+        "to strain "
         "or strain rate with DASCore, or say which it is (--component)."
     )
 

@@ -63,7 +63,7 @@ def to_true_north(frame: Frame, positions: np.ndarray) -> np.ndarray:
     """For each position, the rotation from the map's axes to true east, north and down."""
     angle = _ground_steps(str(frame.crs), frame.to_map(positions))[0][1] if len(positions) else np.zeros(0)
     cosine, sine, zero = np.cos(angle), np.sin(angle), 0 * angle
-    return np.moveaxis([[cosine, sine, zero], [-sine, cosine, zero], [zero, zero, zero + 1]], -1, 0)
+    return np.moveaxis(np.array([[cosine, sine, zero], [-sine, cosine, zero], [zero, zero, zero + 1]]), -1, 0)
 
 
 def _check_scale(crs: str, places: np.ndarray, notes: list[str]) -> None:
@@ -123,8 +123,10 @@ def _in_wells(
         head = max([*ground[rows], *nearest])
         depths[rows], ground[rows] = depths[rows] + head - ground[rows], head
         notes.append(
-            f"Stations {stations.names[rows[0]]} to {stations.names[rows[-1]]} stand above one another, so they "
-            f"were taken for a well whose head is at {head:.1f} m. Give the ground's elevation and burial_m to set that."
+            f"Stations {stations.names[rows[0]]} to {stations.names[rows[-1]]} stand above one "
+            "another, so they "
+            f"were taken for a well whose head is at {head:.1f} m. Give the ground's elevation and "
+            "burial_m to set that."
         )
     return depths, ground
 

@@ -3,6 +3,7 @@
 import io
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -62,14 +63,16 @@ def depths_of(table: Table) -> np.ndarray:
     doubt = np.inf if speed == FOOT else DEEPEST_KM if speed > 1 else KILOMETRE_LIKE
     if not table.unit(name) and 0 < depth.max() < doubt:
         raise InputError(
-            f"{name} has no unit, and reaches {depth.max():g}; name the column {name}_m, {name}_km or {name}_ft."
+            f"{name} has no unit, and reaches {depth.max():g}; name the column {name}_m, {name}_km or "
+            f"{name}_ft."
         )
     return depth
 
 
 def from_table(table: Table) -> VelocityProfile:
     """Rows that are joined by lines, or under `top` constant layers. An empty Vs stands for a fluid."""
-    depth, columns = depths_of(table), {"velocity": table.numbers("velocity")}
+    depth = depths_of(table)
+    columns: dict[str, Any] = {"velocity": table.numbers("velocity")}
     for name in "vs", "density", "qp", "qs":
         if name in table and any(table.text(name)):
             columns[name] = table.numbers(name, 0 if name == "vs" else None)
@@ -114,7 +117,9 @@ def _unit(text: str) -> str:
 
 
 def from_las(text: str) -> VelocityProfile:
-    """A well log. Depth is the TVD curve or else the index, less the rig floor's height where that is given."""
+    """A well log. Depth is the TVD curve or else the index, less the rig floor's height where that is
+    given.
+    """
     lasio = extra_module("lasio")
     try:
         log = lasio.read(io.StringIO(text))
@@ -158,6 +163,6 @@ def from_las(text: str) -> VelocityProfile:
 
 def write_profile(profile: VelocityProfile, path: Path) -> None:
     """A table that `read_model` reads back, with each interface's depth twice."""
-    columns = {"depth_m": profile.depth, "vp_m_s": profile.velocity, "vs_m_s": profile.vs}
+    columns: dict[str, Any] = {"depth_m": profile.depth, "vp_m_s": profile.velocity, "vs_m_s": profile.vs}
     columns |= {"density_kg_m3": profile.density, "qp": profile.qp, "qs": profile.qs}
     write_table({name: values for name, values in columns.items() if values is not None}, path)

@@ -108,7 +108,9 @@ def _assemble(
         rows = [row for row, group in enumerate(chosen) if group]
         if not rows:
             raise InputError(
-                f"there is no {'channel of ground motion' if elastic else 'vertical or pressure channel'}; check the channel codes."
+                "there is no "
+                f"{'channel of ground motion' if elastic else 'vertical or pressure channel'}; check "
+                "the channel codes."
             )
     sensors: Any = [chosen[row] for row in rows]
     each, as_listed = np.repeat(np.arange(len(rows)), list(map(len, sensors))), None
@@ -128,7 +130,8 @@ def _assemble(
         first = channels[0].segments[0]
         if component is None and first.kind == "vertical":
             notes.append(
-                "The channels are marked vertical but are modelled as pressure; for geophones give --component vertical."
+                "The channels are marked vertical but are modelled as pressure; for geophones give "
+                "--component vertical."
             )
         if not first.dated and start:
             notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")
@@ -164,7 +167,8 @@ def read_recording(
     fibre: Any = None,
     gauge_length: float | None = None,
 ) -> Recording:
-    """Read files, folders, an SDS archive, an ObsPy `Stream` or an array. docs/files.md describes the formats.
+    """Read files, folders, an SDS archive, an ObsPy `Stream` or an array. docs/files.md describes the
+    formats.
 
     stations: a table, StationXML, FDSN text or an ObsPy `Inventory`. It overrides positions in headers.
     component: "pressure", the default; "vertical" for geophones; or "all" for every component.

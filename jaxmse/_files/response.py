@@ -40,7 +40,8 @@ def _shape(response: Any, order: int | None, frequencies: np.ndarray) -> np.ndar
             )
         except Exception as error:  # ObsPy raises anything, plain Exception included.
             raise InputError(
-                f"an instrument response cannot be evaluated ({error}); correct it, or keep only its sensitivity."
+                f"an instrument response cannot be evaluated ({error}); correct it, or keep only its "
+                "sensitivity."
             ) from error
         # A reversed channel has a negative gain in a stage and in its sensitivity, which must count once.
         shape = (

@@ -83,6 +83,7 @@ class Log:
 
     def notes(self) -> list[str]:
         return [
-            f"{cause}: {', '.join(list(names)[:MOST_NAMED])}{f' and {len(names) - MOST_NAMED} more' * (len(names) > MOST_NAMED)}."
+            f"{cause}: {', '.join(list(names)[:MOST_NAMED])}"
+            f"{f' and {len(names) - MOST_NAMED} more' * (len(names) > MOST_NAMED)}."
             for cause, names in self.causes.items()
         ]

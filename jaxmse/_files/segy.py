@@ -86,7 +86,8 @@ def _intervals(file: SegyFile) -> np.ndarray:
     intervals = np.where(finer > 0, finer, np.where(own == 0, common, own))
     if not intervals.all() or (common and ((intervals != common) & (finer <= 0)).any()):
         raise InputError(
-            "the sample interval is missing, or differs between bytes 3217-3218 and 117-118; correct the headers."
+            "the sample interval is missing, or differs between bytes 3217-3218 and 117-118; correct "
+            "the headers."
         )
     return intervals
 

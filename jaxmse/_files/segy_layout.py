@@ -1,6 +1,7 @@
 """Where things lie in a SEG-Y or Seismic Unix file. Byte positions are the standard's, counted from one.
 
-segyio and ObsPy read neither revision 2's further trace headers nor SU's longest traces, so the file is mapped.
+segyio and ObsPy read neither revision 2's further trace headers nor SU's longest traces, so the file is
+mapped.
 """
 
 import struct
@@ -146,6 +147,7 @@ def open_segy(path: Path) -> SegyFile:
     stride = 240 * headers + samples * np.dtype(TYPES[code]).itemsize
     if not samples or size <= 0 or size % stride:
         raise InputError(
-            "its size disagrees with its headers; it is cut short, or its traces differ in length. Export it again."
+            "its size disagrees with its headers; it is cut short, or its traces differ in length. "
+            "Export it again."
         )
     return SegyFile(path, head.order, binary, code, offset, headers, samples, size // stride)

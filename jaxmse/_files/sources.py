@@ -40,7 +40,9 @@ def _moment(value: Any, name: str) -> tuple[bool, float]:
 
 
 class Span:
-    """The stretch that is wanted. Either end is a date, in UTC unless it says otherwise, or seconds, or None."""
+    """The stretch that is wanted. Either end is a date, in UTC unless it says otherwise, or seconds, or
+    None.
+    """
 
     def __init__(self, start: Any, end: Any) -> None:
         self.whole = start is None and end is None
@@ -59,7 +61,8 @@ class Span:
                 (EPOCH + timedelta(microseconds=time // 1000)).isoformat() for time in (first, last)
             )
             raise InputError(
-                f"nothing lies between start and end; the traces run from {held if dated else f'0 to {(last - first) * 1e-9:g} s'}."
+                "nothing lies between start and end; the traces run from "
+                f"{held if dated else f'0 to {(last - first) * 1e-9:g} s'}."
             )
         return begin, end
 
@@ -92,7 +95,8 @@ def files_of(source: Any, span: Span) -> dict[Path, bool]:
         wanted = [one for one in found if span.may_touch(one)]
         if not wanted:
             raise InputError(
-                f"{path}: the folder holds no file{' between start and end' * bool(found)}; check the path and the times."
+                f"{path}: the folder holds no file{' between start and end' * bool(found)}; check the "
+                "path and the times."
             )
         files |= dict.fromkeys(wanted, False)
     return files
@@ -159,7 +163,7 @@ def recording_segments(held: Recording) -> list[Segment]:
             segment = segment._replace(kind="vertical")
         elif held.directions is not None:
             east, north, down = held.directions[row]
-            aim = {
+            aim: dict[str, Any] = {
                 "azimuth": math.degrees(math.atan2(east, north)) if held.oriented[row] else math.nan,
                 "dip": math.degrees(math.asin(down)),
             }

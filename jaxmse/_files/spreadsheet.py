@@ -218,7 +218,9 @@ def read_table(
 
 
 def write_table(columns: dict[str, Any], path: Path) -> None:
-    """A CSV file. Lengths keep millimetres, other numbers ten digits, and text is never taken for a formula."""
+    """A CSV file. Lengths keep millimetres, other numbers ten digits, and text is never taken for a
+    formula.
+    """
 
     def text(name: str, value: Any) -> Any:
         if isinstance(value, str):

@@ -111,6 +111,7 @@ def _vertical(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
         # Nobody surveys a station to better than a decimetre, and no peak or well passes 9 km.
         if (
             name in table
+            and values is not None
             and not table.unit(name)
             and np.abs(values).max() < 9
             and (values.round(1) != values).any()
@@ -198,7 +199,7 @@ def _from_inventory(source: Any, kind: str, span: tuple[float, float]) -> Statio
             f"it is not valid {'StationXML' if 'XML' in kind else 'FDSN text'} ({error}); export it again."
         ) from error
     rows: dict[tuple[Any, ...], list[Entry]] = {}
-    clashes = {}
+    clashes: dict[str, Any] = {}
     for network in inventory:
         for station in network:
             name = f"{network.code}.{station.code}"
@@ -221,7 +222,8 @@ def _from_inventory(source: Any, kind: str, span: tuple[float, float]) -> Statio
         )
     values = np.array([key[1:] for key in rows])
     note = (
-        "Took each channel's elevation for that of its sensor, as StationXML has it, though with its depth it "
+        "Took each channel's elevation for that of its sensor, as StationXML has it, though with its "
+        "depth it "
         f"is not the station's elevation at: {', '.join(clashes)}."
     )
     return Stations(

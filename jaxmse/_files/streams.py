@@ -83,7 +83,10 @@ def _with_sac(segment: Segment, sac: Any) -> Segment:
     # ObsPy rounds the interval to microseconds.
     if abs(sac.get("delta", 0) - segment.dt) < 1e-6:
         segment = segment._replace(dt=_sac_interval(float(sac.delta)))
-    aim = {"azimuth": float(sac.get("cmpaz", math.nan)), "dip": float(sac.get("cmpinc", math.nan)) - 90}
+    aim: dict[str, Any] = {
+        "azimuth": float(sac.get("cmpaz", math.nan)),
+        "dip": float(sac.get("cmpinc", math.nan)) - 90,
+    }
     # Headers that nobody filled in may hold zeros, and no horizontal points straight up.
     aim = {} if segment.kind == "horizontal" and aim["dip"] == -90 and segment.code[-1] in "NERT" else aim
     return segment._replace(order=SAC_ORDERS.get(sac.get("idep")), **aim)

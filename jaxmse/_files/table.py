@@ -35,7 +35,7 @@ def _sizes(events: Events, calibrated: bool) -> dict[str, Any]:
 
 def _further(events: Events, axes: str) -> dict[str, Any]:
     """The columns that only some catalogues have."""
-    columns = {}
+    columns: dict[str, Any] = {}
     if events.relative_covariances is not None:
         columns |= {
             f"relative_sigma_{axis}_m": np.sqrt(np.maximum(events.relative_covariances[:, index, index], 0))

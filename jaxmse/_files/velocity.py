@@ -50,7 +50,8 @@ def _from_text(text: str) -> VelocityProfile | VelocityModel:
         or any(len(axis) < 2 or np.ptp(np.diff(axis)) > 1e-3 * np.diff(axis).mean() for axis in axes)
     ):
         raise InputError(
-            f"velocity varies with {' and '.join(lateral)}, but the rows do not fill an evenly spaced grid once "
+            f"velocity varies with {' and '.join(lateral)}, but the rows do not fill an evenly spaced "
+            "grid once "
             "each; regrid it, or remove that column for a profile."
         )
     return VelocityModel(

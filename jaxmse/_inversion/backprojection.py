@@ -1,4 +1,6 @@
-"""The fine search: a matched filter around the events found so far, for others too weak to show in envelopes."""
+"""The fine search: a matched filter around the events found so far, for others too weak to show in
+envelopes.
+"""
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -66,7 +68,9 @@ def is_coherent(scene: Scene) -> bool:
 
 
 def steering(scene: Scene, centre: np.ndarray, points: np.ndarray, chosen: Array) -> np.ndarray:
-    """What takes the waves from a centre to those from nearby points, as (frequency, point, phase, station)."""
+    """What takes the waves from a centre to those from nearby points, as (frequency, point, phase,
+    station).
+    """
     times = scene.medium.traveltimes(np.vstack([centre, points]))[
         ..., scene.medium.layout.members.argmax(axis=1)
     ]

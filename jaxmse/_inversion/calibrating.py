@@ -1,4 +1,6 @@
-"""Learning what events share: the size of the physics' errors, the stations' terms, and a profile's speeds."""
+"""Learning what events share: the size of the physics' errors, the stations' terms, and a profile's
+speeds.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -17,7 +19,8 @@ from .settings import Settings
 MAX_CYCLES = 5
 # The strongest this many events calibrate. Further, weaker ones would add little but time.
 MOST_EVENTS = 25
-# The complete response is tried where it could matter: for events whose misfit stands this far above the noise.
+# The complete response is tried where it could matter: for events whose misfit stands this far above the
+# noise.
 WORTH_COMPLETING = 200.0
 
 
@@ -59,7 +62,9 @@ def strongest(catalogue: Catalogue, count: int = MOST_EVENTS) -> list[Fit]:
 
 
 def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], moves: Any, steps: int) -> Catalogue:
-    """The catalogue in a new scene, where the `chosen` are fitted from their `moves`, each a move and a shift."""
+    """The catalogue in a new scene, where the `chosen` are fitted from their `moves`, each a move and a
+    shift.
+    """
     starts = {
         id(fit): folded(scene, fit, fit.unknowns + np.pad(move, (0, scene.form.size - len(move))))
         for fit, move in zip(chosen, moves)
@@ -72,7 +77,9 @@ def followed(catalogue: Catalogue, scene: Scene, chosen: list[Fit], moves: Any, 
 
 
 def relocated(catalogue: Catalogue, scene: Scene, chosen: list[Fit], positions: np.ndarray) -> Catalogue:
-    """The events fitted afresh in a scene whose traveltimes are others. The `chosen` start from new places."""
+    """The events fitted afresh in a scene whose traveltimes are others. The `chosen` start from new
+    places.
+    """
     starts, moved = (
         {id(fit): position for fit, position in zip(chosen, positions)},
         Catalogue(scene, catalogue.fits),
@@ -98,7 +105,8 @@ def _cycle(
     )
     fitted = examined(catalogue, chosen)
     if stations:
-        # From one well, events could all turn with the sensors. Only a shot says which way the first ones point.
+        # From one well, events could all turn with the sensors. Only a shot says which way the first ones
+        # point.
         free = scene.medium.in_line and scene.medium.blind(scene.calibration.polarity != 0)
         aligned = align(
             scene,

@@ -1,4 +1,6 @@
-"""Fitted positions and times as JAX functions of the traces and the velocity, by the implicit function theorem."""
+"""Fitted positions and times as JAX functions of the traces and the velocity, by the implicit function
+theorem.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -16,7 +18,8 @@ from .problem import Problem, State
 from .report import envelope_peak, source_spectrum
 
 MOST_STEPS = 200
-# A fit has converged once a step would lower J by less than this many roundings, or is itself a hundredth of that.
+# A fit has converged once a step would lower J by less than this many roundings, or is itself a hundredth of
+# that.
 ROUNDINGS = 1e4
 
 
@@ -31,8 +34,8 @@ class DifferentiableFit:
     """The state's events, fitted again to other `traces` or another `velocity`, for JAX to differentiate.
 
     Call it with either or both. `traces` are like the attribute of that name. So is `velocity`: an acoustic
-    model's grid, or for elastic waves the layers' Vp and Vs as two rows. A physics of your own needs a `velocity`, and gets
-    the new one as a second argument of `response`.
+    model's grid, or for elastic waves the layers' Vp and Vs as two rows. A physics of your own needs a
+    `velocity`, and gets the new one as a second argument of `response`.
 
     The count of events, the noise and the sizes of the errors stay as they were found, and the physics is
     expanded about the events' places. So locate again once an event has moved by a wavelength. A fit that
@@ -167,6 +170,7 @@ class DifferentiableFit:
         time = fit.time + tiling.interval * parts["shift"][0]
         if not scene.form.pulses:
             return time
+        lag: Array
         lag, omega = envelope_peak(scene, source_spectrum(scene, fit)), 2 * np.pi * tiling.frequencies
         shaping = scene.heard * scene.medium.term_scale / scene.traces.whitening
         spectrum = signature(scene.frame, parts) * (shaping / shaping.max())

@@ -59,7 +59,7 @@ def _cells(medium: Medium, interval: float) -> tuple[np.ndarray, np.ndarray, np.
         MOST_CELLS, max(MOST_SUMS / (len(medium.layout.members) * medium.central.shape[1]), MOST_CELLS / 8)
     ):
         size *= 1.05
-    points = lattice(*medium.bounds, counts.astype(int))
+    points = lattice(medium.bounds[0], medium.bounds[1], counts.astype(int))
     return points, extent / counts, medium.traveltimes(points)[..., medium.layout.members.argmax(axis=1)]
 
 
@@ -74,11 +74,11 @@ def _onsets(catalogue: Catalogue, blur: np.ndarray) -> np.ndarray:
         np.float32
     )
     expected = 0.0
-    for place in lattice(*medium.bounds, np.array([2] * (scene.form.ndim - 1) + [1])):
+    for place in lattice(medium.bounds[0], medium.bounds[1], np.array([2] * (scene.form.ndim - 1) + [1])):
         guess = scene.guess(place, 0.0)
         energy = np.trace(scene.waves(guess)[0].energy, axis1=-2, axis2=-1) / np.median(traces.noise, axis=-1)
         expected += energy / (energy.sum(axis=-1) @ layout.members.T + 1e-30)[:, layout.station, None]
-    weights = np.sqrt(expected) * traces.live.any(axis=1)[:, None]
+    weights = np.sqrt(expected) * traces.live.any(axis=1).reshape(-1, 1)
     weights /= (weights.sum(axis=-1) @ layout.members.T + 1e-30)[:, layout.station, None]
     onsets = []
     for phase, width in zip(weights, blur):
@@ -122,7 +122,7 @@ def scan_envelopes(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
     onsets = _onsets(catalogue, blur).reshape(times[0].size, -1)
     skip = max(int(blur.min()), 1)
     lags = np.round(np.maximum(times + delays, 0) / (skip * interval)).astype(int).reshape(len(points), -1)
-    recorded, wanted = np.flatnonzero(traces.live.any(axis=0)[::skip]), wanted_times(scene, around)[::skip]
+    recorded, wanted = np.flatnonzero(traces.live[:, ::skip].any(axis=0)), wanted_times(scene, around)[::skip]
     if not wanted.any():
         return []
     usual = np.arange(recorded[0], max(recorded[-1] - int(np.median(lags)), recorded[0] + 1))

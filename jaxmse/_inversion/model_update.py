@@ -67,7 +67,9 @@ def quadratic(
 def _descent(
     fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel, start: VelocityModel
 ) -> tuple[np.ndarray, np.ndarray]:
-    """H_k with a mean of one, and the damped step that it gives, both for the relative change from `start`."""
+    """H_k with a mean of one, and the damped step that it gives, both for the relative change from
+    `start`.
+    """
     hessian, gradient = quadratic(fields, multipliers, model)
     hessian, gradient = hessian * start.velocity**-4.0, gradient * start.velocity**-2.0
     return hessian / hessian.mean(), -gradient / (hessian + DAMPING * hessian.mean())

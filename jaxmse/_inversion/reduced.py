@@ -1,4 +1,6 @@
-"""The misfit of events' waveforms as a function of the model alone, with signatures and positions eliminated."""
+"""The misfit of events' waveforms as a function of the model alone, with signatures and positions
+eliminated.
+"""
 
 from typing import Any, NamedTuple
 
@@ -46,7 +48,7 @@ def observe(catalogue: Catalogue, fits: list[Fit]) -> Observed:
         ~left[:, None] if len(fits) >= LEFT_OUT and left.any() else runs % LEFT_OUT != 2, np.shape(gains)
     )
     return Observed(
-        np.moveaxis(data, -1, 0),
+        np.stack(data).transpose(2, 0, 1),
         np.array(gains),
         fitted,
         np.array([scene.tensor(fit) for fit in fits]),

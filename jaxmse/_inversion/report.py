@@ -83,7 +83,9 @@ def _place(scene: Scene, fit: Fit, spread: Spread) -> dict[str, Any]:
 
 
 def typical_errors(scene: Scene) -> np.ndarray:
-    """For each phase: the scatter of arrivals in s, their incoherent share, the coda's share, its decay in s."""
+    """For each phase: the scatter of arrivals in s, their incoherent share, the coda's share, its decay
+    in s.
+    """
     parts, interval = (
         scene.form.split(scene.guess(scene.medium.bounds[0], 0.0).unknowns),
         scene.traces.tiling.interval,

@@ -90,7 +90,8 @@ def image_source(problem: Problem, state: State) -> State:
                 )
             if image.change > TOLERANCE and settings.inner_iterations >= MOST_ITERATIONS:
                 warnings.warn(
-                    "the source image did not converge; raise inner_iterations, or test the regularizer with check_prox.",
+                    "the source image did not converge; raise inner_iterations, or test the "
+                    "regularizer with check_prox.",
                     ConvergenceWarning,
                     stacklevel=2,
                 )
@@ -206,7 +207,9 @@ def _pick(problem: Problem, state: State) -> State:
 
 
 def _judged(problem: Problem, state: State, aside: list[Fit]) -> State:
-    """The state without the events that are only echoes of others, and with those set `aside` that still hold."""
+    """The state without the events that are only echoes of others, and with those set `aside` that still
+    hold.
+    """
     if not problem.settings.verify:
         return state
     catalogue = problem.catalogue(state)

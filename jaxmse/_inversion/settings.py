@@ -46,7 +46,8 @@ class Settings:
         wave_penalty_ratio: lambda / mu of the wavefield solve.
         preconditioner: of that solve.
         accelerate: whether wavefields and events follow the model within its step. If not, the step is
-            the paper's. If so, H_k comes from each event's own wavefield, unless one of the last two is given.
+            the paper's. If so, H_k comes from each event's own wavefield, unless one of the last two is
+            given.
         max_iterations: outer iterations.
         tolerance: the loop stops once an iteration improves the fit by less than this share.
 
@@ -118,7 +119,9 @@ class Settings:
 
     @property
     def assimilates(self) -> bool:
-        """Whether `step` solves for the joint wavefields. An accelerated step needs them only if they are customised."""
+        """Whether `step` solves for the joint wavefields. An accelerated step needs them only if they are
+        customised.
+        """
         return not self.accelerate or (self.wave_penalty_ratio, self.preconditioner) != (
             Settings.wave_penalty_ratio,
             gram_preconditioner,

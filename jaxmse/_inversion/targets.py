@@ -56,7 +56,7 @@ def whole_box(
 
 
 def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
-    """Of the places whose waves would arrive at the same times, the one that the ground's motion points to."""
+    """Of places whose waves would arrive at the same times, the one that the ground's motion points to."""
     scene, layout = catalogue.scene, catalogue.scene.medium.layout
     places = np.vstack([trigger.position, scene.medium.symmetric(trigger.position)])
     if len(places) == 1 or not layout.turn.any():

@@ -32,13 +32,15 @@ APART = 0.3
 SIGNIFICANT, PROMISING = 1.5, 0.04
 # A regularizer of weight one counts a jump of one spread, one correlation length long, as this much misfit.
 EDGE_COST = 3.0
-# The prior's spread is the first times the stated uncertainty, which is of a mean along paths and so less than
-# a point's. Once the change is larger, it is the second times the change.
+# The prior's spread is the first times the stated uncertainty, which is of a mean along paths and so less
+# than a point's. Once the change is larger, it is the second times the change.
 LOOSER, GROWTH = 6.0, 1.5
 
 
 class Splitting(NamedTuple):
-    """The logarithm of slowness over the start's, on the coarse nodes, and ADMM's scaled multiplier and penalty."""
+    """The logarithm of slowness over the start's, on the coarse nodes, and ADMM's scaled multiplier and
+    penalty.
+    """
 
     change: np.ndarray
     dual: np.ndarray
@@ -46,7 +48,9 @@ class Splitting(NamedTuple):
 
 
 def _prior_scales(coarse: Coarse, length: float) -> np.ndarray:
-    """The spread of each cosine mode of a field of unit variance, whose detail falls off as the earth's does."""
+    """The spread of each cosine mode of a field of unit variance, whose detail falls off as the earth's
+    does.
+    """
     squares = sum(
         np.meshgrid(
             *[(np.pi * np.arange(len(axis)) / axis[-1] * length) ** 2 for axis in coarse.axes], indexing="ij"
@@ -68,7 +72,9 @@ def _model(problem: Problem, coarse: Coarse, change: np.ndarray) -> VelocityMode
 def _gauss_newton(
     problem: Problem, coarse: Coarse, reduced: Reduced, now: Splitting, lit: np.ndarray
 ) -> Splitting:
-    """Minimise the linearised misfit, a Gaussian prior about the start, and the regularizer, within bounds."""
+    """Minimise the linearised misfit, a Gaussian prior about the start, and the regularizer, within
+    bounds.
+    """
     settings, start, setup = problem.settings, problem.survey.model, reduced.scattering.green.setup
     length = settings.correlation_length or float(np.mean(start.velocity_range)) / setup.band[1] / 2
     spread = max(

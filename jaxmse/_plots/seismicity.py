@@ -41,7 +41,8 @@ def _require_sizes(result: Findings) -> Events:
 
 
 def plot_mechanisms(result: Findings, *, ax: Any = None, view: str = "xy") -> Any:
-    """The events of an elastic run in the map or a section, with 90% ellipses, and beach balls for the largest.
+    """The events of an elastic run in the map or a section, with 90% ellipses, and beach balls for the
+    largest.
 
     A ball shows the far hemisphere: the lower one in the map.
     """
@@ -97,7 +98,9 @@ def plot_magnitudes(result: Findings, *, ax: Any = None) -> Any:
 
 
 def plot_station_terms(result: Findings, *, ax: Any = None, term: str = "p_delays") -> Any:
-    """One of "p_delays", "s_delays" and "gains", on the map or down a well. A cross marks a reversed channel."""
+    """One of "p_delays", "s_delays" and "gains", on the map or down a well. A cross marks a reversed
+    channel.
+    """
     terms, places = result.station_terms, result.station_places
     if terms is None or term not in ("p_delays", "s_delays", "gains"):
         raise InputError(

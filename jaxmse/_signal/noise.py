@@ -62,7 +62,9 @@ def clipped(samples: np.ndarray) -> np.ndarray:
 
 
 def without_common_noise(samples: np.ndarray) -> np.ndarray:
-    """Traces less the noise that they all share. A median, unlike a mean, ignores arrivals on a few of them."""
+    """Traces less the noise that they all share. A median, unlike a mean, ignores arrivals on a few of
+    them.
+    """
     recorded = samples != 0
     working = samples[recorded.any(axis=1)]
     return (

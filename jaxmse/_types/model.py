@@ -190,8 +190,10 @@ class VelocityProfile:
                 "elastic waves need Vs; add the column vs_m_s to the profile, or use one component."
             )
         faults = {
-            "Vs is not above zero, as in a fluid, which is not supported; start the profile at the sea bed": self.vs
-            <= 0,
+            (
+                "Vs is not above zero, as in a fluid, which is not supported; start the profile at the "
+                "sea bed"
+            ): self.vs <= 0,
             "Vs is like km/s; give it in m/s": self.vs < SLOWEST / 5,
             "Vs is above 0.87 Vp, which no solid allows; check that the columns are not swapped": self.vs
             > 0.75**0.5 * self.velocity,

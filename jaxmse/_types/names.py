@@ -27,7 +27,8 @@ def match_names(wanted: list[str], listed: list[str]) -> list[int | None]:
             ]
         if len(found) > 1:
             raise InputError(
-                f"trace {name} matches the stations {', '.join(listed[index] for index in found)}; make their "
+                f"trace {name} matches the stations {', '.join(listed[index] for index in found)}; "
+                "make their "
                 "names distinct."
             )
         matches.append(found[0] if found else None)

@@ -67,6 +67,7 @@ def concrete(tree: T) -> T:
     tree = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
     if is_traced(tree):
         raise InputError(
-            "the elastic response is discretised for its values, so it cannot run under jit or vmap; use jax.grad alone."
+            "the elastic response is discretised for its values, so it cannot run under jit or vmap; "
+            "use jax.grad alone."
         )
     return jax.tree.map(np.asarray, tree)

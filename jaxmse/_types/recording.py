@@ -121,12 +121,12 @@ class Recording:
             traces = np.asarray(np.ma.filled(traces, 0))
         receivers = np.asarray(self.receivers, dtype=float)
         if self.component == "all" and traces.ndim == 3 and traces.shape[:2] == (len(receivers), 3):
-            names = np.repeat(self.names or np.arange(1, len(traces) + 1), 3)
+            each = np.repeat(self.names or np.arange(1, len(traces) + 1), 3)
             heights = None if self.heights is None else np.repeat(self.heights, 3)
             assign(
-                self, names=tuple(names), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1))
+                self, names=tuple(each), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1))
             )
-            traces, receivers = traces.reshape(len(names), -1), np.repeat(receivers, 3, axis=0)
+            traces, receivers = traces.reshape(len(each), -1), np.repeat(receivers, 3, axis=0)
         if traces.dtype.kind not in "fiu" or traces.ndim != 2 or traces.shape[0] < 1 or traces.shape[1] < 2:
             raise InputError(
                 f"traces are empty or unusable (shape {traces.shape}, type {traces.dtype}); give real "

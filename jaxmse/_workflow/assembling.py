@@ -51,9 +51,9 @@ def _event_notes(events: Events, medium: Medium) -> list[str]:
         "lie on the edge of the region searched, and may be beyond it": (
             np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6
         ).any(axis=(1, 2)),
-        "have a mirror image on the other side of the sensors' plane that fits as well. Both sides are in the "
-        "catalogue (other_x_m, other_y_m, other_z_m), and the ellipses span them; --region settles it": ambiguity
-        == 1,
+        "have a mirror image on the other side of the sensors' plane that fits as well. Both sides "
+        "are in the catalogue (other_x_m, other_y_m, other_z_m), and the ellipses span them; --region "
+        "settles it": ambiguity == 1,
         "could lie anywhere on a ring about the line of sensors: only their range and depth are known, and "
         "their ellipses span the ring. Known azimuths, --shots or --region settle it": ambiguity == 2,
     }
@@ -121,7 +121,7 @@ def assemble(
         )
     if medium.moment and not recording.calibrated and len(events):
         events = dataclasses.replace(events, magnitudes=events.magnitudes - events.magnitudes.max())
-    own = {
+    own: dict[str, Any] = {
         "windows": len(windows),
         "calibrated": recording.calibrated,
         "profile_updated": "profile" in learnt,

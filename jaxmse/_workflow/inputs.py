@@ -66,7 +66,8 @@ def checked_shots(shots: Any, choice: Choice) -> Events | None:
             )
         if not 0 <= shot.times < recording.duration:
             raise InputError(
-                f"{source}shot {number} is at {shot.times:g} s, and the recording lasts {recording.duration:g} s; "
+                f"{source}shot {number} is at {shot.times:g} s, and the recording lasts "
+                f"{recording.duration:g} s; "
                 "correct its time or leave it out."
             )
     return Events(shots.positions, shots.times)

@@ -47,7 +47,8 @@ def checked_inputs(
     require_room(settings.signature_length, shape.period, shape.band)
     if settings.update_velocity and getattr(shape, "layered", False):
         raise InputError(
-            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with layered=False."
+            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with "
+            "layered=False."
         )
     if recording.duration < shape.span / 2:
         raise InputError(
@@ -61,7 +62,8 @@ def _learnt(
     job: Job, saved: Progression, shots: Events | None, executor: Any, bars: Progress
 ) -> tuple[Job, Outcome, int | None]:
     """The job with what events share held fixed, the outcome that taught it, and any one window that was."""
-    settings, medium = Settings(**job.settings), job.medium
+    settings = Settings(**job.settings)
+    medium: Any = job.medium
     found = saved.lead(medium.model, settings.update_velocity)
     if found is None:
         state, lead = learn(job, saved.recording, saved.windows, shots, executor, bars)
@@ -69,11 +71,11 @@ def _learnt(
         return job.after(state.survey, state.calibration), lead, None
     calibration = Calibration(**found.calibration) if found.calibration else None
     if found.velocity is not None:
-        medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)  # type: ignore[attr-defined]
+        medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)
     elif calibration is not None and calibration.change is not None:
         medium = medium.with_change(
             calibration.change, settings.correlation_length, settings.bounds(medium.model)
-        )  # type: ignore[attr-defined]
+        )
     return job.after(medium, calibration), found.outcome, found.window
 
 

@@ -25,7 +25,9 @@ MARGIN = 0.4
 
 
 class Choice(NamedTuple):
-    """A checked physics: a medium, or the set-up of an acoustic one whose Green functions are still to solve."""
+    """A checked physics: a medium, or the set-up of an acoustic one whose Green functions are still to
+    solve.
+    """
 
     recording: Recording
     physics: Any
@@ -67,7 +69,8 @@ def require_profile(model: Any) -> VelocityProfile:
     """The model, if elastic waves can be computed in it."""
     if isinstance(model, VelocityModel | Survey):
         raise InputError(
-            "elastic waves need a profile with Vs, and a gridded or laterally varying model is not supported; "
+            "elastic waves need a profile with Vs, and a gridded or laterally varying model is not "
+            "supported; "
             "give a table of depth_m, vp_m_s and vs_m_s, or use --component vertical."
         )
     profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
@@ -124,7 +127,7 @@ def choose_physics(
     recording: Recording, model: Any, band: Any, settings: Settings, options: dict[str, Any]
 ) -> Choice:
     """The physics that a recording and a model call for. `options` are those of `prepare`."""
-    notes, options = [], dict(options)
+    notes, options = list[str](), dict(options)
     if isinstance(model, Physics) and not isinstance(model, Medium):
         if options or band is not None:
             raise InputError(

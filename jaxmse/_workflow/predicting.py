@@ -20,10 +20,13 @@ from .media import elastic_medium
 def predicted(
     result: Findings, recording: Recording, index: int
 ) -> tuple[Recording, np.ndarray, np.ndarray, float]:
-    """An event's stretch of an elastic record and its direct waves, in the band, their arrivals, and its start."""
+    """An event's stretch of an elastic record and its direct waves, in the band, their arrivals, and its
+    start.
+    """
     if result.profile is None or recording.directions is None:
         raise InputError(
-            "plot_fit draws the events of an elastic run over their recording; for an acoustic one, use simulate and plot_gather."
+            "plot_fit draws the events of an elastic run over their recording; for an acoustic one, "
+            "use simulate and plot_gather."
         )
     if not -len(result.events) <= index < len(result.events):
         raise InputError(f"there are {len(result.events)} events, and no number {index}; they count from 0.")

@@ -1,4 +1,6 @@
-"""A recording's way through the loop: first what its events share is learnt, and then each window is searched."""
+"""A recording's way through the loop: first what its events share is learnt, and then each window is
+searched.
+"""
 
 import dataclasses
 import warnings

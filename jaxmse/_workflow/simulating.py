@@ -101,15 +101,16 @@ def simulate(
     Brune pulse with a `corner_frequency`. With `directions`, each receiver is one channel, and with a
     `gauge_length` too they are a fibre's strain rate. `jax.grad` reaches the events and the profile's values.
 
-    JAX can differentiate acoustic traces with respect to the model's velocity (see `with_velocity`), the events
-    and `signatures`.
+    JAX can differentiate acoustic traces with respect to the model's velocity (see `with_velocity`), the
+    events and `signatures`.
     """
     receivers, dt = np.asarray(receivers, dtype=float), positive(dt, "dt")
     samples = round(positive(duration, "duration") / dt)
     if isinstance(model, VelocityProfile):
         if peak_frequency is not None or signatures is not None or component in ACOUSTIC:
             raise InputError(
-                "a profile gives elastic waves, with a corner_frequency; for acoustic ones give a VelocityModel."
+                "a profile gives elastic waves, with a corner_frequency; for acoustic ones give a "
+                "VelocityModel."
             )
         top = checked_band((1e-9, 0.25 / dt if max_frequency is None else max_frequency), dt)[1]
         recording = _elastic(

@@ -62,7 +62,9 @@ def example(*, snr_db: float | None = 10.0, smoothing: float = 12.0, seed: int =
 
 
 def _in_the_field(traces: np.ndarray, dt: float, random: np.random.Generator) -> np.ndarray:
-    """Traces (station, 3, sample) with coda, station delays, uneven gains and noise, knocks, a pump and a reversal."""
+    """Traces (station, 3, sample) with coda, station delays, uneven gains and noise, knocks, a pump and a
+    reversal.
+    """
     count, samples = len(traces), traces.shape[-1]
     times, frequencies = dt * np.arange(samples), np.fft.rfftfreq(samples, dt)
     tails = random.standard_normal(traces.shape) * np.exp(-times / 0.2) * (times > 0.03)

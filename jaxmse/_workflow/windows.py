@@ -89,7 +89,9 @@ def join_outcomes(
     relative = events.covariances
     if shared and all(part is not None for part in shared):
         relative = relative_covariances(
-            events.positions, events.covariances, np.concatenate(shared).astype(float)
+            events.positions,
+            events.covariances,
+            np.concatenate([np.asarray(part) for part in shared]).astype(float),
         )
     order = np.argsort(events.times, kind="stable")
     return dataclasses.replace(events, relative_covariances=relative)[order], np.concatenate(pulses)[order]

@@ -177,7 +177,8 @@ def test_sac_inclination_and_interval():
         ("v.txt", "LAYER 0 2.0 0 1.1 0 2.2 0\nLAYER 0.4 3.0 1.0 1.7 0 2.4 0\n", [2000, 3200]),
         (
             "v.las",
-            "~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -999.25 :\n~C\nDEPT.M :\nDT.US/F :\n~A\n0 -999.25\n100 152.4\n300 152.4\n500 76.2\n700 76.2\n",
+            "~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -999.25 :\n~C\nDEPT.M :\nDT.US/F :\n~A\n0 "
+            "-999.25\n100 152.4\n300 152.4\n500 76.2\n700 76.2\n",
             [2000, 4000],
         ),
     ],

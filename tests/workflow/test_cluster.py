@@ -71,7 +71,18 @@ def test_killed_run_goes_on_from_its_windows(survey, record, tmp_path):
         sys.executable,
         "-m",
         "jaxmse",
-        *["locate", "a.mseed", "--stations", "s.csv", "--prepared", "survey.npz", "--workers", "2", "--out", "out"],
+        *[
+            "locate",
+            "a.mseed",
+            "--stations",
+            "s.csv",
+            "--prepared",
+            "survey.npz",
+            "--workers",
+            "2",
+            "--out",
+            "out",
+        ],
     ]
     with subprocess.Popen(command, cwd=tmp_path, start_new_session=True) as run:
         wait_for_windows(tmp_path / "out" / ".jaxmse-windows", 2)

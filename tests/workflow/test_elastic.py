@@ -35,7 +35,8 @@ def test_miniseed_gives_places_sizes_and_mechanisms(tmp_path, monkeypatch):
     rows = [f"S{row},{x + 5e5},{y + 6e6},{z},1e9" for row, (x, y, z) in enumerate(STATIONS)]
     (tmp_path / "s.csv").write_text("\n".join(["station,x_m,y_m,z_m,sensitivity_counts_per_m_s", *rows]))
     (tmp_path / "v.csv").write_text("top_m,vp_m_s,vs_m_s,density_kg_m3,qp,qs\n0,3500,2000,2400,1e5,1e5\n")
-    command = "locate a.mseed --stations s.csv --velocity v.csv --top absorbing --crs EPSG:32611 --depth 400 900 --out out"
+    command = "locate a.mseed --stations s.csv --velocity v.csv --top absorbing --crs EPSG:32611"
+    command += " --depth 400 900 --out out"
     assert main(command.split()) == 0
     result = jaxmse.load_result("out")
     assert distances(result, POSITIONS + np.array([5e5, 6e6, 0])).max() < 3

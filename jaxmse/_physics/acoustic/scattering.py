@@ -46,7 +46,9 @@ class Coarse(NamedTuple):
         return float(np.mean([axis[1] for axis in self.axes]))
 
     def tents(self, other: "Coarse") -> tuple[np.ndarray, ...]:
-        """For each axis, weights from these nodes to others. They average onto coarser ones, and extend edges."""
+        """For each axis, weights from these nodes to others. They average onto coarser ones, and extend
+        edges.
+        """
         matrices = []
         for own, nodes in zip(self.axes, other.axes):
             tent = np.maximum(

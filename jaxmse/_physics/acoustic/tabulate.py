@@ -29,8 +29,8 @@ FIELD_COPIES = 7
 class Layout(NamedTuple):
     """What to tabulate: fields of `sources` in `model`, on a lattice of `shape`.
 
-    `resampling` gives, for a mesh, one matrix for each axis from it to the lattice. The fields of monopoles at
-    `events` follow those of the sources.
+    `resampling` gives, for a mesh, one matrix for each axis from it to the lattice. The fields of monopoles
+    at `events` follow those of the sources.
     """
 
     model: VelocityModel

@@ -1,6 +1,6 @@
 """First P and S arrivals by rays: time, spreading, polarisation, attenuation and the free surface."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,7 @@ def trace(earth: Earth, position: Array, points: Array) -> Rays:
         + up[phase, point, best]
         + along * (np.arange(len(earth.tops)) == best[..., None])
     )
-    refracted = times, 1 / earth.speeds[phase, best], 1.0, -1.0, MOST_SPREADING / 2 * distance, 1.0
+    refracted: Any = times, 1 / earth.speeds[phase, best], 1.0, -1.0, MOST_SPREADING / 2 * distance, 1.0
     return Rays(
         *(
             jnp.where(first[..., None] if old.ndim == 3 else first, new, old)
@@ -126,7 +126,7 @@ def trace(earth: Earth, position: Array, points: Array) -> Rays:
 def _pattern(first: Array, second: Array) -> Array:
     """first . M . second for each unit term of the tensor. The vectors' axis is the first."""
     rows, columns = PAIRS
-    factors = np.float32([0.5] * 3 + [0.5**0.5] * 3).reshape(6, *[1] * (first.ndim - 1))
+    factors = np.array([0.5] * 3 + [0.5**0.5] * 3, np.float32).reshape(6, *[1] * (first.ndim - 1))
     return factors * (first[rows] * second[columns] + first[columns] * second[rows])
 
 
@@ -150,7 +150,9 @@ def _surface_waves(speeds: Array, slowness: Array) -> tuple[Array, Array]:
 
 @pytree
 class DirectWaves:
-    """The physics of first arrivals. The surface's echo at a buried sensor is kept if it is under `echo` s late."""
+    """The physics of first arrivals. The surface's echo at a buried sensor is kept if it is under `echo` s
+    late.
+    """
 
     earth: Earth
     sensors: Sensors
@@ -188,7 +190,7 @@ class DirectWaves:
                 jnp.stack([sine[0], cosine[1]]), jnp.stack([cosine[0], -sine[1]])
             )
 
-        across = jnp.stack([-north, east, 0 * east])[:, None] * np.float32([[0], [1]])
+        across = jnp.stack([-north, east, 0 * east])[:, None] * np.array([[0], [1]], np.float32)
         along, leaving = directions(near, rays.leaves)
         size = (
             UNIT_MOMENT
@@ -199,7 +201,7 @@ class DirectWaves:
         size *= rays.transmission / rays.spreading
         in_plane, sideways = size * _pattern(leaving, along), size * _pattern(across, along)
         # Each wave's motion for a unit P-SV and a unit SH amplitude, and its delay after the first.
-        waves = [(directions(far, rays.arrives)[1], across, 0.0)]
+        waves: list[Any] = [(directions(far, rays.arrives)[1], across, 0.0)]
         if earth.free_surface:
             motion, lags = _surface_waves(far, rays.slowness)
             lags *= sensors.burial

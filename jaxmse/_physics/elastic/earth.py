@@ -52,9 +52,9 @@ def _edges(profile: VelocityProfile, bottom: float) -> np.ndarray:
     top = min(depth[0], 0.0)
     steps = np.diff(depth) == 0
     if not np.diff(velocity)[~steps].any() and not np.diff(profile.vs)[~steps].any():
-        edges = np.unique(np.append(top, depth[1:][steps]))
-        if len(edges) <= 2 * MOST_LAYERS:
-            return edges
+        own = np.unique(np.append(top, depth[1:][steps]))
+        if len(own) <= 2 * MOST_LAYERS:
+            return own
     fine = np.linspace(top, bottom, 2001)
     slowness = 1 / np.array([profile.at(fine), np.interp(fine, depth, profile.vs)])
     edges = [0, len(fine)]

@@ -281,7 +281,7 @@ class ElasticMedium(Medium):
         sensors = dataclasses.replace(waves.sensors, points=points)
         grid = plan(waves.earth, sensors, position, 1.15 * self.limits[1], period)
         layers = len(waves.earth.tops) + len(np.unique(points[:, 2]))
-        if len(grid.frequencies) * grid.count * (layers + len(points) / 20) > MOST_PLANE_WAVES:
+        if len(grid.frequencies) * grid.wavenumbers * (layers + len(points) / 20) > MOST_PLANE_WAVES:
             return None
         spectra = np.asarray(damped_spectra(waves.earth, sensors, position.astype(real_type()), grid))
         # Both go through one filter, whose ringing the undamping would otherwise raise, and then into time.

@@ -27,7 +27,8 @@ def seismogram(
     dt: float,
     top: float,
 ) -> tuple[Array, int]:
-    """Traces of a Brune pulse `delay` seconds after a sample, and how many samples before that one they begin.
+    """Traces of a Brune pulse `delay` seconds after a sample, and how many samples before that one they
+    begin.
 
     `moment` has the tensor's coefficients, in N m. Frequencies fade out over the last fifth below `top`.
     """

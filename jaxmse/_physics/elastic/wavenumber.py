@@ -57,13 +57,15 @@ class Block(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The discretisation: wavenumbers are `step` times 1 to `count`, up to `limits` at each frequency."""
+    """The discretisation: wavenumbers are `step` times 1 to `wavenumbers`, up to `limits` at each
+    frequency.
+    """
 
     frequencies: np.ndarray
     damping: float
     step: float
     limits: np.ndarray
-    count: int
+    wavenumbers: int
 
 
 def _plane_waves(k: Array, omega: Array, speeds: Array, density: Array) -> tuple[Any, ...]:
@@ -158,7 +160,7 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
         return _outward(Block(*(part[None] for part in block)), motion)[0]
 
     above = apply(lower.plus(upper, -1).inverse(), pull - apply(lower, jump))
-    flip = np.float32([1, -1, 1])[:, None, None]
+    flip = np.array([1, -1, 1], np.float32)[:, None, None]
     higher, deeper = _outward(rising, above), flip * _outward(falling, flip * (above + jump))[::-1]
     return jnp.where((levels < depth)[:, None, None, None], higher[places], deeper[places])
 
@@ -204,9 +206,13 @@ def _spectra(
     c2, s2, root = c * c - s * s, 2 * c * s, 0.5**0.5
     # Each term's share of the even part, of M_zz, and of the patterns of order one and two with their slopes.
     patterns = [
-        (0.5, 0, 0, 0, c2 / 2, -s2 / 2), (0.5, 0, 0, 0, -c2 / 2, s2 / 2), (0, 1, 0, 0, 0, 0),
-        (0, 0, 0, 0, root * s2, root * c2), (0, 0, root * c, -root * s, 0, 0), (0, 0, root * s, root * c, 0, 0),
-    ]  # fmt: skip
+        (0.5, 0, 0, 0, c2 / 2, -s2 / 2),
+        (0.5, 0, 0, 0, -c2 / 2, s2 / 2),
+        (0, 1, 0, 0, 0, 0),
+        (0, 0, 0, 0, root * s2, root * c2),
+        (0, 0, root * c, -root * s, 0, 0),
+        (0, 0, root * s, root * c, 0, 0),
+    ]
     terms = []
     for even, vertical, first, first_slope, second, second_slope in patterns:
         radial = even * even_r + vertical * vertical_r + first * (a1 + b1) + second * (a2 + b2)
@@ -237,10 +243,11 @@ def plan(earth: Earth, sensors: Sensors, position: np.ndarray, top: float, perio
 
 
 def damped_spectra(earth: Earth, sensors: Sensors, position: Array, plan: Plan) -> Array:
-    """Spectra (term, channel, frequency) of the response times exp(-damping t), for an impulse of moment rate.
+    """Spectra (term, channel, frequency) of the response times exp(-damping t), for an impulse of moment
+    rate.
 
     JAX can differentiate them in the position and in the layers' properties.
     """
     levels, level = np.unique(sensors.points[:, 2], return_inverse=True)
     omegas = 2 * np.pi * plan.frequencies - 1j * plan.damping
-    return _spectra(earth, sensors, position, levels, level, omegas, plan.limits, plan.step, plan.count)
+    return _spectra(earth, sensors, position, levels, level, omegas, plan.limits, plan.step, plan.wavenumbers)
