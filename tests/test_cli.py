@@ -56,6 +56,7 @@ def test_bad_input_gives_one_message_and_no_output(command, tmp_path, capsys, ex
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_sharded_run_finds_the_same_events(command, survey, processes):
     # 21 frequencies divide evenly over neither four devices nor two processes.
     options = [["--cpu-devices", "4"]]

@@ -58,3 +58,15 @@ def test_real_earthquake(reference):
     fewer = recording.traces * (np.random.default_rng(1).random((69, 1)) > 0.2)
     again = jaxmse.locate(dataclasses.replace(recording, traces=fewer), survey).events
     assert len(again) == 1 and abs(again.positions[0, 2] - event["z_m"]) < 100
+
+
+def test_elastic_earthquake_on_three_components(reference):
+    folder = reference / "real" / "ruhr"
+    recording = jaxmse.read_recording(
+        folder / "20060708.mseed", stations=folder / "stations.csv", component="all"
+    )
+    table = jaxmse.locate(recording, jaxmse.read_model(folder / "velocity.csv"), depth=(300, 3000)).table()
+    assert table["z_m"] == pytest.approx([1200], abs=200)
+    assert (
+        obspy.geodetics.gps2dist_azimuth(*table["latitude"], *table["longitude"], 51.65575, 7.737409)[0] < 200
+    )

@@ -242,33 +242,56 @@ def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
     others = [
         other
         for other in others
-        if abs(times[other] - times[first]) > APART * scene.length
+        if abs(times[other] - times[first]) > APART * scene.length / 2
         and envelope[min(first, other) : max(first, other)].min() < envelope[other] / 2
     ]
     return times[[first, *others[:1]]]
+
+
+def _part(catalogue: Catalogue, fit: Fit, lobes: np.ndarray) -> None:
+    """Add an event's signature as two events, one about each lobe."""
+    scene, spacing = catalogue.scene, np.diff(catalogue.scene.pulse_times)[0]
+    nearest = np.abs(scene.pulse_times[:, None] - lobes).argmin(axis=1)
+    for number, steps in enumerate(np.round(lobes / spacing).astype(int)):
+        unknowns = fit.unknowns.copy()
+        pulses = scene.form.split(unknowns)["pulses"].reshape(2, -1)
+        pulses[:] = np.roll(pulses * (nearest == number), -steps, axis=1)
+        part = fit._replace(time=fit.time + steps * spacing, unknowns=unknowns)
+        catalogue.add(catalogue.fitted(folded(scene, part, unknowns), 0).fit)
+    catalogue.settle(catalogue.fits[-2:])
 
 
 def split(catalogue: Catalogue) -> None:
     """Part the events whose free signature has taken in another event's from nearly the same place."""
     scene = catalogue.scene
     for fit in [fit for fit in catalogue.fits if scene.form.pulses and not scene.rings and not fit.shot]:
-        if len(lobes := _lobes(catalogue, fit)) < 2:
+        if not any(fit is other for other in catalogue.fits):
             continue
-        before, lowest = list(catalogue.fits), catalogue.cost(fit)
-        catalogue.remove(fit)
-        for lobe in lobes:
-            unknowns = fit.unknowns.copy()
-            pulses = scene.form.split(unknowns)["pulses"].reshape(2, -1)
-            pulses *= np.abs(scene.pulse_times - lobe) <= np.abs(scene.pulse_times[:, None] - lobes).min(
-                axis=1
-            )
-            steps = round(lobe / np.diff(scene.pulse_times)[0])
-            pulses[:] = np.roll(pulses, -steps, axis=1)
-            part = fit._replace(time=fit.time + steps * np.diff(scene.pulse_times)[0], unknowns=unknowns)
-            catalogue.add(catalogue.fitted(folded(scene, part, unknowns), 0).fit)
-        catalogue.settle(catalogue.fits[-2:], sweeps=2)
-        if catalogue.cost(fit) > lowest + fit.chance:
-            catalogue.restore(before)
+        # What the signature could not take in of the second event may have made a ghost beside it.
+        ghosts = [
+            other
+            for other in catalogue.fits
+            if other.snr < fit.snr
+            and not other.shot
+            and abs(other.time - fit.time) < APART * scene.length
+            and np.linalg.norm(other.position - fit.position) < 3 * scene.medium.wavelength
+        ]
+        lobes, width = _lobes(catalogue, fit), scene.traces.tiling.width
+        readings = (
+            [lobes]
+            if len(lobes) == 2
+            else [lobes + np.array([0, side]) / width for side in (-2, 2) if ghosts]
+        )
+        if not readings:
+            continue
+        best, lowest = list(catalogue.fits), catalogue.cost(fit) + fit.chance * (not ghosts)
+        rest = [other for other in best if not any(other is one for one in (fit, *ghosts))]
+        for reading in readings:
+            catalogue.restore(rest)
+            _part(catalogue, fit, reading)
+            if (cost := catalogue.cost(fit)) < lowest:
+                best, lowest = list(catalogue.fits), cost
+        catalogue.restore(best)
 
 
 def doubtful(catalogue: Catalogue) -> list[Fit]:

@@ -42,15 +42,21 @@ def _explained(mean: np.ndarray, residual: np.ndarray, arrivals: np.ndarray) -> 
     )
 
 
-def _reverberation(scene: Scene, fit: Fit, others: list[Fit]) -> np.ndarray:
+def _reverberation(scene: Scene, fit: Fit, arrivals: np.ndarray, others: list[Fit]) -> np.ndarray:
     """The energy that other events could have put into one echo at this event's time, and that times their
     coherence.
     """
     others, medium = [other for other in others if other.first is not None], scene.medium
-    lags = scene.traces.tiling.interval * np.array([np.mean(fit.first - other.first) for other in others])
-    reach = medium.traveltime if scene.form.phases == 1 else medium.period / 2
+    interval = scene.traces.tiling.interval
+    lags = interval * np.array([np.mean(fit.first - other.first) for other in others])
+    if scene.form.phases == 1:
+        after = 1 / (1 + (lags / medium.traveltime) ** 2) ** 2
+    else:
+        # This event's last phase may lie on anything that follows the other's first.
+        lags += interval * np.mean(arrivals[-1] - arrivals[0]) * (lags < 0)
+        after = np.exp(-((3 * lags / medium.period) ** 2))
     # Only what is folded back into a gate comes before its event.
-    weights = np.where(lags > 0, 1 / (1 + (lags / reach) ** 2) ** 2, np.exp(-((2 * lags / medium.span) ** 2)))
+    weights = np.where(lags > 0, after, np.exp(-((2 * lags / medium.span) ** 2)))
     return weights @ np.reshape([(other.hidden, other.hidden * other.coherence) for other in others], (-1, 2))
 
 
@@ -112,7 +118,7 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     power = coherent + live * fit.variance[..., gate]
     contrast = _contrast(power, excerpt.variance[..., gate], errors)
     explained = _explained(live * fit.mean, live * excerpt.residual[..., gate], waves.arrivals)
-    reflections, sharp = _reverberation(scene, fit, others) / (
+    reflections, sharp = _reverberation(scene, fit, waves.arrivals, others) / (
         (coherent if form.phases == 1 else power).sum() + 1e-300
     )
     coherence = float(np.sum(coherent / noise) / (np.sum(power / noise) or 1))
@@ -125,10 +131,10 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
         doubt += reflections / (coherence + 1e-9)
         hidden = hidden if fit.rough else min(hidden, fit.variance.sum(dtype=float))
     elif reflections > 0.01 and fit.gain > 0:
-        # A reflection or a conversion can pass for one phase, and not for two.
-        doubt = 1 - (1 - min(doubt, 1)) * (
-            1 - min(reflections, 1) * min(_phase_gains(found).max() / fit.gain, 1)
-        )
+        # A reflection or a conversion can pass for one phase, and not for two whose waveforms both match.
+        gains = _phase_gains(found)
+        single = min(gains.max() / fit.gain, 1) * (1 - coherence**4 * np.clip(2 * gains.min() / chance, 0, 1))
+        doubt = 1 - (1 - min(doubt, 1)) * (1 - min(reflections, 1) * single)
         # Nor is it as coherent as the event that it came from.
         doubt += max(sharp - reflections * coherence, 0) / (coherence + 0.05)
     echo = max(fit.gain - site, 0) * min(doubt, 10)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore
+from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore, split
 from .._catalogue.price import chance_price
 from .._catalogue.scene import Fit
 from .._catalogue.start import by_energy, loudest_time, matched
@@ -214,7 +214,10 @@ def _judged(problem: Problem, state: State, aside: list[Fit]) -> State:
         return state
     catalogue = problem.catalogue(state)
     release(catalogue)
+    split(catalogue)
     restore(catalogue, aside, margin_of(problem))
+    # An event may have been priced before a stronger one was found.
+    catalogue.settle(sweeps=1, steps=0)
     prune(catalogue, margin_of(problem))
     record = state.history[-1]._replace(events=len(catalogue.fits), misfit=catalogue.misfit())
     return replace(state.holding(catalogue), history=(*state.history[:-1], record))

@@ -34,6 +34,7 @@ SIGNIFICANT, PROMISING = 1.5, 0.04
 EDGE_COST = 3.0
 # The prior's spread is the first times the stated uncertainty, which is of a mean along paths and so less
 # than a point's. Once the change is larger, it is the second times the change.
+# A few events cannot tell their places from the velocity, so each earns only half a unit of the first.
 LOOSER, GROWTH = 6.0, 1.5
 
 
@@ -78,7 +79,7 @@ def _gauss_newton(
     settings, start, setup = problem.settings, problem.survey.model, reduced.scattering.green.setup
     length = settings.correlation_length or float(np.mean(start.velocity_range)) / setup.band[1] / 2
     spread = max(
-        LOOSER * settings.velocity_uncertainty,
+        min(LOOSER, 1 + len(reduced.positions) / 2) * settings.velocity_uncertainty,
         GROWTH * np.sqrt(np.average(now.change**2, weights=np.sqrt(lit))),
         1e-6,
     )

@@ -27,6 +27,7 @@ def one_event(position=POSITIONS[0], time=0.35):
     return analytic.recording([position], [time], [1], noise=0.01)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_traces_predicts_a_moved_event(survey):
     fit = jaxmse.DifferentiableFit(*solved(survey, one_event()))
     change = (one_event(POSITIONS[0] + [0.4, -0.3], 0.3502).traces - fit.traces).astype(np.float32)

@@ -62,6 +62,7 @@ def test_joint_update_with_multipliers_solves_the_stacked_system(float64):
     assert relative(found.signatures, expected[-2:]) < 1e-8
 
 
+@pytest.mark.slow
 def test_assimilation_is_differentiable_and_batches(float64):
     operator, data = analytic.tiny_operator(), random_field((2, 7))
 
@@ -189,6 +190,7 @@ def test_own_loop_gives_what_locate_gives(survey):
     )
 
 
+@pytest.mark.slow
 def test_optax_pulls_displaced_events_back(survey):
     problem = jaxmse.Problem(survey, analytic.recording())
     state = jaxmse.step(problem, jaxmse.init(problem))

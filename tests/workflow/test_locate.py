@@ -150,6 +150,7 @@ def test_receivers_in_wells():
     )
 
 
+@pytest.mark.slow
 def test_surface_echo_in_a_deep_well_is_not_an_event():
     model = jaxmse.VelocityModel(np.full((76, 41), analytic.SPEED), 10.0)
     receivers = np.array([[x, 12.0] for x in range(20, 400, 40)] + [[350.0, z] for z in range(100, 720, 40)])
@@ -208,6 +209,7 @@ def test_events_come_from_the_image_and_its_peaks(survey):
     assert distances(jaxmse.locate(recording, survey, peak_finder=left_half), POSITIONS[:1]).max() < 2
 
 
+@pytest.mark.slow
 def test_attenuation_is_undone_when_q_is_given():
     model, event = analytic.uniform_model(), jaxmse.Events(POSITIONS[:1], TIMES[:1])
     recording = jaxmse.simulate(

@@ -32,6 +32,7 @@ def test_green_functions_reach_every_corner_of_the_search(ndim, depth):
         assert np.isfinite(survey.green.responses(np.array([corner]))).all()
 
 
+@pytest.mark.slow
 def test_strike_slip_under_an_areal_array_from_one_velocity(tmp_path):
     tensor = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]) / 2**0.5
     recording = analytic.recording(
