@@ -10,6 +10,8 @@ from .start import matched
 DRAWN, MATCHED = 2048, 12
 # An event that explains this share of the energy on its arrivals is in the right minimum.
 CONVINCING = 0.75
+# A better minimum has others of its own, which are tried up to this many times.
+ROUNDS = 3
 
 
 def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
@@ -43,15 +45,16 @@ def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
     medium = catalogue.scene.medium
     if catalogue.scene.form.phases == 1 or fit.explained > CONVINCING or fit.coherence < 0.3:
         return fit
-    reach, random = (
-        np.median(np.linalg.norm(medium.receivers - fit.position, axis=1)) / 3,
-        np.random.default_rng(0),
-    )
-    places = np.clip(fit.position + reach * random.uniform(-1, 1, (DRAWN, len(fit.position))), *medium.bounds)
-    lags = (medium.traveltimes(fit.position[None]) - medium.traveltimes(places))[:, -1]
-    shifts = np.median(lags, axis=1)
-    order = np.argsort(np.median(np.abs(lags - shifts[:, None]), axis=1))
-    chosen = order[np.linalg.norm(places[order] - fit.position, axis=1) > medium.wavelength][:MATCHED]
+    reach = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
+    random = np.random.default_rng(0)
+    offsets = reach * random.uniform(0.1, 0.8, (DRAWN, 1)) * random.uniform(-1, 1, (DRAWN, len(fit.position)))
+    places = np.clip(fit.position + offsets, *medium.bounds)
+    lags = medium.traveltimes(fit.position[None]) - medium.traveltimes(places)
+    shifts = np.median(lags[:, -1], axis=1)
+    order = np.argsort(np.median(np.abs(lags[:, -1] - shifts[:, None]), axis=1))
+    # The best place for each time that the other phase could have, a cycle apart.
+    cycles = np.round((np.median(lags[:, 0], axis=1) - shifts) * 1.5 * medium.band[1])
+    chosen = order[np.sort(np.unique(cycles[order], return_index=True)[1])][:MATCHED]
     starts = sorted(
         (matched(catalogue, places[row], fit.time + shifts[row]) for row in chosen),
         key=lambda start: -start.gain,
@@ -63,11 +66,12 @@ def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
 
 def best_basin(catalogue: Catalogue, fit: Fit) -> Fit:
     """The best of an event's fit and of those from its other minima."""
-    fit = _along_valleys(catalogue, _best_sign(catalogue, fit))
-    # Only a waveform can tell an event from its aliases.
-    others = (
-        refitted_at(catalogue, fit, catalogue.scene.medium.aliases(fit.position), 2)
-        if fit.coherence > 0.15
-        else []
-    )
-    return max([fit, *others], key=lambda one: one.gain)
+    fit = _best_sign(catalogue, fit)
+    for _ in range(ROUNDS):
+        before, fit = fit.gain, _along_valleys(catalogue, fit)
+        # Only a waveform can tell an event from its aliases.
+        places = catalogue.scene.medium.aliases(fit.position)[: None if fit.coherence > 0.15 else 0]
+        fit = max([fit, *refitted_at(catalogue, fit, places, 2)], key=lambda one: one.gain)
+        if fit.gain < 1.05 * before:
+            break
+    return fit

@@ -171,7 +171,12 @@ def _entangled(catalogue: Catalogue, fit: Fit, other: Fit) -> bool:
     together = (np.abs(fit.arrivals[:, None] - other.arrivals) < 1.5).mean(axis=-1) * (
         1 - np.eye(len(fit.arrivals))
     )
-    return together.max() > ENTANGLED or catalogue.overlap(fit, other) > ENTANGLED
+    # Along a well or a fibre, each of two events can take one stretch of another's arrivals.
+    stretches = (
+        abs(fit.time - other.time) < catalogue.scene.medium.span / 4
+        and len(catalogue.scene.medium.aliases(fit.position)) > 0
+    )
+    return stretches or together.max() > ENTANGLED or catalogue.overlap(fit, other) > ENTANGLED
 
 
 def _in_column(scene: Scene, fit: Fit, other: Fit) -> bool:
@@ -195,7 +200,8 @@ def _reread(catalogue: Catalogue, group: list[Fit]) -> None:
     singles, pairs = ([one for one in readings if len(one) == count] for count in (1, 2))
     for starts in *singles, *sorted(pairs, key=lambda pair: -sum(one.gain for one in pair))[:1]:
         for start in starts:
-            catalogue.add(catalogue.fitted(start, 30 * (len(starts) == 1)).fit)
+            found = catalogue.fitted(start, 30 * (len(starts) == 1)).fit
+            catalogue.add(found if catalogue.scene.form.pulses else best_basin(catalogue, found))
         if len(starts) > 1:
             catalogue.settle(catalogue.fits[-2:], sweeps=3)
         if (cost := catalogue.cost(group[0])) < lowest - 1:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore, split
+from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore
 from .._catalogue.price import chance_price
 from .._catalogue.scene import Fit
 from .._catalogue.start import by_energy, loudest_time, matched
@@ -214,7 +214,6 @@ def _judged(problem: Problem, state: State, aside: list[Fit]) -> State:
         return state
     catalogue = problem.catalogue(state)
     release(catalogue)
-    split(catalogue)
     restore(catalogue, aside, margin_of(problem))
     # An event may have been priced before a stronger one was found.
     catalogue.settle(sweeps=1, steps=0)

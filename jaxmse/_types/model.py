@@ -162,6 +162,10 @@ class VelocityProfile:
 
     def __post_init__(self) -> None:
         depth = np.atleast_1d(np.asarray(self.depth, dtype=float))
+        if is_traced([self.velocity, self.vs, self.density, self.qp, self.qs]):
+            # Such values are checked where they are used.
+            assign(self, depth=depth)
+            return
         velocity = np.atleast_1d(checked_velocity(self.velocity))
         if depth.ndim != 1 or depth.shape != velocity.shape or not np.isfinite(depth).all():
             raise InputError("a profile needs one finite depth for each velocity.")

@@ -65,7 +65,7 @@ def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
         float(jax.grad(depth)(1.0)),
         (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998)),
     )
-    assert slope == pytest.approx(float(depth(1.002) - depth(0.998)) / 0.004, rel=0.05)
+    assert slope == pytest.approx(float(depth(1.0005) - depth(0.9995)) / 0.001, rel=0.05)
     assert slope == pytest.approx((faster - slower) / 0.004, rel=0.25)
 
 

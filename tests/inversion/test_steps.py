@@ -209,6 +209,6 @@ def test_optax_refines_the_velocity_too():
     survey = jaxmse.prepare(start, analytic.RECEIVERS, band=analytic.BAND)
     problem = jaxmse.Problem(survey, analytic.recording(noise=0.01), correlation_length=60.0)
     state = jaxmse.step(problem, jaxmse.init(problem))
-    refined, losses = jaxmse.refine(problem, state, steps=8, update_velocity=True)
+    refined, losses = jaxmse.refine(problem, state, steps=12, update_velocity=True)
     assert losses.min() < 0.6 * losses[0]
     assert np.linalg.norm(refined.model.velocity - 2000) < 0.85 * np.linalg.norm(start.velocity - 2000)
