@@ -64,6 +64,20 @@ def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
     )
 
 
+def best_depth(catalogue: Catalogue, fit: Fit) -> Fit:
+    """One phase under an areal array hardly fixes depth, and layers make minima in it. Try others."""
+    medium = catalogue.scene.medium
+    steps = np.outer(medium.wavelength * np.array([-4, -3, -2, -1, 1, 2, 3, 4]), [0, 0, 1])
+    places = np.unique(np.clip(fit.position + steps, *medium.bounds), axis=0)
+    own, *times = (
+        medium.linearise(place, catalogue.scene.tensor(fit)).arrivals.mean()
+        for place in (fit.position, *places)
+    )
+    starts = [matched(catalogue, place, fit.time + own - time) for place, time in zip(places, times)]
+    starts.sort(key=lambda start: -start.gain)
+    return max([fit, *(catalogue.fitted(start).fit for start in starts[:4])], key=lambda one: one.gain)
+
+
 def best_basin(catalogue: Catalogue, fit: Fit) -> Fit:
     """The best of an event's fit and of those from its other minima."""
     fit = _best_sign(catalogue, fit)

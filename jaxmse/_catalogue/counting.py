@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .basins import best_basin
+from .basins import CONVINCING, best_basin, best_depth
 from .catalogue import Catalogue
 from .fit import folded
 from .objective import BEFORE, coherent_share
@@ -20,6 +20,8 @@ PROVISIONAL = 0.6
 ENTANGLED = 0.6
 # An event with less than this share of the usual coherence is sought again after an update.
 DOUBTFUL = 0.7
+# One that is this coherent, and explains as much of its arrivals, is not.
+CERTAIN = 0.95
 # A free signature is two events' if it has lobes this share of its room apart, the weaker with this share of
 # the other's amplitude, and a gap between them that falls to half of that one.
 APART, LOBE = 0.12, 0.25
@@ -129,7 +131,11 @@ def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) ->
 def release(catalogue: Catalogue) -> None:
     """Lift the floor, and let the events that were fitted under it find the sizes of their errors."""
     catalogue.floor = 0.0
-    catalogue.settle([fit for fit in catalogue.fits if fit.rough], sweeps=3, steps=25)
+    rough = [fit for fit in catalogue.fits if fit.rough]
+    catalogue.settle(rough, sweeps=3, steps=25)
+    for fit in list(catalogue.fits) if rough and catalogue.scene.form.ndim == 3 else ():
+        if fit.explained < CONVINCING and not fit.shot and not catalogue.neighbours(fit):
+            catalogue.add(best_depth(catalogue, catalogue.remove(fit)))
 
 
 def prune(catalogue: Catalogue, margin: Test) -> None:
@@ -318,14 +324,22 @@ def doubtful(catalogue: Catalogue) -> list[Fit]:
     return [
         fit
         for fit, own in zip(catalogue.fits, kept)
-        if not fit.shot and ((own < DOUBTFUL * usual) & (usual > 0.2)).any()
+        if not fit.shot
+        and min(fit.explained, fit.coherence) < CERTAIN
+        and ((own < DOUBTFUL * usual) & (usual > 0.2)).any()
     ]
 
 
 def restore(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
-    """Put back those of some events that still pay their price, as they do unless they were found again."""
+    """Put back those of some events that were not found again, and still pay their price."""
     for fit in sorted(fits, key=lambda fit: -fit.gain):
-        if margin(found := catalogue.fitted(fit, 12).fit) > 1:
+        medium = catalogue.scene.medium
+        again = any(
+            abs(other.time - fit.time) < medium.span / 20
+            and np.linalg.norm(other.position - fit.position) < medium.wavelength
+            for other in catalogue.fits
+        )
+        if not again and margin(found := catalogue.fitted(fit, 12).fit) > 1:
             catalogue.add(found)
 
 

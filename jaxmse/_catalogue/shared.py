@@ -12,6 +12,8 @@ from .scene import Scene
 
 # The spread, in radians, of the azimuth of a sensor that is said to be oriented.
 AZIMUTH_SPREAD = 0.1
+# Neighbouring stations stand on like ground, so their delays have trends of this share of their spread.
+TREND = 0.5
 
 
 class SharedStep(NamedTuple):
@@ -31,6 +33,18 @@ def _normal_equations(evidence: list[Evidence], spread: float) -> tuple[np.ndarr
         curvature += np.block([[one.curvature, mixed], [mixed.T, kernel.T @ mixed[delays]]])
         gradient += np.append(one.gradient, one.gradient[delays] @ kernel)
     return np.asarray(curvature), np.asarray(gradient)
+
+
+def _trends(scene: Scene) -> np.ndarray:
+    """Two tilts and a bowl across the array, as columns, in units of the spread of the stations' delays."""
+    places = scene.medium.receivers[scene.medium.layout.members.argmax(axis=1)]
+    places = places - places.mean(axis=0)
+    tilts = (
+        places
+        @ np.linalg.svd(places, full_matrices=False)[2][:2].T
+        / np.sqrt(np.mean(places**2) * places.shape[1])
+    )
+    return TREND * np.column_stack([tilts, (tilts**2).sum(axis=1) - 1])
 
 
 def shared_step(
@@ -68,7 +82,9 @@ def shared_step(
     if not velocity:
         taken = np.zeros(len(step))
         taken[:size] = -linalg.solve(system[:size, :size], pull[:size], assume_a="pos") * scales[:size]
-    root = np.column_stack([root * scales[:, None], step - taken])
+    # The prior takes stations for independent. What the data leave open of their trends adds to the error.
+    trends = np.pad(np.tile(_trends(scene), (phases, 1)), ((0, len(scales) - phases * count), (0, 0)))
+    root = np.column_stack([np.hstack([root, root @ (root.T @ trends)]) * scales[:, None], step - taken])
     root[size:] *= spread
     terms, moved = taken[:size].reshape(-1, count), spread * taken[size:]
     calibration = replace(

@@ -36,6 +36,10 @@ class Devices:
     def __init__(self, devices: Sequence[Any] | None = None) -> None:
         self.devices = tuple(jax.devices() if devices is None else devices)
 
+    def __reduce__(self) -> Any:
+        # Another process has its own.
+        return Devices, ()
+
     def chunks(self, members: list[int]) -> list[list[int]]:
         """Split frequency indices into one for each device. The last chunk repeats its last to fill up."""
         count = len(self.devices)

@@ -43,7 +43,9 @@ def each(
                 running[executor.submit(_call, function, common, _Opaque(task), **options)] = number
             if not running:
                 return
-            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+            with executor.as_current() if _is_dask(executor) else contextlib.nullcontext():
+                finished = wait(list(running), return_when="FIRST_COMPLETED").done
+            for future in finished:
                 yield running.pop(future), future.result()
     finally:
         for future in running:

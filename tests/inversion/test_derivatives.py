@@ -61,12 +61,11 @@ def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
     def depth(factor):
         return fit(velocity=factor * jnp.asarray(fit.velocity)).positions[0, -1]
 
-    slope, (faster, slower) = (
-        float(jax.grad(depth)(1.0)),
-        (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998)),
-    )
+    slope = float(jax.grad(depth)(1.0))
     assert slope == pytest.approx(float(depth(1.0005) - depth(0.9995)) / 0.001, rel=0.05)
-    assert slope == pytest.approx((faster - slower) / 0.004, rel=0.25)
+    # Locating again also finds new sizes for the errors, and with them weighs P against S anew.
+    faster, slower = (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998))
+    assert slope == pytest.approx((faster - slower) / 0.004, rel=0.5 if elastic else 0.25)
 
 
 def test_written_out_information_is_that_of_autodiff(survey):

@@ -26,7 +26,7 @@ def record():
 
 
 def wait_for_windows(folder, count):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + 120
     while len(list(folder.glob("window-*"))) < count and time.monotonic() < deadline:
         time.sleep(0.02)
 
