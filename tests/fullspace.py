@@ -57,14 +57,13 @@ def motion(
     frequencies = np.fft.rfftfreq(2 * samples, DT)[1:]
     omega, spectra = 2 * np.pi * frequencies, np.zeros((len(places), 3, samples + 1), complex)
     for position, time, fault, magnitude in zip(positions, times, faults, magnitudes):
+        tensor = np.eye(3) if fault is None else moment_tensor(*fault)
         source = (
             10 ** (1.5 * magnitude + 9.1)
             * np.exp(-1j * omega * time - (frequencies / 90) ** 30)
             / (1 + 1j * frequencies / corner) ** 2
         )
-        spectra[..., 1:] += (
-            np.array([velocity(place - position, moment_tensor(*fault), omega) for place in places]) * source
-        )
+        spectra[..., 1:] += np.array([velocity(place - position, tensor, omega) for place in places]) * source
     return np.fft.irfft(spectra)[..., :samples] / DT
 
 

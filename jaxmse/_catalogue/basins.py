@@ -43,7 +43,11 @@ def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
     moveout.
     """
     medium = catalogue.scene.medium
-    if catalogue.scene.form.phases == 1 or fit.explained > CONVINCING or fit.coherence < 0.3:
+    if (
+        catalogue.scene.form.phases == 1
+        or fit.explained > CONVINCING
+        or fit.coherence < 0.3 * np.abs(catalogue.scene.calibration.polarity).mean() ** 2
+    ):
         return fit
     reach = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
     random = np.random.default_rng(0)

@@ -131,9 +131,13 @@ def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) ->
 def release(catalogue: Catalogue) -> None:
     """Lift the floor, and let the events that were fitted under it find the sizes of their errors."""
     catalogue.floor = 0.0
-    rough = [fit for fit in catalogue.fits if fit.rough]
-    catalogue.settle(rough, sweeps=3, steps=25)
-    for fit in list(catalogue.fits) if rough and catalogue.scene.form.ndim == 3 else ():
+    catalogue.settle([fit for fit in catalogue.fits if fit.rough], sweeps=3, steps=25)
+
+
+def try_depths(catalogue: Catalogue) -> None:
+    """Give lone, poorly fitted events of one phase in 3-D the best of their depths."""
+    form = catalogue.scene.form
+    for fit in list(catalogue.fits) if (form.ndim, form.phases) == (3, 1) else ():
         if fit.explained < CONVINCING and not fit.shot and not catalogue.neighbours(fit):
             catalogue.add(best_depth(catalogue, catalogue.remove(fit)))
 

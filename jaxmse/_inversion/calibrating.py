@@ -22,6 +22,8 @@ MOST_EVENTS = 25
 # The complete response is tried where it could matter: for events whose misfit stands this far above the
 # noise.
 WORTH_COMPLETING = 200.0
+# Detail too fine for rays also delays waves, so this share of the prior spread outlasts the update of a grid.
+UNRESOLVED = 0.5
 
 
 def moved_to(catalogue: Catalogue, scene: Scene, fits: list[Fit] | None = None) -> Catalogue:
@@ -152,6 +154,10 @@ def with_posterior(catalogue: Catalogue, settings: Settings, stations: bool) -> 
         for found in examined(catalogue, strongest(catalogue))
     ]
     root = shared_step(scene, evidence, settings.velocity_uncertainty, stations, False).calibration.root
+    count = evidence[0].kernel.shape[1]
+    root = np.hstack(
+        [root, UNRESOLVED * settings.velocity_uncertainty * np.eye(len(root), count, count - len(root))]
+    )
     return Catalogue(replace(scene, calibration=replace(scene.calibration, root=root)), catalogue.fits)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore
+from .._catalogue.counting import Lead, Test, accept, doubtful, grow, prune, release, restore, try_depths
 from .._catalogue.price import chance_price
 from .._catalogue.scene import Fit
 from .._catalogue.start import by_energy, loudest_time, matched
@@ -214,6 +214,7 @@ def _judged(problem: Problem, state: State, aside: list[Fit]) -> State:
         return state
     catalogue = problem.catalogue(state)
     release(catalogue)
+    try_depths(catalogue)
     restore(catalogue, aside, margin_of(problem))
     # An event may have been priced before a stronger one was found.
     catalogue.settle(sweeps=1, steps=0)
@@ -234,12 +235,20 @@ def _with_shots(problem: Problem, state: State) -> State:
         return state
     catalogue, slack = problem.catalogue(state), SHOT_SLACK * state.survey.span
     for position, time in zip(problem.shots.positions - state.survey.origin, problem.shots.times):
-        time = loudest_time(catalogue, position, time - slack, time + slack)
-        starts = matched(catalogue, position, time), by_energy(catalogue, position, time, slack / 50)
-        fits = [catalogue.fitted(start._replace(shot=True)).fit for start in starts]
-        best = max(fits, key=lambda fit: fit.gain)
-        if best.gain > chance_price(catalogue.scene, 1) / 2:
-            catalogue.add(best)
+        # Near its time first, or a louder event could pass for it.
+        for reach, least in (slack / 4, 3.0), (slack, 0.5):
+            loudest = loudest_time(catalogue, position, time - reach, time + reach)
+            starts = (
+                matched(catalogue, position, loudest),
+                by_energy(catalogue, position, loudest, slack / 50),
+            )
+            best = max(
+                (catalogue.fitted(start._replace(shot=True)).fit for start in starts),
+                key=lambda fit: fit.gain,
+            )
+            if best.gain > least * chance_price(catalogue.scene, 1):
+                catalogue.add(best)
+                break
     return state.holding(catalogue)
 
 

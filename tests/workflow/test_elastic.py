@@ -19,7 +19,7 @@ BESIDE = {
     "positions": np.array([[210.0, 130, 620], [160, 220, 700], [120, 250, 560]]),
     "times": [0.6, 1.5, 2.5],
 }
-BESIDE |= {"faults": [*FAULTS, [70, 80, 10]], "magnitudes": [-0.6, -0.7, -0.6]}
+BESIDE |= {"faults": [None, FAULTS[1], [70, 80, 10]], "magnitudes": [-0.6, -0.7, -0.6]}
 
 
 def test_miniseed_gives_places_sizes_and_mechanisms(tmp_path, monkeypatch):

@@ -61,9 +61,12 @@ def test_velocity_update_in_three_dimensions():
     start = jaxmse.VelocityModel(
         2000 + 300 * np.exp(-((x - 230) ** 2 + (y - 200) ** 2 + (z - 90) ** 2) / 60**2), 20.0
     )
-    recording = analytic.recording(POSITION, [0.4], [1], receivers=RECEIVERS, peak=14)
-    result = jaxmse.locate(
-        recording, start, band=(5, 25), frequency_count=12, update_velocity=True, max_iterations=3
+    positions = [*POSITION, [290, 150, 210], [240, 290, 170]]
+    recording = analytic.recording(
+        positions, [0.4, 1.4, 2.4], [1] * 3, receivers=RECEIVERS, peak=14, duration=3.2
     )
-    assert len(result.events) == 1 and result.history[-1].misfit < 0.7 * result.history[1].misfit
+    result = jaxmse.locate(
+        recording, start, band=(5, 25), frequency_count=12, update_velocity=True, max_iterations=2
+    )
+    assert len(result.events) == 3 and result.history[-1].misfit < 0.7 * result.history[1].misfit
     assert np.linalg.norm(result.model.velocity - 2000) < np.linalg.norm(start.velocity - 2000)
