@@ -128,6 +128,9 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     if form.phases == 1:
         # A reflection then has the very shape of a weaker event. The poorer its fit, the likelier it is
         # one. An exact model hides none.
+        if explained > 0.5 and not ringing:
+            # No echo holds most of its arrivals' energy and a third of its event's.
+            doubt = min(doubt, max(reflections / REFLECTION**2 / 3, 1 - explained))
         doubt += reflections / (coherence + 1e-9)
         hidden = hidden if fit.rough else min(hidden, fit.variance.sum(dtype=float))
     elif reflections > 0.01 and fit.gain > 0:

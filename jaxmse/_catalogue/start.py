@@ -78,7 +78,7 @@ def by_energy(catalogue: Catalogue, position: np.ndarray, time: float, scatter: 
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     half = 1.5 + 1.5 * np.exp(parts["scatter"])[:, None, None]
     near = (np.abs(np.arange(tiling.gate) - waves.arrivals[..., None]) < half)[:, :, None] * live
-    expected = energies(scene.frame, waves, parts, np)[0]
+    expected = np.maximum(energies(scene.frame, waves, parts, np)[0], 0)
     noise = (near * variance).sum(axis=-1) + 1e-30
     ratios = (
         np.maximum((near * np.abs(residual) ** 2).sum(axis=-1) / noise - 1, 0.1) * noise / (expected + 1e-30)
