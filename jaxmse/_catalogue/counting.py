@@ -291,6 +291,7 @@ def split(catalogue: Catalogue) -> None:
             and not other.shot
             and abs(other.time - fit.time) < APART * scene.length
             and np.linalg.norm(other.position - fit.position) < 3 * scene.medium.wavelength
+            and not (_in_column(scene, fit, other))
         ]
         lobes, width = _lobes(catalogue, fit), scene.traces.tiling.width
         readings = (

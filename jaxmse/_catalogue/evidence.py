@@ -94,9 +94,11 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
     # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost
-    # coherence.
+    # coherence, of which
+    # the fit hides about half.
     least = (
-        -np.log(max(found.fit.coherence, 0.05))
+        -2
+        * np.log(max(found.fit.coherence, 0.05))
         / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
         * (form.phases == 1)
     )

@@ -42,7 +42,11 @@ def observe(catalogue: Catalogue, fits: list[Fit]) -> Observed:
         )
         gains.append(scene.gains / np.abs(scene.gains).max() * whole)
     places, shots = scene.medium.receivers, np.array([fit.shot for fit in fits])
-    runs = np.argsort(np.argsort(places[:, np.ptp(places, axis=0).argmax()])) * RUNS // len(places)
+    runs = (
+        np.argsort(np.argsort(places[:, np.ptp(places, axis=0).argmax()]))
+        * min(RUNS, len(places))
+        // len(places)
+    )
     left = (np.arange(len(fits)) % LEFT_OUT == 2) & ~shots
     fitted = np.broadcast_to(
         ~left[:, None] if len(fits) >= LEFT_OUT and left.any() else runs % LEFT_OUT != 2, np.shape(gains)

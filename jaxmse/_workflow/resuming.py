@@ -11,6 +11,7 @@ from .._files.checkpoint import Checkpoint, Saved
 from .._files.fingerprint import describe, digest
 from .._inversion.settings import Settings
 from .._physics.protocol import Medium
+from .._regularizers.berhu import Berhu
 from .._types.findings import Outcome
 from .._types.model import VelocityModel
 from .._types.recording import Recording
@@ -18,7 +19,7 @@ from .media import Choice
 from .windows import Window
 
 # Version 1 named windows by every setting of its day, whose defaults were these.
-FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25}
+FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25, "source_regularizer": Berhu(transition=10.0)}
 LATER_SETTINGS = ("solve_station_terms",)
 
 

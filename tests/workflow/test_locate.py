@@ -90,17 +90,17 @@ def test_reflector_that_the_model_lacks_makes_no_event(survey):
 
 
 def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
-    recording, delays = analytic.recording(noise=0.01), np.random.default_rng(0).normal(0, 0.006, (24, 1))
-    shifted = np.fft.irfft(
-        np.fft.rfft(recording.traces) * np.exp(-2j * np.pi * np.fft.rfftfreq(450, recording.dt) * delays)
-    )
-    recording = dataclasses.replace(recording, traces=shifted)
-    events = jaxmse.locate(recording, survey, velocity_uncertainty=0).events
-    assert len(events) == 2
-    assert all(
-        miss @ np.linalg.solve(spread, miss) < 9
-        for miss, spread in zip(events.positions - POSITIONS, events.covariances)
-    )
+    clean, squares = analytic.recording(noise=0.01), []
+    for delays in np.random.default_rng(0).normal(0, 0.006, (8, 24, 1)):
+        turns = np.exp(-2j * np.pi * np.fft.rfftfreq(450, clean.dt) * delays)
+        recording = dataclasses.replace(clean, traces=np.fft.irfft(np.fft.rfft(clean.traces) * turns))
+        events = jaxmse.locate(recording, survey).events
+        assert len(events) == 2
+        squares += [
+            miss @ np.linalg.solve(spread, miss)
+            for miss, spread in zip(events.positions - POSITIONS, events.covariances)
+        ]
+    assert np.mean(np.less(squares, 4.605)) >= 0.6
     terms = jaxmse.locate(recording, survey, solve_station_terms=True).station_terms
     assert np.corrcoef(terms.p_delays, delays[:, 0])[0, 1] > 0.8
 
