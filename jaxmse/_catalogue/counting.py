@@ -121,10 +121,10 @@ def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) ->
         list({id(fit): fit for one in new for fit in catalogue.neighbours(one) + [one] * one.rough}.values())
     )
     prune(catalogue, lenient(margin))
-    split(catalogue)
     rearrange(
         catalogue, [fit for fit in catalogue.fits if not any(fit is old for old in known)], lenient(margin)
     )
+    split(catalogue)
     return True
 
 

@@ -95,9 +95,9 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
     # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost
     # coherence, of which
-    # the fit hides about half.
+    # the fit hides most: the factor is from trials with known delays.
     least = (
-        -2
+        -6
         * np.log(max(found.fit.coherence, 0.05))
         / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
         * (form.phases == 1)
