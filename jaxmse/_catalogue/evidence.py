@@ -94,14 +94,10 @@ def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
     gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
     # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost
-    # coherence, of which
-    # the fit hides most: the factor is from trials with known delays.
-    least = (
-        -6
-        * np.log(max(found.fit.coherence, 0.05))
-        / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
-        * (form.phases == 1)
-    )
+    # coherence, of which the fit hides more the larger they are. The factors are from trials with known
+    # delays.
+    lost = -np.log(max(found.fit.coherence, 0.05)) * (form.phases == 1)
+    least = 6 * lost * min(5 * lost, 1) / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
     _with_path_errors(gradient, curvature, own, (form.ndim + 1) / form.phases, least)
 
     # Where the traces say nothing of a position, it is anywhere in the box.
