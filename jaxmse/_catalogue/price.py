@@ -127,12 +127,12 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     doubt, hidden = ECHO / (contrast + 1e-300) + ringing, REFLECTION**2 * power.sum()
     if form.phases == 1:
         # A reflection then has the very shape of a weaker event. The poorer its fit, the likelier it is
-        # one. An exact model hides none.
+        # one. Even an exact model hides a little, in the tails of its signatures.
         if explained > 0.5 and not ringing:
             # No echo holds most of its arrivals' energy and a third of its event's.
             doubt = min(doubt, max(reflections / REFLECTION**2 / 3, 1 - explained))
         doubt += reflections / (coherence + 1e-9)
-        hidden = hidden if fit.rough else min(hidden, fit.variance.sum(dtype=float))
+        hidden = hidden if fit.rough else np.clip(fit.variance.sum(dtype=float), hidden / 10, hidden)
     elif reflections > 0.01 and fit.gain > 0:
         # A reflection or a conversion can pass for one phase, and not for two whose waveforms both match.
         gains = _phase_gains(found)

@@ -81,10 +81,8 @@ def from_table(table: Table) -> VelocityProfile:
     profile = VelocityProfile(depth, **columns)
     if "depth" in table:
         return profile
-    return VelocityProfile(
-        np.repeat(profile.depth, 2)[1:],
-        **{name: np.repeat(getattr(profile, name), 2)[:-1] for name in columns},
-    )
+    columns = {name: np.repeat(getattr(profile, name), 2)[:-1] for name in columns}
+    return VelocityProfile(np.repeat(profile.depth, 2)[1:], **columns)
 
 
 def is_nonlinloc(text: str) -> bool:

@@ -336,3 +336,18 @@ def test_unconverged_green_functions_warn():
 class HalfSolver(jaxmse.BlockTridiagonal):
     def solve(self, factors, sources):
         return super().solve(factors, sources) / 2
+
+
+def test_pair_without_noise_leaves_no_faint_ghosts(survey):
+    positions = np.array([[250.0, 200], [350, 200]])
+    recording = jaxmse.simulate(
+        analytic.uniform_model(),
+        RECEIVERS,
+        jaxmse.Events(positions, [0.3, 0.3]),
+        dt=0.004,
+        duration=1.0,
+        peak_frequency=15,
+    )
+    assert np.sort(jaxmse.locate(recording, survey).events.positions[:, 0]) == pytest.approx(
+        [250, 350], abs=3
+    )
