@@ -306,7 +306,10 @@ def split(catalogue: Catalogue) -> None:
         for reading in readings:
             catalogue.restore(rest)
             _part(catalogue, fit, reading)
-            if (cost := catalogue.cost(fit)) < lowest:
+            # A close lobe from the same place is a thin bed's echo.
+            moved = np.linalg.norm(catalogue.fits[-1].position - catalogue.fits[-2].position)
+            distinct = np.ptp(reading) > APART * scene.length or moved > scene.medium.wavelength
+            if distinct and (cost := catalogue.cost(fit)) < lowest:
                 best, lowest = list(catalogue.fits), cost
         catalogue.restore(best)
 
