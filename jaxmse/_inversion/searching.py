@@ -161,7 +161,11 @@ def _grow_together(catalogue: Catalogue, leads: list[list[Lead]], least: float, 
     if len(catalogue.fits) <= count:
         release(catalogue)
         for some in leads:
+            known, before = list(catalogue.fits), catalogue.cost()
             grow(catalogue, some, least, margin)
+            # Dropping events one by one can run away, as each neighbour's errors swell to cover the loss.
+            if catalogue.cost() > before + min((fit.gain for fit in known), default=np.inf):
+                catalogue.restore(known)
 
 
 def _pick(problem: Problem, state: State) -> State:
