@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._signal.traces import PULSE_WIDTHS
 from .._solvers.compiling import small_jit
 from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
@@ -15,6 +14,7 @@ from .._types.model import VelocityModel
 from .._types.pytree import Array, pytree, real_type, static
 from .._types.recording import Recording
 from .layout import Layout
+from .sampled import Sampled
 
 BLOCK = 128
 
@@ -105,13 +105,12 @@ def traveltimes(physics: Any, points: np.ndarray) -> np.ndarray:
     )[: len(points)]
 
 
-class Medium:
+class Medium(Sampled):
     """A physics with all that the loop needs. Subclasses replace what they can do faster or better.
 
     Positions are measured from `origin`.
     """
 
-    frequencies: Any
     bounds: Any
     wavelength: Any
     model: Any
@@ -134,19 +133,6 @@ class Medium:
 
     def arrivals(self, position: Array) -> Array:
         raise NotImplementedError
-
-    @property
-    def band(self) -> tuple[float, float]:
-        return float(self.frequencies[0]), float(self.frequencies[-1])
-
-    @property
-    def period(self) -> float:
-        return float(1 / (self.frequencies[1] - self.frequencies[0]))
-
-    @property
-    def span(self) -> float:
-        """The default room for one signature, in s."""
-        return PULSE_WIDTHS / (self.band[1] - self.band[0])
 
     @property
     def origin(self) -> np.ndarray:

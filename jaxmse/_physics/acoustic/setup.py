@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._signal.traces import PULSE_WIDTHS
 from ..._solvers.devices import Devices
 from ..._types.grid import Grid
 from ..._types.model import VelocityModel, stored
+from ..sampled import Sampled
 from .helmholtz import HelmholtzSolver
 from .points import term_orders
 from .rays import longest_traveltime
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class Setup(Sampled):
     """Everything that is fixed before a recording is seen. `receivers` are in the model's coordinates."""
 
     model: VelocityModel
@@ -31,20 +31,6 @@ class Setup:
     devices: Devices = field(default_factory=Devices)
     region: tuple[float, ...] | None = None
     quality: float | None = None
-
-    @property
-    def band(self) -> tuple[float, float]:
-        return float(self.frequencies[0]), float(self.frequencies[-1])
-
-    @property
-    def period(self) -> float:
-        """One over the frequency interval: the longest response that the frequencies can hold, in s."""
-        return float(1 / (self.frequencies[1] - self.frequencies[0]))
-
-    @property
-    def span(self) -> float:
-        """The default room for one signature, in s."""
-        return PULSE_WIDTHS / (self.band[1] - self.band[0])
 
     @property
     def terms(self) -> list[tuple[tuple[int, ...], float]]:
