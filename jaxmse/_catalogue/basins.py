@@ -10,6 +10,8 @@ from .start import matched
 DRAWN, MATCHED = 2048, 12
 # An event that explains this share of the energy on its arrivals is in the right minimum.
 CONVINCING = 0.75
+# Other depths that are tried in 2-D, in wavelengths. An areal array's focus is twice as long.
+DEPTHS = np.array([-3, -2, -1.5, -1, -0.5, 0.5, 1, 1.5, 2, 3])
 # A better minimum has others of its own, which are tried up to this many times.
 ROUNDS = 3
 
@@ -69,17 +71,19 @@ def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
 
 
 def best_depth(catalogue: Catalogue, fit: Fit) -> Fit:
-    """One phase under an areal array hardly fixes depth, and layers make minima in it. Try others."""
-    medium = catalogue.scene.medium
-    steps = np.outer(medium.wavelength * np.array([-4, -3, -2, -1, 1, 2, 3, 4]), [0, 0, 1])
-    places = np.unique(np.clip(fit.position + steps, *medium.bounds), axis=0)
-    own, *times = (
-        medium.linearise(place, catalogue.scene.tensor(fit)).arrivals.mean()
-        for place in (fit.position, *places)
+    """One phase under an array hardly fixes depth, and layers make minima in it. Try others."""
+    medium, ndim = catalogue.scene.medium, len(fit.position)
+    steps = np.outer(medium.wavelength * DEPTHS * (ndim - 1), np.eye(ndim)[-1])
+    places = np.vstack([fit.position, np.unique(np.clip(fit.position + steps, *medium.bounds), axis=0)])
+    times = [medium.linearise(place, catalogue.scene.tensor(fit)).arrivals.mean() for place in places]
+    own, *starts = (
+        matched(catalogue, place, fit.time + times[0] - time, 4.0) for place, time in zip(places, times)
     )
-    starts = [matched(catalogue, place, fit.time + own - time) for place, time in zip(places, times)]
-    starts.sort(key=lambda start: -start.gain)
-    return max([fit, *(catalogue.fitted(start).fit for start in starts[:4])], key=lambda one: one.gain)
+    starts = sorted((one for one in starts if one.gain > 0.7 * own.gain), key=lambda start: -start.gain)
+    return max(
+        [fit, *(catalogue.fitted(start, hope=fit.gain).fit for start in starts[:ndim])],
+        key=lambda one: one.gain,
+    )
 
 
 def best_basin(catalogue: Catalogue, fit: Fit) -> Fit:

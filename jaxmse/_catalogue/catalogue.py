@@ -1,6 +1,6 @@
 """A working set of events, and the joint fit of them to the traces."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from .._types.pytree import real_type
 from .fit import Fitted, fit_event
 from .objective import BEFORE, Excerpt, tile_cost
 from .price import priced
-from .scene import Fit, Scene
+from .scene import Fit, Scene, among
 
 MAX_SWEEPS = 6
-# Events are refitted while a neighbour's refit still lowers J by more than this.
-SETTLED = 1.5
+# Events are refitted while a neighbour's refit still lowers J by the first plus the second of its gain.
+SETTLED, SETTLED_SHARE = 1.5, 5e-3
 # The floor is this share of the loudest power that is left.
 MASKING, DISTRUST = 0.1, 0.1
 
@@ -29,7 +29,7 @@ class Catalogue:
     def __init__(self, scene: Scene, fits: Iterable[Fit] = ()) -> None:
         self.scene, self.floor = scene, 0.0
         self.fits: list[Fit] = []
-        self.residual, self.variance = scene.traces.values.copy(), scene.traces.noise.astype(float)
+        self.residual, self.variance = scene.traces.values.copy(), scene.traces.least.astype(float)
         for fit in fits:
             self.add(fit)
 
@@ -49,11 +49,17 @@ class Catalogue:
         self._deposit(fit, -1)
         return fit
 
+    def holds(self, fit: Fit) -> bool:
+        return among(fit, self.fits)
+
+    def without(self, fits: Sequence[Fit]) -> list[Fit]:
+        return [fit for fit in self.fits if not among(fit, fits)]
+
     def restore(self, fits: list[Fit]) -> None:
         """Go back to an earlier list of events."""
-        for fit in [fit for fit in self.fits if not any(fit is other for other in fits)]:
+        for fit in self.without(fits):
             self.remove(fit)
-        for fit in [fit for fit in fits if not any(fit is other for other in self.fits)]:
+        for fit in [fit for fit in fits if not self.holds(fit)]:
             self.add(fit)
 
     def _weighed(self, variance: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -65,7 +71,7 @@ class Catalogue:
         places = traces.places(first, count or self.scene.frame.stretch)
         live = traces.live[places[0], places[2]].astype(real)
         variance = (
-            self._weighed(self.variance[places], traces.noise[places])
+            self._weighed(self.variance[places], traces.least[places])
             if self.floor
             else self.variance[places]
         )
@@ -94,7 +100,7 @@ class Catalogue:
             else slice(max(around.first.min() - reach, 0), around.first.max() + reach)
         )
         costs = tile_cost(
-            self.residual[..., tiles], self._weighed(self.variance[..., tiles], traces.noise[..., tiles]), np
+            self.residual[..., tiles], self._weighed(self.variance[..., tiles], traces.least[..., tiles]), np
         )
         return float(np.sum(costs * traces.live[:, None, tiles])) + sum(
             fit.prior + fit.chance for fit in self.fits
@@ -105,13 +111,23 @@ class Catalogue:
     ) -> Fitted:
         """An event that is not among these, fitted to what they leave, and priced."""
         fit = self.scene.as_rough(fit, self.floor > 0)
-        found = fit_event(self.scene, self.cut, fit, steps, moving=moving, stiff=stiff, hope=hope)
+        return self._priced(
+            fit_event(self.scene, self.cut, fit, steps, moving=moving, stiff=stiff, hope=hope)
+        )
+
+    def examined(self, fit: Fit) -> Fitted:
+        """J about an event that is not among these, as it stands, with the curvature of every channel."""
+        return self._priced(
+            fit_event(self.scene, self.cut, self.scene.as_rough(fit, self.floor > 0), 0, whole=True)
+        )
+
+    def _priced(self, found: Fitted) -> Fitted:
         places = self.scene.traces.places(found.fit.first + BEFORE, self.scene.traces.tiling.gate)
-        errors = np.maximum(self.variance[places] - self.scene.traces.noise[places], 0)
+        errors = np.maximum(self.variance[places] - self.scene.traces.least[places], 0)
         return found._replace(fit=priced(self.scene, found, self.fits, errors))
 
-    def refit(self, fit: Fit, steps: int = 30, *, moving: bool = True) -> Fit:
-        return self.add(self.fitted(self.remove(fit), steps, moving=moving).fit)
+    def refit(self, fit: Fit, steps: int = 30, *, moving: bool = True, stiff: bool = False) -> Fit:
+        return self.add(self.fitted(self.remove(fit), steps, moving=moving, stiff=stiff).fit)
 
     def overlap(self, fit: Fit, other: Fit) -> float:
         """How far two events lie on the same tiles, from 0 to 1."""
@@ -132,19 +148,25 @@ class Catalogue:
         moving: bool = True,
         sweeps: int = MAX_SWEEPS,
         steps: int = 12,
+        stiff: bool = False,
+        alone: bool = False,
     ) -> None:
-        """Refit some events, the strongest first, and then the neighbours of any that changed."""
+        """Refit some events, the strongest first, and then the neighbours of any that changed.
+
+        If they are to settle `alone`, all other events stay as they are.
+        """
         waiting = list(self.fits if fits is None else fits)
+        held = self.without(waiting) if alone else []
         for _ in range(sweeps):
             changed = []
             for old in sorted(waiting, key=lambda fit: -fit.snr):
                 before = self._present_gain(old)
-                new = self.refit(old, steps, moving=moving)
-                if abs(new.gain - before) > SETTLED + 1e-4 * abs(new.gain):
+                new = self.refit(old, steps, moving=moving, stiff=stiff)
+                if abs(new.gain - before) > SETTLED + SETTLED_SHARE * abs(new.gain):
                     changed.append(new)
             waiting = [
                 fit
-                for fit in self.fits
+                for fit in self.without(held)
                 if any(fit is not new and self.overlap(fit, new) > 0.1 for new in changed)
             ]
 
@@ -155,7 +177,7 @@ class Catalogue:
         residual, variance, live = self.cut(fit.first)
         without = residual.copy()
         without[..., BEFORE : BEFORE + fit.mean.shape[-1]] += fit.mean
-        least = self.scene.traces.noise[self.scene.traces.places(fit.first, live.shape[-1])]
+        least = self.scene.traces.least[self.scene.traces.places(fit.first, live.shape[-1])]
         bare = np.maximum(variance - fit.variance[..., : live.shape[-1]], least)
         return (
             float(

@@ -1,30 +1,24 @@
 """How many events there are: additions, removals and rearrangements are kept if they lower J."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from .basins import CONVINCING, best_basin, best_depth
 from .catalogue import Catalogue
-from .fit import folded
 from .objective import BEFORE, coherent_share
-from .price import ECHO
-from .scene import Fit, Scene
+from .price import DOMINANT, ECHO
+from .readings import exchange, merge, split
+from .scene import Fit
 from .start import by_energy, loudest_time, matched
 
 # A new event may be masked by others not yet fitted, so it gets in on this share of its price.
 PROVISIONAL = 0.6
-# Events that share this much of their tiles may be one event, or two in the wrong places.
-ENTANGLED = 0.6
 # An event with less than this share of the usual coherence is sought again after an update.
 DOUBTFUL = 0.7
 # One that is this coherent, and explains as much of its arrivals, is not.
 CERTAIN = 0.95
-# A free signature is two events' if it has lobes this share of its room apart, the weaker with this share of
-# the other's amplitude, and a gap between them that falls to half of that one.
-APART, LOBE = 0.12, 0.25
 
 
 class Lead(NamedTuple):
@@ -81,7 +75,11 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
         )
 
     fits = []
-    if start is not None and start.gain > least / 2:
+    if (
+        start is not None
+        and start.gain > least / 2
+        and not (catalogue.floor and start.explained < DOMINANT / 3)
+    ):
         fits.append(fitted(start))
     if lead.cell is not None and not (fits and fits[0].gain > fits[0].price and fits[0].coherence > 0.5):
         guess = by_energy(catalogue, lead.cell, (lead.begin + lead.end) / 2, lead.scatter)
@@ -92,10 +90,12 @@ def _best_fit(catalogue: Catalogue, lead: Lead, start: Fit | None, least: float)
     return best_basin(catalogue, best)
 
 
-def admit(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) -> list[Fit]:
-    """Fit each lead, the best matched first, and add those that may hold. `least` is the lowest price."""
+def admit(
+    catalogue: Catalogue, leads: list[Lead], starts: list[Fit | None], least: float, margin: Test
+) -> list[Fit]:
+    """Fit the leads, the best matched first, and add those that may hold. `least` is the lowest price."""
     known = list(catalogue.fits)
-    queue = [(_coherent_start(catalogue, lead), lead, len(known)) for lead in leads]
+    queue = [(start, lead, len(known)) for start, lead in zip(starts, leads)]
     while queue:
         queue.sort(key=lambda entry: entry[0].gain if entry[0] else 0)
         start, lead, count = queue.pop()
@@ -112,18 +112,24 @@ def grow(catalogue: Catalogue, leads: list[Lead], least: float, margin: Test) ->
     """Admit leads, fit them together with their neighbours, and try them in other ways. True if any was
     admitted.
     """
-    known = list(catalogue.fits)
-    if not (new := admit(catalogue, leads, least, margin)):
+    known, starts = list(catalogue.fits), [_coherent_start(catalogue, lead) for lead in leads]
+    if not (new := admit(catalogue, leads, starts, least, margin)):
         return False
     if catalogue.floor:
         catalogue.mask_between(leads[0].begin, leads[0].end)
     catalogue.settle(
         list({id(fit): fit for one in new for fit in catalogue.neighbours(one) + [one] * one.rough}.values())
     )
+    if catalogue.scene.form.pulses:
+        exchange(
+            catalogue,
+            catalogue.without(known),
+            [start for start in starts if start is not None and start.gain > 0],
+        )
+    else:
+        prune(catalogue, lenient(margin))
+        merge(catalogue, catalogue.without(known))
     prune(catalogue, lenient(margin))
-    rearrange(
-        catalogue, [fit for fit in catalogue.fits if not any(fit is old for old in known)], lenient(margin)
-    )
     split(catalogue)
     return True
 
@@ -135,10 +141,9 @@ def release(catalogue: Catalogue) -> None:
 
 
 def try_depths(catalogue: Catalogue) -> None:
-    """Give lone, poorly fitted events of one phase in 3-D the best of their depths."""
-    form = catalogue.scene.form
-    for fit in list(catalogue.fits) if (form.ndim, form.phases) == (3, 1) else ():
-        if fit.explained < CONVINCING and not fit.shot and not catalogue.neighbours(fit):
+    """Give poorly fitted events of one phase the best of their depths."""
+    for fit in list(catalogue.fits) if catalogue.scene.form.phases == 1 else ():
+        if fit.explained < CONVINCING and not fit.shot:
             catalogue.add(best_depth(catalogue, catalogue.remove(fit)))
 
 
@@ -146,172 +151,6 @@ def prune(catalogue: Catalogue, margin: Test) -> None:
     """Drop the events that do not pay their price, the worst first, since the rest may without them."""
     while catalogue.fits and margin(worst := min(catalogue.fits, key=margin)) < 1:
         catalogue.settle(catalogue.neighbours(catalogue.remove(worst)), sweeps=1)
-
-
-def _rearrangements(catalogue: Catalogue, group: list[Fit]) -> Iterator[list[Fit]]:
-    """Other readings of some events, the strongest first: as one, and as two side by side."""
-    if len(group) == 2:
-        yield group[:1]
-    if not catalogue.scene.form.pulses:
-        # Either may have given up a phase to the other, and must begin again to take it back.
-        yield from ([matched(catalogue, one.position, one.time)] for one in group)
-    medium, positions, weights = (
-        catalogue.scene.medium,
-        np.array([one.position for one in group]),
-        [one.snr for one in group],
-    )
-    middle, extent, time = (
-        np.average(positions, 0, weights),
-        np.ptp(positions, axis=0),
-        np.average([one.time for one in group], 0, weights),
-    )
-    # Two simultaneous events side by side focus first above and below the point between them.
-    if catalogue.scene.form.phases == 1 and extent[-1] > np.linalg.norm(extent[:-1]):
-        for axis in np.eye(len(extent))[:-1]:
-            for distance in 0.5, 1.0, 1.5:
-                places = [
-                    np.clip(middle + side * distance * medium.wavelength * axis, *medium.bounds)
-                    for side in (1, -1)
-                ]
-                yield [matched(catalogue, place, float(time)) for place in places]
-
-
-def _entangled(catalogue: Catalogue, fit: Fit, other: Fit) -> bool:
-    """Whether two events lie on the same tiles, or one's phase arrives with another phase of the other."""
-    together = (np.abs(fit.arrivals[:, None] - other.arrivals) < 1.5).mean(axis=-1) * (
-        1 - np.eye(len(fit.arrivals))
-    )
-    # Along a well or a fibre, each of two events can take one stretch of another's arrivals.
-    stretches = (
-        abs(fit.time - other.time) < catalogue.scene.medium.span / 4
-        and len(catalogue.scene.medium.aliases(fit.position)) > 0
-    )
-    return stretches or together.max() > ENTANGLED or catalogue.overlap(fit, other) > ENTANGLED
-
-
-def _in_column(scene: Scene, fit: Fit, other: Fit) -> bool:
-    """Whether one event is above the other, and they reach the array together."""
-    together = (
-        abs(np.median(fit.arrivals - other.arrivals)) * scene.traces.tiling.interval
-        < APART * scene.length / 2
-    )
-    return bool(together and np.linalg.norm((fit.position - other.position)[:-1]) < scene.medium.wavelength)
-
-
-def _reread(catalogue: Catalogue, group: list[Fit]) -> None:
-    """Keep the reading of some events that has the lowest J."""
-    best, lowest = list(catalogue.fits), catalogue.cost(group[0])
-    for one in group:
-        catalogue.remove(one)
-    rest, readings = (
-        list(catalogue.fits),
-        list(_rearrangements(catalogue, sorted(group, key=lambda one: -one.snr))),
-    )
-    singles, pairs = ([one for one in readings if len(one) == count] for count in (1, 2))
-    for starts in *singles, *sorted(pairs, key=lambda pair: -sum(one.gain for one in pair))[:1]:
-        for start in starts:
-            found = catalogue.fitted(start, 30 * (len(starts) == 1)).fit
-            catalogue.add(found if catalogue.scene.form.pulses else best_basin(catalogue, found))
-        if len(starts) > 1:
-            catalogue.settle(catalogue.fits[-2:], sweeps=3)
-        if (cost := catalogue.cost(group[0])) < lowest - 1:
-            best, lowest = list(catalogue.fits), cost
-        catalogue.restore(rest)
-    catalogue.restore(best)
-
-
-def rearrange(catalogue: Catalogue, fits: list[Fit], margin: Test) -> None:
-    """Try each of some events as part of its closest neighbour, and it and its neighbours in other places."""
-    scene = catalogue.scene
-    for fit in sorted(fits, key=lambda fit: fit.snr):
-        if not any(fit is other for other in catalogue.fits) or fit.shot:
-            continue
-        rivals = [
-            other
-            for other in catalogue.fits
-            if other is not fit and not other.shot and _entangled(catalogue, fit, other)
-        ]
-        if scene.form.pulses:
-            rivals = [other for other in rivals if abs(other.time - fit.time) < APART * scene.length]
-        if rivals:
-            _reread(catalogue, [fit, max(rivals, key=lambda other: catalogue.overlap(fit, other))])
-    for fit in sorted(catalogue.fits, key=lambda fit: -fit.snr) if fits and scene.form.phases == 1 else ():
-        column = [other for other in catalogue.fits if not other.shot and _in_column(scene, fit, other)]
-        if (
-            1 < len(column) <= 4
-            and any(fit is other for other in column)
-            and fit.snr == max(one.snr for one in column)
-        ):
-            _reread(catalogue, column)
-    prune(catalogue, margin)
-
-
-def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
-    """The times, from an event's own, of its signature's peak and of any second lobe."""
-    scene = catalogue.scene
-    times = np.linspace(scene.pulse_times[0], scene.pulse_times[-1], 8 * scene.form.pulses)
-    envelope = np.abs(
-        scene.traces.tiling.delays(times).conj() @ (scene.spectrum(fit) * scene.medium.strength)
-    )
-    peaks = np.flatnonzero((envelope == maximum_filter1d(envelope, 3)) & (envelope > LOBE * envelope.max()))
-    first, *others = peaks[np.argsort(-envelope[peaks])]
-    others = [
-        other
-        for other in others
-        if abs(times[other] - times[first]) > APART * scene.length / 2
-        and envelope[min(first, other) : max(first, other)].min() < envelope[other] / 2
-    ]
-    return times[[first, *others[:1]]]
-
-
-def _part(catalogue: Catalogue, fit: Fit, lobes: np.ndarray) -> None:
-    """Add an event's signature as two events, one about each lobe."""
-    scene, spacing = catalogue.scene, np.diff(catalogue.scene.pulse_times)[0]
-    nearest = np.abs(scene.pulse_times[:, None] - lobes).argmin(axis=1)
-    for number, steps in enumerate(np.round(lobes / spacing).astype(int)):
-        unknowns = fit.unknowns.copy()
-        pulses = scene.form.split(unknowns)["pulses"].reshape(2, -1)
-        pulses[:] = np.roll(pulses * (nearest == number), -steps, axis=1)
-        part = fit._replace(time=fit.time + steps * spacing, unknowns=unknowns)
-        catalogue.add(catalogue.fitted(folded(scene, part, unknowns), 0).fit)
-    catalogue.settle(catalogue.fits[-2:])
-
-
-def split(catalogue: Catalogue) -> None:
-    """Part the events whose free signature has taken in another event's from nearly the same place."""
-    scene = catalogue.scene
-    for fit in [fit for fit in catalogue.fits if scene.form.pulses and not scene.rings and not fit.shot]:
-        if not any(fit is other for other in catalogue.fits):
-            continue
-        # What the signature could not take in of the second event may have made a ghost beside it.
-        ghosts = [
-            other
-            for other in catalogue.fits
-            if other.snr < fit.snr
-            and not other.shot
-            and abs(other.time - fit.time) < APART * scene.length
-            and np.linalg.norm(other.position - fit.position) < 3 * scene.medium.wavelength
-            and not (_in_column(scene, fit, other))
-        ]
-        lobes, width = _lobes(catalogue, fit), scene.traces.tiling.width
-        readings = (
-            [lobes]
-            if len(lobes) == 2
-            else [lobes + np.array([0, side]) / width for side in (-2, 2) if ghosts]
-        )
-        if not readings:
-            continue
-        best, lowest = list(catalogue.fits), catalogue.cost(fit) + fit.chance * (not ghosts)
-        rest = [other for other in best if not any(other is one for one in (fit, *ghosts))]
-        for reading in readings:
-            catalogue.restore(rest)
-            _part(catalogue, fit, reading)
-            # A close lobe from the same place is a thin bed's echo.
-            moved = np.linalg.norm(catalogue.fits[-1].position - catalogue.fits[-2].position)
-            distinct = np.ptp(reading) > APART * scene.length or moved > scene.medium.wavelength
-            if distinct and (cost := catalogue.cost(fit)) < lowest:
-                best, lowest = list(catalogue.fits), cost
-        catalogue.restore(best)
 
 
 def doubtful(catalogue: Catalogue) -> list[Fit]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._types.pytree import real_type
-from .information import information
+from .information import information, thinned_information
 from .objective import Evaluation, Excerpt, Waves, evaluate
 from .scene import Fit, Scene
 
@@ -15,8 +15,8 @@ from .scene import Fit, Scene
 STRIDE = 1.0
 # The physics is linearised again once an event has moved by this share of the distance over which that holds.
 STALE = 0.3
-# A fit has converged when a step would lower J by less than this.
-TOLERANCE = 0.1
+# A fit has converged when a step would lower J by less than the first, or than the second of its gain.
+TOLERANCE, SHARE = 0.1, 1e-4
 
 
 class Fitted(NamedTuple):
@@ -30,14 +30,6 @@ class Fitted(NamedTuple):
 
 def _evaluate(held: tuple[Any, ...], unknowns: np.ndarray) -> Evaluation:
     return Evaluation(*map(np.asarray, evaluate(*held, unknowns.astype(real_type()))[:-1]))
-
-
-def _informed(
-    scene: Scene, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, found: Evaluation
-) -> Evaluation:
-    return found._replace(
-        curvature=information(scene.frame, waves, excerpt, unknowns, found.mean, found.variance)
-    )
 
 
 def _secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -83,30 +75,29 @@ def fit_event(
     moving: bool = True,
     stiff: bool = False,
     hope: float = -np.inf,
+    whole: bool = False,
 ) -> Fitted:
     """Lower J by at most `steps` steps. `cut` gives the record without the event, from given first tiles.
 
     The fit is given up early once it cannot be expected to gain `hope`. A rough one holds its errors, and a
-    `stiff` one keeps a free signature to one pulse.
+    `stiff` one keeps a free signature to one pulse. The curvature has every channel only if it is `whole`.
     """
     form, medium = scene.form, scene.medium
     own, move, trust, heading = slice(form.own), form.slices["move"], 1.0, np.zeros(form.ndim)
+    inform = information if whole else thinned_information
     while True:
         waves, first = scene.waves(fit)
         excerpt, unknowns, damping = cut(first), fit.unknowns, 0.05
         reach = medium.reach(fit.position) / medium.wavelength
         room = (medium.bounds - fit.position) / medium.wavelength
         held = jax.device_put((scene.frame, waves, excerpt))
-        found, stale, informed = (
-            _informed(scene, waves, excerpt, unknowns, _evaluate(held, unknowns)),
-            False,
-            unknowns,
-        )
-        latest, curvature = found.curvature, found.curvature.sum(axis=0, dtype=float)[own, own]
+        found, stale, informed = _evaluate(held, unknowns), False, unknowns
+        latest = inform(scene.frame, waves, excerpt, unknowns, found.mean, found.variance)
+        curvature = latest.sum(axis=0, dtype=float)[own, own]
         while steps > 0 and not stale:
             if np.abs(unknowns - informed).max() > STRIDE:
-                latest, informed = _informed(scene, waves, excerpt, unknowns, found).curvature, unknowns
-                curvature = latest.sum(axis=0, dtype=float)[own, own]
+                latest = inform(scene.frame, waves, excerpt, unknowns, found.mean, found.variance)
+                curvature, informed = latest.sum(axis=0, dtype=float)[own, own], unknowns
             gradient = found.gradient[own].astype(float)
             limits = np.full(form.own, STRIDE)
             outward = np.where(gradient[move] > 0, unknowns[move] - room[0], room[1] - unknowns[move]) < 1e-9
@@ -119,7 +110,8 @@ def fit_event(
             step = _step(curvature, gradient, limits, damping)
             step[move] = np.clip(unknowns[move] + step[move], *room) - unknowns[move]
             promised = -gradient @ step - step @ curvature @ step / 2
-            if abs(promised) < TOLERANCE or 10 * abs(promised) - found.value[:-1].sum() < hope:
+            gain = -found.value[:-1].sum()
+            if abs(promised) < max(TOLERANCE, SHARE * gain) or gain + 10 * abs(promised) < hope:
                 break
             trial = unknowns + np.pad(step, (0, form.size - form.own))
             tried, steps = _evaluate(held, trial), steps - 1

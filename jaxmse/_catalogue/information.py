@@ -4,6 +4,8 @@ It is the Gram matrix of the derivatives of the tiles' mean and variance. They a
 only where they are large, since autodiff takes thirty times as long. The tests hold the two together.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._signal.tiling import BANDS, REDUNDANCY
@@ -29,6 +31,8 @@ OFFSETS = np.array([-5, -2, -1, 0, 1, 2, 3, 5, 8, 13])
 # The tiles that hold a Brune pulse.
 PULSE = np.arange(-3, 5)
 STEP = 1e-2
+# So many channels tell the curvature of a free signature well enough to steer by.
+STEERING = 24
 
 
 def _at(values: np.ndarray, tiles: np.ndarray) -> np.ndarray:
@@ -202,6 +206,26 @@ def _prior(frame: Frame, waves: Waves, parts: dict[str, np.ndarray]) -> np.ndarr
         total[tensor, tensor], sphere = np.eye(6) / 4, np.array([1, 1, 1, 0, 0, 0]) / 3**0.5
         weights = (np.eye(6) if waves.shot else np.outer(sphere, sphere)) / ISOTROPY**2
     total[form.slices[name], form.slices[name]] += across @ weights @ across
+    return total
+
+
+def thinned_information(
+    frame: Frame, waves: Waves, excerpt: Excerpt, unknowns: np.ndarray, mean: np.ndarray, added: np.ndarray
+) -> np.ndarray:
+    """`information` from some of many channels, which is enough to steer a fit."""
+    step = len(mean) // STEERING if frame.form.pulses and frame.partner is None else 1
+    if step < 2:
+        return information(frame, waves, excerpt, unknowns, mean, added)
+    some = slice(step // 2, None, step)
+    waves = replace(
+        waves,
+        **{name: getattr(waves, name)[..., some, :] for name in ("response", "slopes")},
+        **{name: getattr(waves, name)[..., some] for name in ("slowness", "arrivals", "coherent")},
+        energy=waves.energy[:, some],
+    )
+    live, excerpt = excerpt.live.sum(), Excerpt(*(part[some] for part in excerpt))
+    total = information(frame, waves, excerpt, unknowns, mean[some], added[some])
+    total[:-1] *= live / max(excerpt.live.sum(), 1)
     return total
 
 

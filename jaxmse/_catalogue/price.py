@@ -15,9 +15,14 @@ FALSE_ALARMS = 0.1
 ECHO = 8.0
 # The amplitude, over its event's, of a reflection that an inexact model lacks.
 REFLECTION = 0.1
+# Beds within a few wavelengths of an event can return this share of its energy. They dip by up to this
+# slope, and ring for this many pulses.
+BEDS, DIP, RINGING = 0.4, 0.15, 3.5
 # An event that has not been fitted passes for the error of its neighbours, and so for their echo. If it
 # explains this share of all that is on its arrivals, it is fitted together with them before it is judged.
-DOMINANT = 0.25
+DOMINANT = 0.2
+# Errors that are not a reflection cannot explain this share.
+MOST = 0.6
 
 
 def chance_price(scene: Scene, freedom: float) -> float:
@@ -81,6 +86,25 @@ def _ringing(scene: Scene, fit: Fit, snr: float, others: list[Fit]) -> float:
     return total
 
 
+def _mirrored(scene: Scene, fit: Fit, arrivals: np.ndarray, snr: float, others: list[Fit]) -> float:
+    """The energy, over this event's, that beds beside a stronger event could send from its place and time.
+
+    Such a reflection seems to come from its event's mirror image: straight above or below it, at about its
+    origin time or, once it has rung, a little later. The nearest beds only bend the radiation pattern, so
+    that one event passes for two of any sizes.
+    """
+    most = 0.0
+    for other in (other for other in others if other.snr > snr):
+        offset = (fit.position - other.position) / scene.medium.wavelength
+        lag = (fit.time - other.time) * scene.traces.tiling.width
+        aside = np.linalg.norm(offset[:-1]) / (0.75 + DIP * abs(offset[-1]))
+        image = BEDS * np.exp(-(aside**4) - (lag / (RINGING if lag > 0 else 1.5)) ** 4)
+        # No echo arrives before its event.
+        image *= np.exp(-((min(np.mean(arrivals - other.arrivals), 0) / 1.5) ** 2))
+        most = max(most, other.snr * (image + np.exp(-((offset @ offset / 0.6) ** 2) - lag**4)))
+    return most / (snr + 1e-300)
+
+
 def _phase_gains(found: Fitted) -> np.ndarray:
     """What an event takes from J on the tiles of each phase and its coda."""
     fit, _, waves, (residual, variance, live) = found
@@ -123,15 +147,16 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     )
     coherence = float(np.sum(coherent / noise) / (np.sum(power / noise) or 1))
     snr = float(np.sum(power / noise)) / REDUNDANCY
+    arrivals = fit.first + BEFORE + waves.arrivals
     ringing = _ringing(scene, fit, snr, others)
     doubt, hidden = ECHO / (contrast + 1e-300) + ringing, REFLECTION**2 * power.sum()
     if form.phases == 1:
         # A reflection then has the very shape of a weaker event. The poorer its fit, the likelier it is
         # one. Even an exact model hides a little, in the tails of its signatures.
-        if explained > 0.5 and not ringing:
-            # No echo holds most of its arrivals' energy and a third of its event's.
-            doubt = min(doubt, max(reflections / REFLECTION**2 / 3, 1 - explained))
-        doubt += reflections / (coherence + 1e-9)
+        if explained > MOST and not ringing:
+            doubt = min(doubt, max(3 * reflections, 1 - explained))
+        doubt += reflections / (coherence + 1e-9) + max(-explained, 0)
+        doubt = max(doubt, _mirrored(scene, fit, arrivals, snr, others))
         hidden = hidden if fit.rough else np.clip(fit.variance.sum(dtype=float), hidden / 10, hidden)
     elif reflections > 0.01 and fit.gain > 0:
         # A reflection or a conversion can pass for one phase, and not for two whose waveforms both match.
@@ -145,11 +170,11 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
         price=0.0 if fit.shot else chance + site + echo,
         chance=chance,
         echo=echo,
-        dominant=explained > DOMINANT and reflections + ringing < 1 / 3,
+        dominant=explained > DOMINANT and reflections + ringing < (1 / 3 if form.phases > 1 else 1),
         contrast=contrast,
         explained=explained,
         hidden=hidden,
-        arrivals=fit.first + BEFORE + waves.arrivals,
+        arrivals=arrivals,
         learnt=learnt[form.errors],
         snr=snr,
         coherence=coherence,

@@ -1,5 +1,6 @@
 """A physics, a record and a calibration, put together in the form that the objective takes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -64,6 +65,11 @@ class Fit(NamedTuple):
     hidden: float = 0.0
     # Whether it was fitted under a floor, with no errors.
     rough: bool = False
+
+
+def among(fit: Fit, fits: Iterable[Fit]) -> bool:
+    """Whether this very fit is one of them. Fits hold arrays, which `in` cannot compare."""
+    return any(fit is other for other in fits)
 
 
 @dataclass(frozen=True, eq=False)

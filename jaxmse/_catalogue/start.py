@@ -33,7 +33,7 @@ def matched(catalogue: Catalogue, position: np.ndarray, time: float, reach: floa
     Its `gain` is what it would take from J if the physics were exact.
     """
     scene, tiling = catalogue.scene, catalogue.scene.traces.tiling
-    fit, (response, _, first) = scene.guess(position, time), scene.pulses(position, time)
+    fit, (response, arrivals, first) = scene.guess(position, time), scene.pulses(position, time)
     residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
     # No channel counts for more than its own power allows, so that a knock cannot lead the match.
     precision = live / np.maximum(variance, np.abs(residual) ** 2 / (10 * _typical_peak(residual, variance)))
@@ -59,7 +59,15 @@ def matched(catalogue: Catalogue, position: np.ndarray, time: float, reach: floa
         [[np.real(amplitude)], [np.imag(amplitude)]]
     ) / abs(amplitude)
     size = fit.size * abs(amplitude) * float(np.linalg.norm(tensor))
-    return fit._replace(time=time + shifts[best], size=size, gain=float(power) / REDUNDANCY)
+    near = np.abs(np.arange(tiling.gate) - shifts[best] / tiling.interval - arrivals[..., None]) < 2.5
+    there = np.sum(near.any(axis=0)[:, None] * precision * np.abs(residual) ** 2, dtype=float)
+    return fit._replace(
+        time=time + shifts[best],
+        size=size,
+        arrivals=first + BEFORE + arrivals + shifts[best] / tiling.interval,
+        gain=float(power) / REDUNDANCY,
+        explained=float(power / (there or 1)),
+    )
 
 
 def _typical_peak(residual: np.ndarray, variance: np.ndarray) -> float:

@@ -32,7 +32,7 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
     """The uncertainty of one of a catalogue's events."""
     scene, medium = catalogue.scene, catalogue.scene.medium
     catalogue.remove(fit)
-    found = catalogue.fitted(fit, 0)
+    found = catalogue.examined(fit)
     # Near places on a ring are within the event's own covariance.
     places = medium.symmetric(fit.position)
     distances = np.linalg.norm(places - fit.position, axis=1)

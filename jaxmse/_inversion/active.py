@@ -22,7 +22,7 @@ def denoised_spectra(catalogue: Catalogue, tiles: slice) -> np.ndarray:
         catalogue.variance[..., tiles],
         traces.live[:, None, tiles],
     )
-    variance = DISTRUST * variance + (1 - DISTRUST) * traces.noise[..., tiles]
+    variance = DISTRUST * variance + (1 - DISTRUST) * traces.least[..., tiles]
     power, expected = (
         uniform_filter1d((part * live).sum(axis=(0, 1)), 3) for part in (np.abs(residual) ** 2, variance)
     )

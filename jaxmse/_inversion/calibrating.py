@@ -54,7 +54,7 @@ def examined(catalogue: Catalogue, fits: list[Fit]) -> list[Fitted]:
     found = []
     for fit in fits:
         catalogue.remove(fit)
-        found.append(catalogue.fitted(fit, 0))
+        found.append(catalogue.examined(fit))
         catalogue.add(fit)
     return found
 
@@ -103,7 +103,7 @@ def _cycle(
 ) -> Catalogue:
     scene, chosen = (
         catalogue.scene,
-        [fit for fit in catalogue.fits if not any(fit is other for other in weak)],
+        catalogue.without(weak),
     )
     fitted = examined(catalogue, chosen)
     if stations:
@@ -167,7 +167,7 @@ def calibrate(
     """Alternate the shared unknowns and the events until J settles. The velocity moves if it has `bounds`."""
     strong = strongest(catalogue)
     # The others stay as they are in the tiles, and are fitted once at the end.
-    weak = [fit for fit in catalogue.fits if not any(fit is other for other in strong)]
+    weak = catalogue.without(strong)
     for _ in range(MAX_CYCLES):
         before, total = catalogue.cost(), sum(fit.gain for fit in catalogue.fits)
         catalogue = _cycle(catalogue, weak, settings, stations, bounds)

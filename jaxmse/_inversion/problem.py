@@ -80,6 +80,7 @@ class Problem:
             margin,
             survey.statics(recording),
             common=recording.gauge_length is not None,
+            ringing=not survey.moment,
         )
 
     @property

@@ -262,7 +262,7 @@ def find_events(problem: Problem, state: State) -> State:
     catalogue = problem.catalogue(state)
     # As printed, each outer iteration finds all events afresh. Otherwise only the doubtful ones are.
     aside = doubtful(catalogue) if problem.settings.verify else list(state.fits)
-    kept = tuple(fit for fit in state.fits if not any(fit is other for other in aside))
+    kept = tuple(catalogue.without(aside))
     # Faint envelopes look no better for a new calibration.
     faint = tuple(one for one in state.tried if not one.coherent and one.score < LIKELY)
     state = replace(

@@ -9,6 +9,8 @@ QUIET = 1e-7
 QUANTILE = 0.3
 # Tiles over which steady noise is averaged, and tiles of the recent past.
 STEADY, RECENT = 400, 32
+# A full wavefield rings on below this share of its peak power, in ways that no model of errors follows.
+DYNAMIC_RANGE = 3e-4
 # A spectral line this many times above its surroundings is a machine's.
 TONE = 5.0
 
@@ -35,6 +37,11 @@ def background(power: np.ndarray, live: np.ndarray) -> np.ndarray:
     recent = rank_filter(delayed.ravel(), int(QUANTILE * RECENT), RECENT).reshape(delayed.shape)
     # Halving keeps the scatter of so short an estimate under the steady level.
     return np.maximum(level, unbias / 2 * recent[..., : power.shape[-1]])
+
+
+def near_loud(power: np.ndarray, reach: int) -> np.ndarray:
+    """The least variance of the tiles within `reach` of loud ones, for each time."""
+    return DYNAMIC_RANGE * np.median(maximum_filter1d(power.max(axis=1), 2 * reach + 1), axis=0)
 
 
 def tone_filter(spectra: np.ndarray, bins_per_line: int, bins_around: int) -> np.ndarray:

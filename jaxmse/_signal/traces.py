@@ -9,7 +9,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
 from .._types.pytree import Array, complex_type
-from .noise import QUANTILE, background, clipped, tone_filter, without_common_noise
+from .noise import QUANTILE, background, clipped, near_loud, tone_filter, without_common_noise
 from .tiling import BANDS, Tiling, ramp, synthesise
 
 # The room for a signature, in units of one over the width of the band.
@@ -21,13 +21,14 @@ class Traces:
     """Tiles (channel, band, time) of a recording, with room for gates at both ends.
 
     `values` is the recording times `weights` for each channel and `whitening` for each frequency. `noise`
-    is their variance without events. `live` (channel, time) marks what was recorded. Times count from the
-    recording's first sample, and the first tile is at `start`.
+    is their variance without events, and `least` the lowest that J gives them. `live` (channel, time) marks
+    what was recorded. Times count from the recording's first sample, and the first tile is at `start`.
     """
 
     tiling: Tiling
     values: np.ndarray
     noise: np.ndarray
+    least: np.ndarray
     live: np.ndarray
     weights: np.ndarray
     whitening: np.ndarray
@@ -106,11 +107,19 @@ def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: 
 
 
 def make_traces(
-    samples: Array, dt: float, tiling: Tiling, margin: float, statics: Array = 0.0, *, common: bool = False
+    samples: Array,
+    dt: float,
+    tiling: Tiling,
+    margin: float,
+    statics: Array = 0.0,
+    *,
+    common: bool = False,
+    ringing: bool = False,
 ) -> Traces:
     """Tiles of `samples` (channel, sample), with `margin` seconds of room and `statics` taken off.
 
     With `common`, part of the noise is the same on every channel, as along a fibre. It is taken off.
+    `ringing` is for a physics that predicts the full wavefield, which is not trusted far below its peak.
     """
     samples = np.asarray(samples, dtype=float)
     if common:
@@ -158,12 +167,17 @@ def make_traces(
             (spectra * window)[:, held], bins[held[0]], 1 / (length * dt), interval, count
         )
     values *= live[:, None]
-    noise = background(np.abs(values).astype(float) ** 2, live)
-    padding = (0, 0), (0, 0), (room, room)
+    power, padding = np.abs(values).astype(float) ** 2, ((0, 0), (0, 0), (room, room))
+    least = noise = np.pad(background(power, live), padding, "edge").astype(values.real.dtype)
+    if ringing and working.any():
+        least = np.maximum(
+            noise, np.pad(near_loud(power[working], 2 * tiling.gate), room, "edge"), dtype=noise.dtype
+        )
     return Traces(
         tiling,
         np.pad(values, padding),
-        np.pad(noise, padding, "edge").astype(values.real.dtype),
+        noise,
+        least,
         np.pad(live, padding[1:]),
         weights,
         whitening,

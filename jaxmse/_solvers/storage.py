@@ -14,6 +14,8 @@ from .threads import core_count
 GB = 1e9
 # Python, JAX, its compiler and a window of traces.
 OVERHEAD = 1.1 * GB
+# A prepared table of fewer bytes stays in memory once it has been read.
+SMALL = 0.6 * GB
 
 
 class MemoryPlan(NamedTuple):
@@ -71,6 +73,7 @@ def allocate(shape: tuple[int, ...], dtype: Any, on_disk: bool) -> np.ndarray:
 
 
 def release(array: np.ndarray) -> None:
-    """Let go of the resident pages of a mapped array. Its contents stay in the file."""
-    if isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+    """Let go of the resident pages of a mapped array, unless it is small and read-only."""
+    kept = array.nbytes < SMALL and not array.flags.writeable
+    if not kept and isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         array.base.madvise(mmap.MADV_DONTNEED)

@@ -73,6 +73,20 @@ def test_neighbour_is_found_below_beside_and_just_after(survey, second, time, am
     )
 
 
+@pytest.mark.parametrize(("x", "amplitude"), [(320, 0.8), (380, 1), (420, 1)])
+def test_simultaneous_pair_is_not_read_above_and_below_its_middle(survey, x, amplitude):
+    positions = np.array([[250, 130], [x, 130]])
+    found = jaxmse.locate(
+        analytic.recording(positions, [0.4, 0.4], [1, amplitude], noise=0.02), survey
+    ).events
+    assert found.positions[np.argsort(found.positions[:, 0])] == pytest.approx(positions, abs=3)
+
+
+def test_mirror_image_in_a_strong_bed_is_not_an_event(survey):
+    recording = analytic.recording([[300, 150], [300, 270]], [0.4, 0.4], [1, -0.5], noise=0.01)
+    assert distances(jaxmse.locate(recording, survey), [[300, 150]]).max() < 5
+
+
 def test_reflector_that_the_model_lacks_makes_no_event(survey):
     model = analytic.uniform_model()
     velocity = np.where(model.grid.axis(0)[:, None] > 240, 2600, model.velocity)
