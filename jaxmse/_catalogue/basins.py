@@ -1,13 +1,17 @@
 """J has more than one minimum for an event. These are the others that are worth a fit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .catalogue import Catalogue
 from .scene import Fit
-from .start import matched
+from .start import loudest_time, matched
 
 # Places along a phase's valley: how many are drawn, and how many of the best are matched against the traces.
 DRAWN, MATCHED = 2048, 12
+# The places of so many other events are matched too.
+REPEATS = 5
 # An event that explains this share of the energy on its arrivals is in the right minimum.
 CONVINCING = 0.75
 # Other depths that are tried in 2-D, in wavelengths. An areal array's focus is twice as long.
@@ -16,10 +20,14 @@ DEPTHS = np.array([-3, -2, -1.5, -1, -0.5, 0.5, 1, 1.5, 2, 3])
 ROUNDS = 3
 
 
+def _strong(fit: Fit) -> bool:
+    return fit.gain > 20 * fit.chance
+
+
 def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
     """A ringing pulse also matches the opposite mechanism half a period away. Strong, poor fits try both."""
     scene = catalogue.scene
-    if scene.form.pulses or not 0.02 < fit.coherence < 0.6 or fit.gain < 20 * fit.chance:
+    if scene.form.pulses or not 0.02 < fit.coherence < 0.6 or not _strong(fit):
         return fit
     power = np.abs(scene.coherent_source(fit)[0] * scene.heard * scene.medium.strength) ** 2
     half, unknowns = 0.5 * power.sum() / (power @ scene.medium.frequencies), fit.unknowns.copy()
@@ -40,16 +48,24 @@ def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) 
     return [catalogue.fitted(start).fit for start in starts[:count]]
 
 
+def _repeats(catalogue: Catalogue, fit: Fit) -> Iterator[Fit]:
+    """Events cluster. These are starts at the places of better fitted ones, with any phase on this one's."""
+    better = [one for one in catalogue.fits if one.explained > max(fit.explained, CONVINCING * 2 / 3)]
+    places = [one.position for one in sorted(better, key=lambda one: -one.gain)[:REPEATS]]
+    own, *others = np.median(catalogue.scene.medium.traveltimes(np.array([fit.position, *places])), axis=-1)
+    for place, times in zip(places, others):
+        begin, end = fit.time + own[0] - times[-1], fit.time + own[-1] - times[0]
+        yield matched(catalogue, place, loudest_time(catalogue, place, begin, end))
+
+
 def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
     """One phase can fit while the other lies on the wrong arrival. Try places that keep the first one's
     moveout.
     """
-    medium = catalogue.scene.medium
-    if (
-        catalogue.scene.form.phases == 1
-        or fit.explained > CONVINCING
-        or fit.coherence < 0.3 * np.abs(catalogue.scene.calibration.polarity).mean() ** 2
-    ):
+    scene, medium = catalogue.scene, catalogue.scene.medium
+    # A strong event that is incoherent may be so only because it is in the wrong minimum.
+    coherent = fit.coherence > 0.3 * np.abs(scene.calibration.polarity).mean() ** 2
+    if scene.form.phases == 1 or fit.explained > CONVINCING or not (coherent or _strong(fit)):
         return fit
     reach = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
     random = np.random.default_rng(0)
@@ -62,7 +78,10 @@ def _along_valleys(catalogue: Catalogue, fit: Fit) -> Fit:
     cycles = np.round((np.median(lags[:, 0], axis=1) - shifts) * 1.5 * medium.band[1])
     chosen = order[np.sort(np.unique(cycles[order], return_index=True)[1])][:MATCHED]
     starts = sorted(
-        (matched(catalogue, places[row], fit.time + shifts[row]) for row in chosen),
+        [
+            *(matched(catalogue, places[row], fit.time + shifts[row]) for row in chosen),
+            *_repeats(catalogue, fit),
+        ],
         key=lambda start: -start.gain,
     )
     return max(

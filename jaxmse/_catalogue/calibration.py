@@ -28,6 +28,7 @@ class Calibration:
     level: the centre of the prior on the gains.
     change: of the velocity from the starting model, in the unknowns of `Medium.delay_kernel`.
     root: a square root of the covariance of the stations' and the velocity's unknowns, once solved for.
+    prior: the spread of the velocity that it began from, if that is not the stated uncertainty.
     places: of the events that it was learnt from. Weak events are sought around them.
     """
 
@@ -42,6 +43,7 @@ class Calibration:
     change: Array = None
     root: Array = None
     places: Array = None
+    prior: Array = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

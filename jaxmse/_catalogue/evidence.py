@@ -52,38 +52,40 @@ def _with_path_errors(
         curvature -= column[:, :, None] * curvature[:, None, kind]
 
 
+def tilts(scene: Scene) -> np.ndarray:
+    """The stations' places along the array's two longest axes, in units of its size."""
+    places = scene.medium.receivers[scene.medium.layout.members.argmax(axis=1)]
+    places = places - places.mean(axis=0)
+    axes = np.linalg.svd(places, full_matrices=False)[2][:2].T
+    return places @ axes / np.sqrt(np.mean(places**2) * places.shape[1])
+
+
 def _shared_errors(scene: Scene, found: Fitted, size: int) -> np.ndarray:
     """Columns of the event's own unknowns and u, for errors that many stations do not average away.
 
-    Neighbouring paths share their delays, so each phase has a quadratic across the array, as large as its
-    scatter. Where only energy times a phase, all stations share a bias of about its envelope's rise. And bent
-    rays make amplitudes point to another place than times do. With one phase such errors are those of the
-    velocity, which is counted apart.
+    Bent rays make amplitudes point to another place than times do. Neighbouring paths share their delays, so
+    each phase has a quadratic across the array, as large as its scatter. Where only energy times a phase, all
+    stations share a bias of about its envelope's rise. With one phase such delays are those of the velocity,
+    which is counted apart.
     """
     form, fit, medium, interval = scene.form, found.fit, scene.medium, scene.traces.tiling.interval
-    if form.phases == 1:
-        return np.zeros((size, 0))
     firsts = medium.layout.members.argmax(axis=1)
-    places = medium.receivers[firsts] - medium.receivers[firsts].mean(axis=0)
-    x, y = (
-        places @ np.linalg.svd(places, full_matrices=False)[2][:2].T / np.sqrt(np.mean(places**2) * form.ndim)
-    ).T
-    shapes, rise = (
-        np.column_stack([1 + 0 * x, x, y, x * x + y * y - 1, x * x - y * y, 2 * x * y]),
-        RISE * (1 - fit.coherence) ** 2,
-    )
-    scatters = np.exp(form.split(fit.unknowns)["scatter"])
-    smooth = interval * block_diag(
+    bent = np.zeros((size, form.ndim))
+    delays = slice(form.own, form.own + form.phases * len(firsts))
+    bent[form.slices["move"]] = np.eye(form.ndim)
+    bent[delays] = -interval * found.waves.slowness[..., firsts].reshape(form.ndim, -1).T
+    distance = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
+    bent *= BENDING * np.sqrt(1 - fit.coherence) * distance / medium.wavelength
+    if form.phases == 1:
+        return bent
+    x, y = tilts(scene).T
+    shapes = np.column_stack([1 + 0 * x, x, y, x * x + y * y - 1, x * x - y * y, 2 * x * y])
+    rise, scatters = RISE * (1 - fit.coherence) ** 2, np.exp(form.split(fit.unknowns)["scatter"])
+    smooth = np.zeros((size, form.phases * shapes.shape[1]))
+    smooth[delays] = interval * block_diag(
         *(shapes * np.append(np.hypot(scatter, rise), [scatter / 2] * 5) for scatter in scatters)
     )
-    modes, delays = np.zeros((size, smooth.shape[1] + form.ndim)), slice(form.own, form.own + len(smooth))
-    modes[delays] = np.hstack(
-        [smooth, -interval * found.waves.slowness[..., firsts].reshape(form.ndim, -1).T]
-    )
-    modes[form.slices["move"], -form.ndim :] = np.eye(form.ndim)
-    distance = np.median(np.linalg.norm(medium.receivers - fit.position, axis=1))
-    modes[:, -form.ndim :] *= BENDING * np.sqrt(1 - fit.coherence) * distance / medium.wavelength
-    return modes
+    return np.hstack([smooth, bent])
 
 
 def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:

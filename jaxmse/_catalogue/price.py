@@ -21,7 +21,7 @@ BEDS, DIP, RINGING = 0.4, 0.15, 3.5
 # An event that has not been fitted passes for the error of its neighbours, and so for their echo. If it
 # explains this share of all that is on its arrivals, it is fitted together with them before it is judged.
 DOMINANT = 0.2
-# Errors that are not a reflection cannot explain this share.
+# Errors that are not a reflection cannot explain this share of what an event does.
 MOST = 0.6
 
 
@@ -45,6 +45,11 @@ def _explained(mean: np.ndarray, residual: np.ndarray, arrivals: np.ndarray) -> 
         np.sum(near * np.abs(residual - mean) ** 2, dtype=float)
         / (np.sum(near * np.abs(residual) ** 2, dtype=float) or 1)
     )
+
+
+def _attainable(others: list[Fit]) -> float:
+    """How much of its arrivals a true event explains, which in a poor model is far from all."""
+    return max(max((other.explained for other in others if not other.rough), default=1.0), MOST)
 
 
 def _reverberation(scene: Scene, fit: Fit, arrivals: np.ndarray, others: list[Fit]) -> np.ndarray:
@@ -153,8 +158,9 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
     if form.phases == 1:
         # A reflection then has the very shape of a weaker event. The poorer its fit, the likelier it is
         # one. Even an exact model hides a little, in the tails of its signatures.
-        if explained > MOST and not ringing:
-            doubt = min(doubt, max(3 * reflections, 1 - explained))
+        share = explained / _attainable(others)
+        if share > MOST and not ringing:
+            doubt = min(doubt, max(3 * reflections, 1 - share))
         doubt += reflections / (coherence + 1e-9) + max(-explained, 0)
         doubt = max(doubt, _mirrored(scene, fit, arrivals, snr, others))
         hidden = hidden if fit.rough else np.clip(fit.variance.sum(dtype=float), hidden / 10, hidden)

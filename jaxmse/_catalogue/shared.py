@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from .calibration import Calibration
-from .evidence import Evidence
+from .evidence import Evidence, tilts
 from .scene import Scene
 
 # The spread, in radians, of the azimuth of a sensor that is said to be oriented.
@@ -37,14 +37,8 @@ def _normal_equations(evidence: list[Evidence], spread: float) -> tuple[np.ndarr
 
 def _trends(scene: Scene) -> np.ndarray:
     """Two tilts and a bowl across the array, as columns, in units of the spread of the stations' delays."""
-    places = scene.medium.receivers[scene.medium.layout.members.argmax(axis=1)]
-    places = places - places.mean(axis=0)
-    tilts = (
-        places
-        @ np.linalg.svd(places, full_matrices=False)[2][:2].T
-        / np.sqrt(np.mean(places**2) * places.shape[1])
-    )
-    return TREND * np.column_stack([tilts, (tilts**2).sum(axis=1) - 1])
+    along = tilts(scene)
+    return TREND * np.column_stack([along, (along**2).sum(axis=1) - 1])
 
 
 def shared_step(

@@ -14,6 +14,7 @@ from .._catalogue.scene import Fit, Scene
 from .._catalogue.shared import shared_step
 from .._catalogue.start import matched
 from .._catalogue.stations import align, site_terms
+from .._physics.protocol import Medium
 from .settings import Settings
 
 MAX_CYCLES = 5
@@ -24,6 +25,8 @@ MOST_EVENTS = 25
 WORTH_COMPLETING = 200.0
 # Detail too fine for rays also delays waves, so this share of the prior spread outlasts the update of a grid.
 UNRESOLVED = 0.5
+# An update recovers only part of a model's error. The whole is taken to be this many times the change.
+GROWTH = 1.5
 
 
 def moved_to(catalogue: Catalogue, scene: Scene, fits: list[Fit] | None = None) -> Catalogue:
@@ -146,19 +149,25 @@ def _cycle(
     return followed(catalogue, replace(scene, medium=medium, calibration=calibration), chosen, moves, 6)
 
 
-def with_posterior(catalogue: Catalogue, settings: Settings, stations: bool) -> Catalogue:
-    """The catalogue with the covariance of the shared unknowns, once they have been solved for."""
-    scene = with_typical_errors(catalogue)
-    evidence = [
-        weigh(scene, found, settings.correlation_length)
-        for found in examined(catalogue, strongest(catalogue))
-    ]
-    root = shared_step(scene, evidence, settings.velocity_uncertainty, stations, False).calibration.root
-    count = evidence[0].kernel.shape[1]
-    root = np.hstack(
-        [root, UNRESOLVED * settings.velocity_uncertainty * np.eye(len(root), count, count - len(root))]
+def with_posterior(catalogue: Catalogue, start: Medium, settings: Settings, stations: bool) -> Catalogue:
+    """The catalogue with the covariance of the shared unknowns, once a gridded model has been updated.
+
+    The prior's spread grows with the delays that the update has made to the arrivals, since they show how wrong
+    the `start` was.
+    """
+    scene, fits = with_typical_errors(catalogue), strongest(catalogue)
+    evidence = [weigh(scene, found, settings.correlation_length) for found in examined(catalogue, fits)]
+    places = np.array([fit.position for fit in fits])
+    delayed = np.mean((scene.medium.traveltimes(places) - start.traveltimes(places)) ** 2)
+    expected = np.mean([np.sum(one.kernel**2, axis=1) for one in evidence])
+    spread = max(settings.velocity_uncertainty, GROWTH * float(np.sqrt(delayed / expected)))
+    root, count = (
+        shared_step(scene, evidence, spread, stations, False).calibration.root,
+        len(evidence[0].kernel.T),
     )
-    return Catalogue(replace(scene, calibration=replace(scene.calibration, root=root)), catalogue.fits)
+    root = np.hstack([root, UNRESOLVED * spread * np.eye(len(root), count, count - len(root))])
+    calibration = replace(scene.calibration, root=root, prior=np.array(spread))
+    return Catalogue(replace(scene, calibration=calibration), catalogue.fits)
 
 
 def calibrate(

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.sparse.linalg import LinearOperator, cg
 
 from .._catalogue.catalogue import Catalogue
 from .._physics.acoustic.mesh import to_mesh
 from .._physics.acoustic.scattering import Coarse, Scattering
+from .._solvers.subspace import Subspace
 from .._types.model import VelocityModel
-from .calibrating import relocated, strongest, with_posterior
+from .calibrating import GROWTH, relocated, strongest, with_posterior
 from .model_update import DAMPING, quadratic, regularized
 from .problem import Problem
 from .reduced import Observed, Reduced, observe
@@ -24,18 +24,21 @@ from .wavefields import Wavefields
 
 # The shares of the band that are used in turn, from its low end.
 STAGES = (0.2, 0.35, 0.5, 0.7)
-MOST_STEPS, MOST_EVENTS, SPLITTINGS, CG_STEPS = 4, 60, 3, 16
+MOST_STEPS, MOST_EVENTS = 4, 60
+# The products with the Hessian in each round of the splitting. The first three are always run.
+PRODUCTS = (14, 8, 6, 2, 2, 2)
+# A step that overshoots is shortened once.
+STRIDES = (1.0, 0.4)
 # While the two halves of the splitting are further apart than this share, its penalty is doubled.
 APART = 0.3
 # A step must lower the misfit of the data that were left out of it by this many standard errors, and another
 # is tried if it takes this share off.
-SIGNIFICANT, PROMISING = 1.5, 0.04
+SIGNIFICANT, PROMISING = 1.5, 0.02
 # A regularizer of weight one counts a jump of one spread, one correlation length long, as this much misfit.
 EDGE_COST = 3.0
-# The prior's spread is the first times the stated uncertainty, which is of a mean along paths and so less
-# than a point's. Once the change is larger, it is the second times the change.
-# A few events cannot tell their places from the velocity, so each earns only half a unit of the first.
-LOOSER, GROWTH = 6.0, 1.5
+# The prior's spread is at least this many times the stated uncertainty, which is of a mean along paths and so
+# less than a point's. A few events cannot tell their places from the velocity, so each earns half a unit.
+LOOSER = 6.0
 
 
 class Splitting(NamedTuple):
@@ -97,31 +100,27 @@ def _gauss_newton(
     def modes_of(values: np.ndarray) -> np.ndarray:
         return (scales * fft.dctn(values, norm="ortho")).ravel()
 
-    def normal(modes: np.ndarray) -> np.ndarray:
-        return modes + modes_of(
-            reduced.curvature(change := field(modes)) + penalty * stiffness * metric * change
-        )
-
-    (change, dual, penalty), system = now, LinearOperator((scales.size,) * 2, normal, dtype=float)
-    pull, modes = (
-        reduced.descent() + reduced.curvature(change),
-        (fft.dctn(change, norm="ortho") / scales).ravel(),
+    system = Subspace(
+        lambda modes: modes + modes_of(reduced.curvature(field(modes))),
+        lambda modes: modes_of(stiffness * metric * field(modes)),
+        scales.size,
     )
-    for count in range(1, 2 * SPLITTINGS + 1):
-        modes = cg(
-            system, modes_of(pull + penalty * stiffness * metric * (change - dual)), modes, maxiter=CG_STEPS
-        )[0]
+    (change, dual, penalty), modes = now, (fft.dctn(now.change, norm="ortho") / scales).ravel()
+    pull = modes_of(reduced.descent()) - modes
+    for count, products in enumerate(PRODUCTS, 1):
+        tie = modes_of(penalty * stiffness * metric * (change - dual - now.change))
+        free = now.change + field(system.solve(pull + tie, penalty, products))
         change = regularized(
             metric,
-            field(modes) + dual,
+            free + dual,
             settings.model_regularizer,
             EDGE_COST * share / spread / stiffness / penalty,
             limits,
         )
-        dual = dual + field(modes) - change
-        if np.linalg.norm(field(modes) - change) > APART * np.linalg.norm(change) and penalty < 100:
+        dual = dual + free - change
+        if np.linalg.norm(free - change) > APART * np.linalg.norm(change) and penalty < 100:
             penalty, dual = 2 * penalty, dual / 2
-        elif count >= SPLITTINGS:
+        elif count >= 3:
             break
     return Splitting(change, dual, penalty)
 
@@ -152,8 +151,13 @@ def _stage(
         )
         places, before, weights = reduced.following(aim.change - now.change), reduced.misfits, reduced.weights
         del reduced
-        fields = scattering(aim.change, places)
-        gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
+        for share in STRIDES:
+            aim = aim._replace(change=now.change + share * (aim.change - now.change))
+            places = positions + share * (places - positions)
+            fields = scattering(aim.change, places)
+            gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
+            if gains.min() > 0:
+                break
         if not (gains[0] > 0 and gains[1] > SIGNIFICANT / np.sqrt(count * np.sum(~observed.fitted))):
             break
         reduced = Reduced(fields, observed, places)
@@ -189,8 +193,6 @@ def joint_steps(problem: Problem, catalogue: Catalogue, fields: Wavefields | Non
         return catalogue
     moved = replace(scene, medium=survey.with_model(_model(problem, coarse, now.change), problem.progress))
     trial = relocated(catalogue, moved, fits, positions)
-    return (
-        with_posterior(trial, problem.settings, problem.solves_stations)
-        if trial.cost() < catalogue.cost()
-        else catalogue
-    )
+    if trial.cost() >= catalogue.cost():
+        return catalogue
+    return with_posterior(trial, problem.survey, problem.settings, problem.solves_stations)

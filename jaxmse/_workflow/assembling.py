@@ -116,7 +116,7 @@ def assemble(
         learnt |= medium.learnt(
             start,
             calibration and calibration.root,
-            settings.velocity_uncertainty,
+            float(calibration and calibration.prior or settings.velocity_uncertainty),
             settings.correlation_length,
         )
     if medium.moment and not recording.calibrated and len(events):

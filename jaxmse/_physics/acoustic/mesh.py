@@ -15,6 +15,8 @@ from ..._types.pytree import Array, real_type
 ABSORBING_NODES = {2: 10, 3: 6}
 # Undamped nodes between the model and its absorbing layers.
 GUARD_NODES = 2
+# Rows of a banded matrix that are multiplied at once.
+ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -90,3 +92,19 @@ def to_mesh(field: Array, matrices: tuple[Array, ...]) -> Array:
     for axis, matrix in enumerate(matrices):
         field = along(matrix, field, axis)
     return field
+
+
+def resample(field: np.ndarray, matrices: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+    """`to_mesh` for real, banded matrices and a complex field (*mesh, source), written into `out`."""
+    real = field.real.dtype
+    values = field.view(real)
+    for axis, matrix in enumerate(matrices):
+        values = values.reshape(math.prod(out.shape[:axis]), matrix.shape[1], -1)
+        shape = len(values), len(matrix), values.shape[-1]
+        result = out.view(real).reshape(shape) if axis == len(matrices) - 1 else np.empty(shape, real)
+        for first in range(0, len(matrix), ROWS):
+            rows = slice(first, first + ROWS)
+            used = np.flatnonzero(matrix[rows].any(axis=0))
+            band = slice(used[0], used[-1] + 1) if len(used) else slice(1)
+            np.matmul(matrix[rows, band], values[:, band], out=result[:, rows])
+        values = result

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._solvers.threads import on_cores
 from ..._types.grid import Grid
 from ..._types.progress import Progress
 from ..._types.pytree import real_type
@@ -93,10 +94,10 @@ class Scattering:
             nodes.shape,
             table[:, *inside].reshape(len(table), density.size, -1),
         )
-        self._receivers = np.ascontiguousarray(table[..., :count])
         omega = 2 * np.pi * setup.frequencies[:, None, None]
         scale = (omega**2 * density.ravel() / receiver_response(omega, setup.component)).astype(table.dtype)
         self._events = np.ascontiguousarray(table[..., count : count + len(positions)].mT) * scale
+        self._receivers = np.ascontiguousarray(table[..., :count])
 
     def responses(
         self, position: np.ndarray, tensor: np.ndarray
@@ -112,12 +113,19 @@ class Scattering:
         return nearby[0], (nearby[1 : 1 + len(steps)] - nearby[1 + len(steps) :]) / (2 * steps[0, 0]), plain
 
     def scatter(self, change: np.ndarray) -> np.ndarray:
-        return (self._events * to_mesh(change.astype(real_type()), self._tents).ravel()) @ self._receivers
+        density = to_mesh(change.astype(real_type()), self._tents).ravel()
+        return np.stack(
+            on_cores(lambda events, fields: (events * density) @ fields, self._events, self._receivers)
+        )
 
     def gather(self, data: np.ndarray) -> np.ndarray:
         """The adjoint of `scatter`."""
-        fields = data.conj().astype(self._events.dtype) @ self._receivers.mT
-        return self._back(np.einsum("fen,fen->n", fields, self._events).real)
+
+        def gathered(events: np.ndarray, fields: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            back = rows.conj().astype(events.dtype) @ fields.T
+            return np.multiply(back, events, out=back).sum(axis=0).real
+
+        return self._back(np.sum(on_cores(gathered, self._events, self._receivers, data), axis=0))
 
     def hessian(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of H_k, for weights (frequency, event) on the events' power."""

@@ -15,7 +15,7 @@ from ..._types.progress import Progress
 from ..._types.pytree import Array, complex_type, real_type
 from .bands import Band, design_bands
 from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
-from .mesh import Mesh, to_mesh
+from .mesh import Mesh, resample
 from .points import Points, point_weights, receiver_response
 from .setup import Setup
 from .wave import default_solver, factor_entries
@@ -52,9 +52,9 @@ def _factor(stencil: Stencil, squared_slowness: Array, solver: HelmholtzSolver) 
 def _fields(
     stencil: Stencil,
     factors: Any,
+    response: Array,
     squared_slowness: Array,
     points: Points,
-    matrices: Any,
     solver: HelmholtzSolver,
 ) -> tuple[Array, Array]:
     operator = Helmholtz(stencil, squared_slowness)
@@ -65,13 +65,13 @@ def _fields(
             for axis, (weights, volume) in enumerate(zip(points.weights, stencil.volumes))
         ),
         -points.cell,
-    ).deltas()
-    fields = solver.solve(factors, sources)
+    )
+    fields = solver.solve(factors, sources.deltas() * response)
     # One combination of the right-hand sides checks them all for the price of one.
-    mixture = np.exp(1j * np.arange(sources.shape[-1]) ** 2).astype(sources.dtype)
-    target = sources @ mixture
+    mixture = np.exp(1j * np.arange(fields.shape[-1]) ** 2).astype(fields.dtype)
+    target = sources.spread(mixture * response / sources.cell)
     residual = jnp.linalg.norm(operator.compact(fields @ mixture) - target) / jnp.linalg.norm(target)
-    return to_mesh(fields, matrices), residual
+    return fields, residual
 
 
 def _points(setup: Setup, layout: Layout, mesh: Mesh) -> Points:
@@ -124,16 +124,14 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
         solver = setup.solver or default_solver(mesh)
         stencils = design_stencils(mesh, setup.frequencies[chunk], layout.model.velocity_range, setup.quality)
         factors = devices.run(_factor, (stencils,), (squared_slowness,), solver)
-        residuals = []
+        responses = receiver_response(2 * np.pi * setup.frequencies[chunk], setup.component)
+        split, residuals = (stencils, factors, responses.astype(complex_type())), []
         for batch in batches:
             some = Points(tuple(weights[batch] for weights in points.weights), points.cell)
-            fields, residual = devices.fetch(
-                devices.run(_fields, (stencils, factors), (squared_slowness, some, matrices), solver)
-            )
+            fields, residual = devices.fetch(devices.run(_fields, split, (squared_slowness, some), solver))
             for index, values in zip(chunk, fields):
-                response = complex(receiver_response(2 * np.pi * setup.frequencies[index], setup.component))
                 target = table[index, ..., batch[0] : batch[-1] + 1]
-                np.multiply(values[..., : target.shape[-1]], response, out=target)
+                resample(values[..., : target.shape[-1]], matrices, target)
                 release(table)
             residuals.append(residual.max())
         return float(np.max(residuals))
