@@ -40,12 +40,16 @@ def _best_sign(catalogue: Catalogue, fit: Fit) -> Fit:
 
 
 def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) -> list[Fit]:
-    """An event's fits from the best matched few of some other places."""
+    """An event's fits from the best matched few of some other places, well apart from one another."""
     starts = sorted(
         (matched(catalogue, place, fit.time) for place in places[: 0 if fit.shot else None]),
         key=lambda start: -start.gain,
     )
-    return [catalogue.fitted(start).fit for start in starts[:count]]
+    fits, apart = [], np.linalg.norm(places - fit.position, axis=1).max(initial=0) / 4
+    while starts and len(fits) < count:
+        fits.append(catalogue.fitted(starts[0]).fit)
+        starts = [one for one in starts if np.linalg.norm(one.position - starts[0].position) > apart]
+    return fits
 
 
 def _repeats(catalogue: Catalogue, fit: Fit) -> Iterator[Fit]:
@@ -112,7 +116,7 @@ def best_basin(catalogue: Catalogue, fit: Fit) -> Fit:
         before, fit = fit.gain, _along_valleys(catalogue, fit)
         # Only a waveform can tell an event from its aliases.
         places = catalogue.scene.medium.aliases(fit.position)[: None if fit.coherence > 0.15 else 0]
-        fit = max([fit, *refitted_at(catalogue, fit, places, 2)], key=lambda one: one.gain)
+        fit = max([fit, *refitted_at(catalogue, fit, places, 3)], key=lambda one: one.gain)
         if fit.gain < 1.05 * before:
             break
     return fit
