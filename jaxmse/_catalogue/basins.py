@@ -45,7 +45,8 @@ def refitted_at(catalogue: Catalogue, fit: Fit, places: np.ndarray, count: int) 
         (matched(catalogue, place, fit.time) for place in places[: 0 if fit.shot else None]),
         key=lambda start: -start.gain,
     )
-    fits, apart = [], np.linalg.norm(places - fit.position, axis=1).max(initial=0) / 4
+    fits: list[Fit] = []
+    apart = np.linalg.norm(places - fit.position, axis=1).max(initial=0) / 4
     while starts and len(fits) < count:
         fits.append(catalogue.fitted(starts[0]).fit)
         starts = [one for one in starts if np.linalg.norm(one.position - starts[0].position) > apart]

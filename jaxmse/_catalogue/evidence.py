@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .fit import Fitted
-from .scene import Scene
+from .scene import Fit, Scene
 
 # The least rise of an envelope, in tiles.
 RISE = 0.4
@@ -88,18 +88,26 @@ def _shared_errors(scene: Scene, found: Fitted, size: int) -> np.ndarray:
     return np.hstack([smooth, bent])
 
 
-def weigh(scene: Scene, found: Fitted, length: float | None) -> Evidence:
-    """The evidence of a fitted event. `length` is the correlation length of velocity errors."""
+def unseen_delays(scene: Scene, fit: Fit) -> float:
+    """The variance of delays that are too large to show in the gradient, being near a quarter of a period.
+
+    With one phase they show as lost coherence, of which the fit hides more the larger they are. The factors
+    are from trials with known delays.
+    """
+    lost = -np.log(max(fit.coherence, 0.05)) * (scene.form.phases == 1)
+    return 6 * lost * min(5 * lost, 1) / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
+
+
+def weigh(scene: Scene, found: Fitted, length: float | None, least: float = 0.0) -> Evidence:
+    """The evidence of a fitted event.
+
+    `length` is the correlation length of velocity errors, and `least` the least variance of a path's delay.
+    """
     form, layout, evaluation = scene.form, scene.medium.layout, found.evaluation
     own, units = form.own, np.ones(form.size)
     units[form.slices["delay"]] = 1 / scene.traces.tiling.interval
     gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
     curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
-    # Delays near a quarter of a period no longer show in the gradient. With one phase they show as lost
-    # coherence, of which the fit hides more the larger they are. The factors are from trials with known
-    # delays.
-    lost = -np.log(max(found.fit.coherence, 0.05)) * (form.phases == 1)
-    least = 6 * lost * min(5 * lost, 1) / (2 * np.pi * scene.medium.frequencies.mean()) ** 2
     _with_path_errors(gradient, curvature, own, (form.ndim + 1) / form.phases, least)
 
     # Where the traces say nothing of a position, it is anywhere in the box.

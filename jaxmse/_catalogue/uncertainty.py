@@ -6,7 +6,7 @@ import numpy as np
 
 from .basins import refitted_at
 from .catalogue import Catalogue
-from .evidence import weigh
+from .evidence import unseen_delays, weigh
 from .scene import Fit
 
 # No physics here gets a radiation pattern right to better than this, whatever the noise.
@@ -44,7 +44,7 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
         else found.fit.gain
     )
     catalogue.add(fit)
-    evidence, root = weigh(scene, found, length), scene.calibration.root
+    evidence, root = weigh(scene, found, length, unseen_delays(scene, found.fit)), scene.calibration.root
     by_station = medium.wavelength * evidence.following[scene.form.slices["move"]]
     by_velocity = by_station[:, : len(evidence.kernel)] @ evidence.kernel
     if root is None:

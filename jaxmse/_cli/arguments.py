@@ -164,7 +164,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--station-terms", type=Path, metavar="FILE", help="start from an earlier run's station_terms.csv"
     )
     locate.add_argument(
-        "--solve-station-terms", action=argparse.BooleanOptionalAction, help="default: in elastic runs only"
+        "--solve-station-terms",
+        action=argparse.BooleanOptionalAction,
+        help="default: in elastic runs, and in short acoustic ones whose events are incoherent",
     )
     locate.add_argument(
         "--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._catalogue.catalogue import Catalogue
-from .._catalogue.evidence import weigh
+from .._catalogue.evidence import unseen_delays, weigh
 from .._catalogue.fit import Fitted, folded
 from .._catalogue.scene import Fit, Scene
 from .._catalogue.shared import shared_step
@@ -97,6 +97,16 @@ def relocated(catalogue: Catalogue, scene: Scene, chosen: list[Fit], positions: 
     return moved
 
 
+def _sharp(catalogue: Catalogue, fit: Fit) -> Fitted | None:
+    """A plain pulse to align the stations by, in the place of a free signature that has lost its phase."""
+    if not catalogue.scene.form.pulses or fit.coherence > 0.5:
+        return None
+    catalogue.remove(fit)
+    found = catalogue.examined(matched(catalogue, fit.position, fit.time, 3.0))
+    catalogue.add(fit)
+    return found
+
+
 def _cycle(
     catalogue: Catalogue,
     weak: list[Fit],
@@ -104,10 +114,7 @@ def _cycle(
     stations: bool,
     bounds: tuple[float, float] | None,
 ) -> Catalogue:
-    scene, chosen = (
-        catalogue.scene,
-        catalogue.without(weak),
-    )
+    scene, chosen = catalogue.scene, catalogue.without(weak)
     fitted = examined(catalogue, chosen)
     if stations:
         # From one well, events could all turn with the sensors. Only a shot says which way the first ones
@@ -115,7 +122,7 @@ def _cycle(
         free = scene.medium.in_line and scene.medium.blind(scene.calibration.polarity != 0)
         aligned = align(
             scene,
-            fitted,
+            [_sharp(catalogue, fit) or one for fit, one in zip(chosen, fitted)],
             [
                 one
                 for one in fitted
@@ -152,11 +159,14 @@ def _cycle(
 def with_posterior(catalogue: Catalogue, start: Medium, settings: Settings, stations: bool) -> Catalogue:
     """The catalogue with the covariance of the shared unknowns, once a gridded model has been updated.
 
-    The prior's spread grows with the delays that the update has made to the arrivals, since they show how wrong
-    the `start` was.
+    The prior's spread grows with the delays that the update has made to the arrivals, since they show how
+    wrong the `start` was.
     """
     scene, fits = with_typical_errors(catalogue), strongest(catalogue)
-    evidence = [weigh(scene, found, settings.correlation_length) for found in examined(catalogue, fits)]
+    evidence = [
+        weigh(scene, found, settings.correlation_length, unseen_delays(scene, found.fit))
+        for found in examined(catalogue, fits)
+    ]
     places = np.array([fit.position for fit in fits])
     delayed = np.mean((scene.medium.traveltimes(places) - start.traveltimes(places)) ** 2)
     expected = np.mean([np.sum(one.kernel**2, axis=1) for one in evidence])

@@ -83,9 +83,11 @@ class Problem:
             ringing=not survey.moment,
         )
 
-    @property
-    def solves_stations(self) -> bool:
-        return self.settings.solves_stations(self.survey)
+    def solves_stations(self, state: "State") -> bool:
+        """Whether the stations' terms are solved for, on request or because the events call for them."""
+        if not self.settings.may_solve_stations(self.survey):
+            return self.settings.solves_stations(self.survey)
+        return state.incoherent or (state.calibration is not None and state.calibration.places is not None)
 
     @cached_property
     def criteria(self) -> Criteria:
@@ -153,6 +155,11 @@ class State:
     def positions(self) -> np.ndarray:
         """The events' positions in the model's coordinates."""
         return np.reshape([fit.position for fit in self.fits], (-1, self.model.ndim)) + self.model.origin
+
+    @property
+    def incoherent(self) -> bool:
+        """Whether the physics predicts under half of the events' energy."""
+        return sum(fit.snr * (fit.coherence - 0.5) for fit in self.fits) < 0
 
     def holding(self, catalogue: Catalogue) -> "State":
         """The state with a catalogue's events, medium and calibration."""

@@ -260,8 +260,12 @@ def _with_shots(problem: Problem, state: State) -> State:
 def find_events(problem: Problem, state: State) -> State:
     """Lines 5-9, again and again on what the events leave, until a search finds nothing new."""
     catalogue = problem.catalogue(state)
-    # As printed, each outer iteration finds all events afresh. Otherwise only the doubtful ones are.
-    aside = doubtful(catalogue) if problem.settings.verify else list(state.fits)
+    # As printed, each outer iteration finds all events afresh. Otherwise only the doubtful ones are, unless
+    # their errors have been large enough to take in whole neighbours.
+    hid = (
+        catalogue.scene.form.pulses and state.previous and state.previous.incoherent and not state.incoherent
+    )
+    aside = doubtful(catalogue) if problem.settings.verify and not hid else list(state.fits)
     kept = tuple(catalogue.without(aside))
     # Faint envelopes look no better for a new calibration.
     faint = tuple(one for one in state.tried if not one.coherent and one.score < LIKELY)

@@ -37,7 +37,7 @@ class Settings:
         max_searches: of what the events leave, in one outer iteration.
         signature_length: the room for a free signature, in s. By default 20 over the band's width.
         solve_station_terms: whether to solve for stations' delays, gains, polarities and azimuths. By
-            default they are solved for with elastic waves only.
+            default they are for elastic waves, and for a short acoustic record whose events are incoherent.
 
     Updating the velocity:
         update_velocity: whether to.
@@ -130,6 +130,10 @@ class Settings:
     def solves_stations(self, medium: Any) -> bool:
         """Whether the stations' terms are solved for with this physics."""
         return medium.moment if self.solve_station_terms is None else self.solve_station_terms
+
+    def may_solve_stations(self, medium: Any) -> bool:
+        """Whether it is left to the events, which call for the stations' terms by being incoherent."""
+        return self.solve_station_terms is None and self.verify and not medium.moment
 
     def bounds(self, model: VelocityModel) -> tuple[float, float]:
         """The velocity bounds. By default they reach a fifth beyond the starting model's range."""

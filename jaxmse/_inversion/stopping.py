@@ -22,7 +22,7 @@ def _verdict(problem: Problem, before: State, after: State) -> str:
         and settings.accelerate
         and settings.tolerance
         and after.survey is before.survey
-        and not problem.solves_stations
+        and not problem.solves_stations(after)
     ):
         if after.survey is not problem.survey:
             return "converged"
@@ -42,7 +42,7 @@ def _verdict(problem: Problem, before: State, after: State) -> str:
 def stop(problem: Problem, state: State) -> State:
     """The state with its status."""
     settings, previous = problem.settings, state.previous
-    if not (settings.update_velocity or problem.solves_stations):
+    if not (settings.update_velocity or problem.solves_stations(state)):
         return replace(state, status="found no further event")
     if not state.fits:
         what = " to update the velocity with" * settings.update_velocity

@@ -195,4 +195,4 @@ def joint_steps(problem: Problem, catalogue: Catalogue, fields: Wavefields | Non
     trial = relocated(catalogue, moved, fits, positions)
     if trial.cost() >= catalogue.cost():
         return catalogue
-    return with_posterior(trial, problem.survey, problem.settings, problem.solves_stations)
+    return with_posterior(trial, problem.survey, problem.settings, scene.calibration.places is not None)

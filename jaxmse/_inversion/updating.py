@@ -43,10 +43,11 @@ def update_wavefields(problem: Problem, state: State) -> State:
 
 
 def _calibrated(problem: Problem, state: State, velocity: bool) -> State:
+    stations = problem.solves_stations(state)
     catalogue = calibrate(
         _events(problem, state),
         problem.settings,
-        problem.solves_stations,
+        stations,
         problem.bounds if velocity else None,
     )
     complete(catalogue)
@@ -108,6 +109,6 @@ def update_shared(problem: Problem, state: State) -> State:
         state = _with_joint_steps(problem, state)
     elif settings.update_velocity:
         state = update_multipliers(problem, update_model(problem, update_wavefields(problem, state)))
-    if problem.solves_stations and (gridded or not settings.update_velocity):
+    if problem.solves_stations(state) and (gridded or not settings.update_velocity):
         state = update_stations(problem, state)
     return state

@@ -109,14 +109,16 @@ def assemble(
     notes += _method_notes(recording, medium, settings, events, sum(part.complete for part in outcomes))
     notes += _event_notes(events, medium)
     learnt: dict[str, Any] = {}
-    if calibration is not None and settings.solves_stations(medium):
+    if calibration is not None and (settings.solves_stations(medium) or calibration.places is not None):
         learnt["station_terms"] = as_terms(calibration, medium.layout, array)
         learnt["station_places"] = array.receivers[medium.layout.members.argmax(axis=1)]
+        if not settings.solves_stations(medium):
+            notes.append("Solved for the stations' delays, since the events were incoherent without them.")
     if settings.update_velocity:
         learnt |= medium.learnt(
             start,
             calibration and calibration.root,
-            float(calibration and calibration.prior or settings.velocity_uncertainty),
+            float((calibration and calibration.prior) or settings.velocity_uncertainty),
             settings.correlation_length,
         )
     if medium.moment and not recording.calibrated and len(events):

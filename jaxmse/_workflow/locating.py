@@ -88,16 +88,17 @@ def _work_through(
         saved.windows,
         Settings(**job.settings),
     )
-    learning, lead, done = (
-        settings.update_velocity or settings.solves_stations(start),
-        None,
-        dict[int, Outcome](),
-    )
+    # A long record is learnt from only on request, since that takes a pass of its own.
+    learning = settings.update_velocity or settings.solves_stations(start)
+    learning |= settings.may_solve_stations(start) and len(windows) == 1 and is_short(recording, start)
+    lead, done = None, dict[int, Outcome]()
     if learning:
         job, lead, number = _learnt(job, saved, shots, executor, bars)
         if number is None and is_short(recording, start):
             windows, number = [Window(0, recording.traces.shape[1])], 0
         done = {} if number is None else {number: lead}
+    else:
+        job = job.after(start, None)
     velocity = job.medium.model.velocity if settings.update_velocity else None
     for number in set(range(len(windows))) - done.keys():
         if (found := saved.window(number, learning, velocity)) is not None:

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import jaxmse
 from jaxmse._solvers.primal_dual import minimise_regularized
+from jaxmse._solvers.subspace import Subspace
 
 
 @pytest.mark.parametrize(
@@ -106,3 +107,15 @@ def test_tgv_keeps_a_ramp_that_tv_flattens():
     kinds = jaxmse.TotalVariation(), jaxmse.TotalGeneralizedVariation()
     tv, tgv = (minimise_regularized(1 + 0 * ramp, ramp, kind, 1.0, (-9, 9)).value for kind in kinds)
     assert relative(tgv, ramp) < 0.7 * relative(tv, ramp)
+
+
+def test_subspace_solves_a_second_system_with_no_new_products():
+    random, products = np.random.default_rng(0), []
+    root, diagonal = random.standard_normal((12, 12)), random.uniform(1, 2, 12)
+    fixed = root @ root.T + np.eye(12)
+    system = Subspace(lambda x: products.append(x) or fixed @ x, lambda x: diagonal * x, 12)
+    for weight, steps in (1.0, 20), (7.0, 0):
+        target = random.standard_normal(12)
+        expected = np.linalg.solve(fixed + weight * np.diag(diagonal), target)
+        np.testing.assert_allclose(system.solve(target, weight, steps), expected, atol=1e-6)
+    assert len(products) == 12

@@ -119,6 +119,18 @@ def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
     assert np.corrcoef(terms.p_delays, delays[:, 0])[0, 1] > 0.8
 
 
+def test_delays_that_hide_the_events_are_solved_for_unasked(survey):
+    clean, delays = analytic.recording(noise=0.01), np.random.default_rng(1).normal(0, 0.012, (24, 1))
+    turns = np.exp(-2j * np.pi * np.fft.rfftfreq(450, clean.dt) * delays)
+    recording = dataclasses.replace(clean, traces=np.fft.irfft(np.fft.rfft(clean.traces) * turns))
+    result = jaxmse.locate(recording, survey)
+    assert len(result.events) == 2 and result.events.coherence.min() > 0.8
+    assert np.corrcoef(result.station_terms.p_delays, delays[:, 0])[0, 1] > 0.8
+    assert any("stations' delays" in note for note in result.notes)
+    assert jaxmse.locate(recording, survey, solve_station_terms=False).station_terms is None
+    assert jaxmse.locate(clean, survey).station_terms is None
+
+
 def test_prepared_survey_serves_a_shuffled_subset_of_its_receivers(survey):
     receivers = RECEIVERS[np.random.default_rng(0).permutation(24)[:19]]
     assert distances(jaxmse.locate(analytic.recording(receivers=receivers), survey)).max() < 2
