@@ -120,7 +120,7 @@ def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
 
 
 def test_delays_that_hide_the_events_are_solved_for_unasked(survey):
-    clean, delays = analytic.recording(noise=0.01), np.random.default_rng(1).normal(0, 0.012, (24, 1))
+    clean, delays = analytic.recording(noise=0.01), np.random.default_rng(1).normal(0, 0.016, (24, 1))
     turns = np.exp(-2j * np.pi * np.fft.rfftfreq(450, clean.dt) * delays)
     recording = dataclasses.replace(clean, traces=np.fft.irfft(np.fft.rfft(clean.traces) * turns))
     result = jaxmse.locate(recording, survey)
