@@ -6,7 +6,7 @@ from scipy.special import chdtri
 from .._signal.tiling import REDUNDANCY
 from .fit import Fitted
 from .objective import BEFORE, tile_cost
-from .scene import PULSE_REACH, Fit, Scene
+from .scene import PULSE_REACH, Fit, Scene, among
 
 # False events in an hour of Gaussian noise.
 FALSE_ALARMS = 0.1
@@ -110,6 +110,26 @@ def _mirrored(scene: Scene, fit: Fit, arrivals: np.ndarray, snr: float, others: 
     return most / (snr + 1e-300)
 
 
+def _second_path(scene: Scene, fit: Fit, arrivals: np.ndarray, energy: float, others: list[Fit]) -> float:
+    """The energy, over this event's, that a close neighbour could send by a second path.
+
+    Where the model is worse than it is under most events, one event focuses at two places. The two then leave
+    more of their arrivals unexplained than the rest do, and a true pair does not.
+    """
+    close = [
+        other
+        for other in others
+        if np.linalg.norm(fit.position - other.position) < 3 * scene.medium.wavelength
+        and abs(np.mean(arrivals - other.arrivals)) * scene.traces.tiling.interval < scene.length / 5
+    ]
+    rest = [other.explained for other in others if not (other.rough or among(other, close))]
+    if len(rest) < 4 or not any(other.snr * other.coherence > energy for other in close):
+        return 0.0
+    both = 1 + sum(other.snr * other.coherence for other in close) / (energy + 1e-300)
+    left = 1 / max(fit.explained, 0.01) - 1
+    return 2 * both * max(left / (left + both) - 1 + float(np.quantile(rest, 0.75)), 0)
+
+
 def _phase_gains(found: Fitted) -> np.ndarray:
     """What an event takes from J on the tiles of each phase and its coda."""
     fit, _, waves, (residual, variance, live) = found
@@ -162,6 +182,8 @@ def priced(scene: Scene, found: Fitted, others: list[Fit], errors: np.ndarray) -
         if share > MOST and not ringing:
             doubt = min(doubt, max(3 * reflections, 1 - share))
         doubt += reflections / (coherence + 1e-9) + max(-explained, 0)
+        if not fit.rough:
+            doubt += _second_path(scene, fit._replace(explained=explained), arrivals, snr * coherence, others)
         doubt = max(doubt, _mirrored(scene, fit, arrivals, snr, others))
         hidden = hidden if fit.rough else np.clip(fit.variance.sum(dtype=float), hidden / 10, hidden)
     elif reflections > 0.01 and fit.gain > 0:

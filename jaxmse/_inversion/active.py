@@ -8,6 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from .._catalogue.catalogue import DISTRUST, Catalogue
 from .._solvers.roots import inverse_root
+from .._solvers.threads import on_cores
 from .coupling import magnitudes
 from .focus import Imaging
 
@@ -36,9 +37,8 @@ def denoised_spectra(catalogue: Catalogue, tiles: slice) -> np.ndarray:
 
 def screen(survey: Any, data: np.ndarray, coupling: str) -> np.ndarray:
     """The image of one back-projection, with illumination compensated, at every search node."""
-    images = np.stack(
-        [survey.green.backproject(index, row / survey.gains[index]) for index, row in enumerate(data)], axis=1
-    )
+    scaled = data / survey.gains[:, None]
+    images = np.stack(on_cores(survey.green.backproject, range(len(data)), scaled), axis=1)
     blocks = [slice(first, first + BLOCK) for first in range(0, len(images), BLOCK)]
     return np.concatenate(
         [

@@ -19,6 +19,7 @@ from .._types.pytree import Array, pytree
 from .coupling import COUPLINGS, coupled_prox, magnitudes
 
 MOST_ITERATIONS, TOLERANCE = 300, 2e-3
+POWER_STEPS = 30
 
 
 @pytree
@@ -36,9 +37,21 @@ class Imaging:
     multiplier: Array = 0.0
 
 
+def _largest_eigenvalue(gram: Array) -> Array:
+    """By power iteration, which is several times quicker than a decomposition."""
+
+    def step(vector: Array, _: None) -> tuple[Array, Array]:
+        image = gram @ vector
+        length = jnp.sqrt(jnp.sum(image.real**2 + image.imag**2, axis=-2, keepdims=True) + 1e-36)
+        return image / length, length
+
+    start = jnp.exp(1j * jnp.arange(gram.shape[-1]) ** 2).astype(gram.dtype)[:, None] + 0 * gram[..., :1]
+    return jax.lax.scan(step, start, length=POWER_STEPS)[1][-1]
+
+
 def damped_inverse(gram: Array, penalty_ratio: Array) -> Array:
     """(gram + eta I)^-1, with eta a share of the largest eigenvalue."""
-    largest = jnp.maximum(jnp.linalg.eigvalsh(gram)[..., -1:, None], 1e-30)
+    largest = _largest_eigenvalue(gram)
     return jnp.linalg.inv(gram / largest + penalty_ratio * jnp.eye(gram.shape[-1])) / largest
 
 

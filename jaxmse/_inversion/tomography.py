@@ -27,8 +27,6 @@ STAGES = (0.2, 0.35, 0.5, 0.7)
 MOST_STEPS, MOST_EVENTS = 4, 60
 # The products with the Hessian in each round of the splitting. The first three are always run.
 PRODUCTS = (14, 8, 6, 2, 2, 2)
-# A step that overshoots is shortened once.
-STRIDES = (1.0, 0.4)
 # While the two halves of the splitting are further apart than this share, its penalty is doubled.
 APART = 0.3
 # A step must lower the misfit of the data that were left out of it by this many standard errors, and another
@@ -151,13 +149,8 @@ def _stage(
         )
         places, before, weights = reduced.following(aim.change - now.change), reduced.misfits, reduced.weights
         del reduced
-        for share in STRIDES:
-            aim = aim._replace(change=now.change + share * (aim.change - now.change))
-            places = positions + share * (places - positions)
-            fields = scattering(aim.change, places)
-            gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
-            if gains.min() > 0:
-                break
+        fields = scattering(aim.change, places)
+        gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
         if not (gains[0] > 0 and gains[1] > SIGNIFICANT / np.sqrt(count * np.sum(~observed.fitted))):
             break
         reduced = Reduced(fields, observed, places)

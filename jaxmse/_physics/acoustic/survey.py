@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from ..._solvers.roots import inverse_root
-from ..._solvers.threads import one_blas_thread
+from ..._solvers.threads import on_cores, one_blas_thread
 from ..._types.errors import InputError, checked_band
 from ..._types.grid import Grid
 from ..._types.model import VelocityModel, stored
@@ -243,7 +243,7 @@ def solve_survey(
     gains, gram = [], np.zeros((green.search.size, len(setup.terms), len(setup.terms)), np.float32)
     for index in range(len(setup.frequencies)):
         phases = np.exp(2j * np.pi * random.random((PROBES, len(setup.receivers))))
-        images = np.stack([green.backproject(index, probe) for probe in phases], axis=-1)
+        images = np.stack(on_cores(green.backproject, [index] * PROBES, phases), axis=-1)
         gains.append(np.sqrt(np.mean(np.abs(images) ** 2, dtype=float)))
         parts = (images / float(gains[-1])).view(images.real.dtype)
         gram += np.einsum("nap,nbp->nab", parts, parts)
