@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._catalogue.basins import refitted_at
 from .._catalogue.catalogue import Catalogue
 from .._catalogue.evidence import unseen_delays, weigh
 from .._catalogue.fit import Fitted, folded
@@ -107,6 +108,16 @@ def _sharp(catalogue: Catalogue, fit: Fit) -> Fitted | None:
     return found
 
 
+def _turn(catalogue: Catalogue, fits: list[Fit]) -> None:
+    """Move events around a well to where its sensors, now oriented, point. Left as they are, they would turn
+    the sensors back.
+    """
+    for fit in fits:
+        own = catalogue.fitted(catalogue.remove(fit), 6).fit
+        others = refitted_at(catalogue, own, catalogue.scene.medium.symmetric(own.position), 1)
+        catalogue.add(max([own, *others], key=lambda one: one.gain))
+
+
 def _cycle(
     catalogue: Catalogue,
     weak: list[Fit],
@@ -132,8 +143,11 @@ def _cycle(
         if (aligned.delays != scene.calibration.delays).any() or (
             aligned.polarity != scene.calibration.polarity
         ).any():
+            oriented = np.count_nonzero(aligned.polarity) > np.count_nonzero(scene.calibration.polarity)
             scene = replace(scene, calibration=aligned)
             catalogue = followed(catalogue, scene, chosen, np.zeros((len(chosen), 1)), 0)
+            if oriented and scene.medium.in_line:
+                _turn(catalogue, catalogue.fits[len(weak) :])
             chosen = catalogue.fits[len(weak) :]
             fitted = examined(catalogue, chosen)
     evidence = [weigh(scene, found, settings.correlation_length) for found in fitted]
