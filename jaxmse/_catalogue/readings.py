@@ -104,15 +104,6 @@ def exchange(catalogue: Catalogue, fits: list[Fit], starts: list[Fit]) -> None:
             catalogue.restore(best)
 
 
-def _in_column(scene: Scene, fit: Fit, other: Fit) -> bool:
-    """Whether one event is above the other, and they reach the array together."""
-    together = (
-        abs(np.median(fit.arrivals - other.arrivals)) * scene.traces.tiling.interval
-        < APART * scene.length / 2
-    )
-    return bool(together and np.linalg.norm((fit.position - other.position)[:-1]) < scene.medium.wavelength)
-
-
 def _lobes(catalogue: Catalogue, fit: Fit) -> np.ndarray:
     """The times, from an event's own, of its signature's peak and of any second lobe."""
     scene = catalogue.scene
@@ -158,7 +149,6 @@ def split(catalogue: Catalogue) -> None:
             and not other.shot
             and abs(other.time - fit.time) < APART * scene.length
             and np.linalg.norm(other.position - fit.position) < 3 * scene.medium.wavelength
-            and not _in_column(scene, fit, other)
             and other.explained < PLAIN
         ]
         lobes, width = _lobes(catalogue, fit), scene.traces.tiling.width
@@ -170,6 +160,8 @@ def split(catalogue: Catalogue) -> None:
         if not readings:
             continue
         best, lowest = list(catalogue.fits), catalogue.cost(fit) + fit.chance * (not ghosts)
+        # One ghost makes way for the second part. Any others must pay their whole price to stay.
+        lowest += sum(sorted(min(one.price, one.gain) - one.chance for one in ghosts)[:-1])
         rest = catalogue.without([fit, *ghosts])
         for reading in readings:
             catalogue.restore(rest)
