@@ -24,6 +24,7 @@ ROWS = [
     ("four", "smooth150", UPDATE),
     *(("many", model, UPDATE) for model in ("smooth150", "profile", "smooth15")),
     ("many", "profile", SHOTS),
+    ("swarm", "smooth60", UPDATE),
 ]
 
 

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import itertools
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -18,6 +19,13 @@ def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "scatter")
 
 
+def _submit(executor: Any, *task: Any, **options: Any) -> Any:
+    with warnings.catch_warnings():
+        # Dask's advice is for many small tasks. These are few, and each runs for seconds.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return executor.submit(*task, **options)
+
+
 def each(
     executor: Any, function: Callable[..., Any], common: Any, tasks: Iterable[tuple[int, Any]]
 ) -> Iterator[tuple[int, Any]]:
@@ -28,7 +36,7 @@ def each(
     wait, options, workers = concurrent.futures.wait, {}, getattr(executor, "_max_workers", 2)
     if _is_dask(executor):
         # As the result of a task, and not scattered, it is made again if its worker dies.
-        common = executor.submit(tuple, _Opaque(common), pure=False)
+        common = _submit(executor, tuple, _Opaque(common), pure=False)
         wait, options, workers = (
             extra_module("distributed", "cluster").wait,
             {"pure": False},
@@ -40,7 +48,7 @@ def each(
     try:
         while True:
             for number, task in itertools.islice(tasks, WAITING * workers - len(running)):
-                running[executor.submit(_call, function, common, _Opaque(task), **options)] = number
+                running[_submit(executor, _call, function, common, _Opaque(task), **options)] = number
             if not running:
                 return
             with executor.as_current() if _is_dask(executor) else contextlib.nullcontext():
