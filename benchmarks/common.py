@@ -1,11 +1,15 @@
 """What the benchmarks share: the folder of cases, and running the command as a user would."""
 
 import argparse
-import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+# A child inherits its parent's peak memory, so a small process stands between the benchmark and the command.
+MEASURE = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -29,10 +33,8 @@ def print_row(*cells: object, heading: bool = False) -> None:
 def run_command(*arguments: object) -> tuple[float, float]:
     """Run jaxmse in a new process. Returns its wall time in s and its peak resident memory in GB."""
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "jaxmse", *map(str, arguments), "--quiet"], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    command = [sys.executable, "-m", "jaxmse", *map(str, arguments), "--quiet"]
+    done = subprocess.run([sys.executable, "-c", MEASURE, *command], stdout=subprocess.PIPE)
+    if done.returncode:
         raise SystemExit(f"jaxmse {' '.join(map(str, arguments))} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    return time.perf_counter() - start, int(done.stdout) * 1024 / 1e9

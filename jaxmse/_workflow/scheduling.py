@@ -102,6 +102,9 @@ def cluster(executor: Any, workers: int | None, scheduler: str | None) -> Iterat
                 "memory_limit": 0,
                 "silence_logs": 50,
             }
+            # Dask's setting would have every large array mapped afresh, which slows NumPy badly.
+            untrimmed = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+            stack.enter_context(extra_module("dask", "cluster").config.set(untrimmed))
             scheduler = stack.enter_context(
                 distributed.LocalCluster(n_workers=int(workers), host="127.0.0.1", **options)
             )
