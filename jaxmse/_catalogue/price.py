@@ -76,13 +76,11 @@ def _ringing(scene: Scene, fit: Fit, snr: float, others: list[Fit]) -> float:
     A signature that was given more than the usual room is expected to ring, and all within its reach is its
     own.
     """
-    total = 0.0
+    # A gate that is longer than the signature has tails all through it.
+    total, reach = 0.0, max(2 * PULSE_REACH, scene.medium.period / scene.length - 0.5)
     for other in others if scene.form.pulses else ():
         lag = abs(other.time - fit.time) / scene.length
-        if (
-            lag < 2 * PULSE_REACH
-            and np.linalg.norm(other.position - fit.position) < scene.medium.wavelength / 2
-        ):
+        if lag < reach and np.linalg.norm(other.position - fit.position) < scene.medium.wavelength / 2:
             total += (
                 np.inf
                 if scene.rings and lag < PULSE_REACH and other.snr > snr
