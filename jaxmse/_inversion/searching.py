@@ -25,8 +25,6 @@ from .targets import Target, triggered, whole_box
 
 # The brightest this many peaks of the image around a likely trigger are matched against the traces.
 PEAKS_OF_A_TRIGGER = 2
-# Around any other only the brightest is, and that settles long before the image does.
-FAINT_TOLERANCE = 2e-2
 # A shot is sought within this many spans of the time given for it.
 SHOT_SLACK = 2.0
 
@@ -77,8 +75,6 @@ def image_source(problem: Problem, state: State) -> State:
     settings, targets = problem.settings, []
     for target, posed in _targets(problem, state):
         if posed is not None:
-            faint = target.trigger is not None and target.trigger.score < LIKELY
-            tolerance = FAINT_TOLERANCE if faint else TOLERANCE
             image = focus_source(
                 posed,
                 settings.source_regularizer,
@@ -87,13 +83,12 @@ def image_source(problem: Problem, state: State) -> State:
                 penalty_ratio=settings.penalty_ratio,
                 iterations=settings.inner_iterations,
                 momentum=settings.momentum,
-                tolerance=tolerance,
             )
             if not np.isfinite(image.values).all():
                 raise FloatingPointError(
                     "the source image is not finite; test the source regularizer with check_prox."
                 )
-            if image.change > tolerance and settings.inner_iterations >= MOST_ITERATIONS:
+            if image.change > TOLERANCE and settings.inner_iterations >= MOST_ITERATIONS:
                 warnings.warn(
                     "the source image did not converge; raise inner_iterations, or test the "
                     "regularizer with check_prox.",
