@@ -32,6 +32,7 @@ ROWS = {
     "clean": (SURFACE.format("clean", "true"), "elastic/clean.truth.csv", 300, 0.25),
     "rough": (SURFACE.format("rough", "wrong"), "elastic/rough.truth.csv", 300, 0.25),
     "rough+update": (SURFACE.format("rough", "wrong") + UPDATE, "elastic/rough.truth.csv", 300, 0.25),
+    "sparse": (SURFACE.format("sparse", "wrong"), "elastic/sparse.truth.csv", 300, 0.25),
     "sparse+update": (SURFACE.format("sparse", "wrong") + UPDATE, "elastic/sparse.truth.csv", 300, 0.25),
     "quiet": (SURFACE.format("quiet", "wrong"), "elastic/quiet.truth.csv", 300, 0.25),
     "well": (WELL.format("elastic/well.mseed", "true"), "elastic/well.truth.csv", 100, 0.05),

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import chi2
 
 import jaxmse
-from jaxmse._files.geometry import from_geographic
+from jaxmse._files.stations.geometry import from_geographic
 
 
 class Match(NamedTuple):

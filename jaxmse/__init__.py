@@ -5,13 +5,13 @@ Start with `read_recording`, `read_model` and `locate`, or with `example`. docs/
 
 from importlib.metadata import version as _version
 
-from ._files.recording import read_recording
-from ._files.velocity import read_model
+from ._admm.focus import focus_source
+from ._admm.model import model_terms
+from ._admm.peaks import find_peaks
+from ._files.models.velocity import read_model
+from ._files.waveforms.recording import read_recording
 from ._inversion.differentiating import DifferentiableFit
-from ._inversion.focus import focus_source
 from ._inversion.loop import init, step
-from ._inversion.model_update import model_terms
-from ._inversion.peaks import find_peaks
 from ._inversion.problem import Problem, State
 from ._inversion.refinement import projected_misfit, refine
 from ._inversion.searching import find_events, image_source, imaging, pick_events

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._inversion.coupling import COUPLINGS
+from .._admm.coupling import COUPLINGS
 from .._types.recording import COMPONENTS
 from .._workflow.preparing import SOURCES
 

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._files.recording import WHAT_THERE_IS, read_recording
-from .._files.result import require_free
-from .._files.survey import require_new
-from .._files.velocity import read_model
+from .._files.models.survey import require_new
+from .._files.models.velocity import read_model
+from .._files.results.result import require_free
+from .._files.waveforms.recording import WHAT_THERE_IS, read_recording
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band
@@ -29,6 +29,7 @@ from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, load_survey, prepare
 from .._workflow.synthetic import elastic_example, example
 from .arguments import ACOUSTIC_OPTIONS, SETTINGS, SURVEY_OPTIONS, build_parser
+from .batch import begin, end, unfinished
 from .process import keep_compiled_programs, start_devices
 
 CHECKPOINTS = ".jaxmse-windows"
@@ -161,6 +162,7 @@ def _locate(args: argparse.Namespace) -> None:
         )
     if args.velocity is None and args.prepared is None:
         raise InputError("give a velocity model with --velocity, or a prepared one with --prepared.")
+    jobs = unfinished(args, jobs)
     for folder in jobs:
         require_free(folder, args.overwrite)
     settings = _given(args, SETTINGS)
@@ -186,7 +188,10 @@ def _locate(args: argparse.Namespace) -> None:
                 recording, model, checkpoint=checkpoint, progress=not args.quiet, **options, **settings
             )
         if writes:
+            begin(args)
             _finish(result, len(recording.notes), folder, args.overwrite)
+    if writes:
+        end(args)
 
 
 def _demo(args: argparse.Namespace) -> None:

@@ -136,7 +136,7 @@ class Table:
         if default is not None and quantity not in self:
             return np.full(len(self.rows), float(default))
         cells = [re.sub(r"(?<=\d)[ '\u2019](?=\d{3})", "", cell).lstrip("'") for cell in self.text(quantity)]
-        numeric = [name for name in self.columns if name not in ("station", "date")]
+        numeric = [name for name in self.columns if name not in ("station", "network", "location", "date")]
         marks = self._decimal_marks(cells) or self._decimal_marks(
             [cell for name in numeric for cell in self.text(name)]
         )

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._catalogue.objective import BEFORE, TAIL, Waves, mean_tiles, prior_terms, signature, tile_cost
-from .._catalogue.scene import Fit
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.objective import TAIL, mean_tiles, prior_terms, tile_cost
+from .._likelihood.unknowns import BEFORE, Fit, Waves
 from .._signal.tiling import REDUNDANCY
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
 from .problem import Problem, State
-from .report import envelope_peak, source_spectrum
 
 MOST_STEPS = 200
 # A fit has converged once a step would lower J by less than this many roundings, or is itself a hundredth of
@@ -46,21 +46,26 @@ class DifferentiableFit:
         if not state.fits:
             raise InputError("the state has no events to differentiate; call find_events first.")
         catalogue = problem.catalogue(state)
-        self._scene, self._fits, self._dt = catalogue.scene, state.fits, problem.recording.dt
+        self._forward, self._fits, self._dt = catalogue.forward, state.fits, problem.recording.dt
         self.traces, self.velocity = np.asarray(problem.recording.traces, real_type()), state.survey.velocity
-        self._waves, self._firsts = zip(*map(self._scene.waves, state.fits))
-        traces, form = self._scene.traces, self._scene.form
+        self._waves, self._firsts = zip(*map(self._forward.waves, state.fits))
+        traces, unknowns = self._forward.traces, self._forward.unknowns
         self._tiles = slice(np.min(self._firsts), np.max(self._firsts) + BEFORE + traces.tiling.gate)
         self._variance = catalogue.variance[..., self._tiles].astype(real_type())
-        self._free = form.slices["scatter"].start
+        # Sources that are not listed stay as they were fitted.
+        self._recorded = (
+            Catalogue(self._forward, state.unlisted).residual[..., self._tiles].astype(complex_type())
+        )
+        self._free = unknowns.slices["scatter"].start
         self._start = np.array([fit.unknowns[: self._free] for fit in state.fits], real_type())
         # A shot keeps its place, and a free signature needs no shift.
         self._moves = np.array(
-            [[not fit.shot] * form.ndim + [not form.pulses] for fit in state.fits], real_type()
+            [[not fit.shot] * unknowns.ndim + [self._forward.source.needs_shift] for fit in state.fits],
+            real_type(),
         )
         self._fitted = jax.jit(self._fit)
         # The errors' sizes, which are held, pull on the fit too. This stands for them.
-        self._pull = -jax.jit(jax.grad(self._cost))(self._start, traces.values[..., self._tiles], self._waves)
+        self._pull = -jax.jit(jax.grad(self._cost))(self._start, self._recorded, self._waves)
 
     def _unknowns(self, free: Array) -> list[Array]:
         count = self._moves.shape[1]
@@ -71,16 +76,17 @@ class DifferentiableFit:
         ]
 
     def _residuals(self, free: Array, values: Array, waves: Any) -> tuple[Array, Array]:
-        scene, priors, left = (
-            self._scene,
+        forward, priors, left = (
+            self._forward,
             [(1 - self._moves) * free[:, : self._moves.shape[1]]],
             jnp.asarray(values),
         )
         for unknowns, own, first in zip(self._unknowns(free), waves, self._firsts):
-            places = scene.traces.places(first + BEFORE - self._tiles.start, scene.traces.tiling.gate)
-            left = left.at[places].add(-mean_tiles(scene.frame, own, scene.form.split(unknowns)))
-            priors.append(prior_terms(scene.frame, own, unknowns))
-        return left * scene.traces.live[:, None, self._tiles], jnp.concatenate(
+            tiles = (first + BEFORE - self._tiles.start)[:, None, None] + np.arange(forward.gate.length)
+            places = *np.ix_(*map(range, left.shape[:2]), [0])[:2], tiles
+            left = left.at[places].add(-mean_tiles(forward.gate, own, forward.unknowns.split(unknowns)))
+            priors.append(prior_terms(forward.gate, unknowns, own.shot))
+        return left * forward.traces.live[:, None, self._tiles], jnp.concatenate(
             [part.ravel() for part in priors]
         )
 
@@ -90,7 +96,7 @@ class DifferentiableFit:
 
     def _values(self, samples: Array) -> Array:
         """The tiles of other traces, under the same filter."""
-        traces = self._scene.traces
+        traces = self._forward.traces
         if np.shape(samples) != self.traces.shape:
             raise InputError(f"traces have shape {np.shape(samples)}; give {self.traces.shape}.")
         bins = traces.lowest + np.arange(traces.passed.shape[1])
@@ -98,19 +104,23 @@ class DifferentiableFit:
         frequencies = bins / (traces.length * self._dt)
         fourier = np.exp(2j * np.pi * np.outer(frequencies, traces.times[self._tiles])).astype(complex_type())
         windows = traces.tiling.windows_at(frequencies).astype(real_type())
-        return traces.values[..., self._tiles] + (spectra[:, None] * windows) @ fourier
+        return self._recorded + (spectra[:, None] * windows) @ fourier
 
     def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
-        scene, medium, tensor = self._scene, self._scene.medium, self._scene.tensor(fit).astype(real_type())
+        forward, medium, tensor = (
+            self._forward,
+            self._forward.medium,
+            self._forward.tensor(fit).astype(real_type()),
+        )
         position, factors = (
             fit.position.astype(real_type()),
-            (scene.factors(fit.time, first)[0] * fit.size).astype(complex_type()),
+            (forward.factors(fit.time, first)[0] * fit.size).astype(complex_type()),
         )
 
         def heard(velocity: Array) -> tuple[Array, Array]:
             def at(point: Array) -> Array:
                 return (
-                    medium.layout.turned(medium.response(point, velocity), scene.calibration.azimuths)
+                    medium.layout.turned(medium.response(point, velocity), forward.calibration.azimuths)
                     * factors
                 )
 
@@ -118,7 +128,7 @@ class DifferentiableFit:
             response, slopes = jax.vmap(lambda one: jax.jvp(at, (position,), (one,)), out_axes=(None, 0))(
                 along
             )
-            delayed = 1j * scene.frame.omega * waves.slowness[..., None] * jnp.tensordot(tensor, response, 1)
+            delayed = 1j * forward.gate.omega * waves.slowness[..., None] * jnp.tensordot(tensor, response, 1)
             return response, jnp.tensordot(tensor, slopes, (0, 1)) + delayed
 
         # Only the change is taken, since the events were fitted with a table or with more than these waves.
@@ -166,20 +176,9 @@ class DifferentiableFit:
 
     def _time(self, fit: Fit, parts: dict[str, Array]) -> Array:
         """The origin time or, of a free signature, the peak of its envelope."""
-        scene, tiling = self._scene, self._scene.traces.tiling
-        time = fit.time + tiling.interval * parts["shift"][0]
-        if not scene.form.pulses:
-            return time
-        lag: Array
-        lag, omega = envelope_peak(scene, source_spectrum(scene, fit)), 2 * np.pi * tiling.frequencies
-        shaping = scene.heard * scene.medium.term_scale / scene.traces.whitening
-        spectrum = signature(scene.frame, parts) * (shaping / shaping.max())
-        for _ in range(4):
-            level, slope, bend = (
-                jnp.sum(spectrum * (1j * omega) ** order * jnp.exp(1j * omega * lag)) for order in range(3)
-            )
-            lag -= (level.conj() * slope).real / (level.conj() * bend + slope.conj() * slope).real
-        return time + lag
+        forward = self._forward
+        shift = forward.traces.tiling.interval * parts["shift"][0]
+        return fit.time + shift + forward.source.lag(forward, fit, parts)
 
     def __call__(self, traces: Array = None, velocity: Array = None) -> Located:
         if velocity is not None and np.shape(velocity) != np.shape(self.velocity):
@@ -187,13 +186,13 @@ class DifferentiableFit:
         return self._fitted(traces, velocity)
 
     def _fit(self, traces: Array, velocity: Array) -> Located:
-        scene, waves = self._scene, self._waves
-        values = scene.traces.values[..., self._tiles] if traces is None else self._values(traces)
+        forward, waves = self._forward, self._waves
+        values = self._recorded if traces is None else self._values(traces)
         if velocity is not None:
             waves = tuple(self._in_velocity(*one, velocity) for one in zip(self._fits, waves, self._firsts))
-        parts = [scene.form.split(unknowns) for unknowns in self._unknowns(self._solve(values, waves))]
-        places = np.array([fit.position for fit in self._fits]) + scene.medium.origin
-        moves = scene.medium.wavelength * jnp.stack([part["move"] for part in parts])
+        parts = [forward.unknowns.split(unknowns) for unknowns in self._unknowns(self._solve(values, waves))]
+        places = np.array([fit.position for fit in self._fits]) + forward.medium.origin
+        moves = forward.medium.wavelength * jnp.stack([part["move"] for part in parts])
         return Located(
             places + moves, jnp.stack([self._time(fit, part) for fit, part in zip(self._fits, parts)])
         )

@@ -1,4 +1,4 @@
-"""Algorithm 1. Each line is a function from a problem and a state to the next state."""
+"""The outer loop: find events, update what they share, and stop once that changes little."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,8 +8,12 @@ import numpy as np
 from .._solvers.threads import one_blas_thread
 from .problem import Problem, State
 from .searching import find_events
-from .stopping import stop
-from .updating import update_shared
+from .updating import update_stations
+
+# Events this coherent leave nothing for the velocity to explain.
+EXPLAINED = 0.9
+# A search that adds more than this share to the events is followed by another update.
+NEW_EVENTS = 0.1
 
 
 def init(problem: Problem) -> State:
@@ -17,16 +21,42 @@ def init(problem: Problem) -> State:
     return State(problem.survey, brightness=np.zeros(problem.survey.image_grid.size))
 
 
+def _converged(problem: Problem, before: State, after: State) -> bool:
+    """Whether an update, and the search that followed it, brought neither new events nor a better fit."""
+    if not problem.settings.tolerance or len(after.fits) > (1 + NEW_EVENTS) * len(before.fits):
+        return False
+    old, new = (problem.catalogue(state).score for state in (before, after))
+    return old - new < 2 * problem.settings.tolerance * abs(new)
+
+
+def _status(problem: Problem, state: State) -> str:
+    settings = problem.settings
+    if not (settings.update_velocity or problem.solves_stations(state)):
+        return "found no further event"
+    if not state.fits:
+        return "found no event" + " to update the velocity with" * settings.update_velocity
+    if state.previous is None or not _converged(problem, state.previous, state):
+        return "reached max_iterations" if state.iteration >= settings.max_iterations else "running"
+    if not settings.update_velocity or state.survey is not problem.survey:
+        return "converged"
+    if min(fit.coherence for fit in state.fits) > EXPLAINED:
+        return "reached the noise level"
+    return "kept the starting model, which the events do not correct"
+
+
 @one_blas_thread()
 def step(problem: Problem, state: State) -> State:
     """Lines 4-13: one outer iteration."""
     if state.done:
         return state
-    state = replace(find_events(problem, state), iteration=state.iteration + 1)
-    state = replace(stop(problem, state), previous=None, wavefields=None)
+    # After the first update, a search is repeated only if an update has changed what it would see.
+    idle = state.iteration > 1 and state.previous is not None and _converged(problem, state.previous, state)
+    state = replace(state if idle else find_events(problem, state), iteration=state.iteration + 1)
+    state = replace(state, status=_status(problem, state), previous=None, wavefields=None)
     if state.done:
         return state
-    return replace(update_shared(problem, state), previous=replace(state, multipliers=None))
+    update = problem.strategy.update_velocity if problem.settings.update_velocity else update_stations
+    return replace(update(problem, state), previous=replace(state, multipliers=None))
 
 
 def run(problem: Problem, *, callback: Callable[[State], None] | None = None) -> State:

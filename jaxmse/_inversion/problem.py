@@ -7,11 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._catalogue.calibration import Calibration, with_noise_levels, with_terms
-from .._catalogue.catalogue import Catalogue
-from .._catalogue.price import chance_price
-from .._catalogue.scene import Fit, Scene
-from .._physics.protocol import Medium, Physics, UserMedium
+from .._admm.wavefields import Multipliers, Wavefields
+from .._calibration.cycles import Wanted
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.forward import ForwardModel
+from .._likelihood.terms import Calibration, with_noise_levels, with_terms
+from .._likelihood.unknowns import Fit
+from .._physics.protocol import Medium, Physics
+from .._physics.user import UserMedium
+from .._search.onsets import Trigger
+from .._search.targets import Target
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
 from .._types.errors import InputError
@@ -23,10 +28,8 @@ from .._types.progress import Progress, silent
 from .._types.pytree import Array, pytree, static
 from .._types.recording import Recording
 from .._types.terms import StationTerms
-from .envelopes import Trigger
 from .settings import Settings
-from .targets import Target
-from .wavefields import Multipliers, Wavefields
+from .strategies import strategy_for
 
 
 def require_room(length: float | None, period: float, band: tuple[float, float]) -> None:
@@ -62,12 +65,11 @@ class Problem:
         self.survey: Any = survey if isinstance(survey, Medium) else UserMedium(survey, recording)
         self.recording, self.progress = self.survey.align(recording), progress
         self.shots, self.station_terms, self.settings = shots, station_terms, Settings(**settings)
-        self.bounds = self.settings.bounds(self.survey.model)
+        self.bounds = self.settings.bounds(self.survey)
         require_room(self.settings.signature_length, self.survey.period, self.survey.band)
-        if self.settings.update_velocity and isinstance(self.survey, UserMedium):
-            raise InputError(
-                "a physics of your own has no velocity that jaxmse can update; leave update_velocity off."
-            )
+        self.strategy = strategy_for(self.survey)
+        if self.settings.update_velocity:
+            self.survey.require_updatable()
 
     @cached_property
     def traces(self) -> Traces:
@@ -80,7 +82,8 @@ class Problem:
             margin,
             survey.statics(recording),
             common=recording.gauge_length is not None,
-            ringing=not survey.moment,
+            ringing=survey.rings,
+            nyquists=recording.nyquists,
         )
 
     def solves_stations(self, state: "State") -> bool:
@@ -92,8 +95,21 @@ class Problem:
     @cached_property
     def criteria(self) -> Criteria:
         """The least `snr` and `coherence` of an event."""
-        scene = self.catalogue(State(self.survey)).scene
-        return Criteria(self.settings.min_snr or chance_price(scene, 1), self.settings.min_coherence)
+        price = self.catalogue(State(self.survey)).forward.price
+        return Criteria(self.settings.min_snr or price, self.settings.min_coherence)
+
+    def wanted(self, state: "State", *, velocity: bool) -> Wanted:
+        """What a calibration of the state is to solve for."""
+        return Wanted(
+            stations=self.solves_stations(state),
+            bounds=self.bounds if velocity else None,
+            start=self.survey,
+            spread=self.settings.velocity_uncertainty,
+            length=self.settings.correlation_length,
+            regularizer=self.settings.model_regularizer,
+            tolerance=self.settings.tolerance,
+            progress=self.progress,
+        )
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -101,7 +117,7 @@ class Problem:
         if isinstance(self.station_terms, Calibration):
             return self.station_terms
         calibration = Calibration.neutral(self.survey)
-        if self.survey.moment and not self.recording.calibrated:
+        if self.survey.needs_station_terms and not self.recording.calibrated:
             calibration = with_noise_levels(calibration, self.survey.layout, self.traces)
         if self.station_terms is not None:
             calibration = with_terms(calibration, self.survey.layout, self.recording, self.station_terms)
@@ -110,16 +126,17 @@ class Problem:
     def catalogue(self, state: "State") -> Catalogue:
         """A working copy of the state's events, with what they leave of the traces."""
         length = self.settings.signature_length or state.survey.span
-        return Catalogue(
-            Scene(state.survey, self.traces, state.calibration or self.calibration, length), state.fits
-        )
+        calibration, highest_price = state.calibration or self.calibration, self.settings.min_snr or np.inf
+        forward = ForwardModel(state.survey, self.traces, calibration, length, highest_price)
+        return Catalogue(forward, (*state.fits, *state.unlisted))
 
 
 @pytree
 class State:
     """Where the loop stands. `status` is "running" until `step` says why it stopped.
 
-    `fits` are the events, which `make_result` turns into a catalogue. `calibration` holds the stations'
+    `fits` are the events, which `make_result` turns into a catalogue. `unlisted` are the other sources that
+    lower the score: most are echoes or noise. `calibration` holds the stations'
     terms and the typical errors. `image` is the last inner loop's answer, and `targets` has every image of
     that search. `brightness` is the source image of all searches that found something, over the search
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
@@ -142,6 +159,7 @@ class State:
     targets: tuple[Target, ...] = ()
     searches: int = static(default=0)
     tried: tuple[Trigger, ...] = ()
+    unlisted: tuple[Fit, ...] = ()
 
     @property
     def model(self) -> VelocityModel:
@@ -158,10 +176,24 @@ class State:
 
     @property
     def incoherent(self) -> bool:
-        """Whether the physics predicts under half of the events' energy."""
-        return sum(fit.snr * (fit.coherence - 0.5) for fit in self.fits) < 0
+        """Whether the physics predicts under two thirds of the events' energy."""
+        return sum(fit.snr * (fit.coherence - 2 / 3) for fit in self.fits) < 0
+
+    @property
+    def unsettled(self) -> np.ndarray:
+        """The times of the last search's triggers that gave an event, or that kept others waiting."""
+        triggers = [target.trigger for target in self.targets if target.trigger]
+        times, reach = np.array([fit.time for fit in self.fits]), self.survey.span / 2
+        return np.array([one.time for one in triggers if not one.faint or any(abs(times - one.time) < reach)])
 
     def holding(self, catalogue: Catalogue) -> "State":
-        """The state with a catalogue's events, medium and calibration."""
-        scene = catalogue.scene
-        return replace(self, fits=tuple(catalogue.fits), survey=scene.medium, calibration=scene.calibration)
+        """The state with a catalogue's sources, medium and calibration."""
+        forward, events = catalogue.forward, catalogue.events
+        unlisted = tuple(catalogue.without(events))
+        return replace(
+            self,
+            survey=forward.medium,
+            calibration=forward.calibration,
+            fits=tuple(events),
+            unlisted=unlisted,
+        )

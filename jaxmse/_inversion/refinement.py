@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._calibration.cycles import refitted
 from .._physics.acoustic.forward import array_response
 from .._physics.acoustic.mesh import to_mesh
 from .._physics.acoustic.rays import smoothing
-from .._physics.acoustic.survey import AcousticMedium
+from .._search.moves import settle
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
-from .calibrating import moved_to
 from .problem import Problem, State
 
 
@@ -34,14 +34,13 @@ def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
     """
     if not state.fits:
         raise InputError("the state has no events to refine; call find_events first.")
-    if not isinstance(state.survey, AcousticMedium):
-        raise InputError("projected_misfit and refine need an acoustic survey; use DifferentiableFit.")
+    problem.strategy.require_wave_equation()
     catalogue = problem.catalogue(state)
-    setup, scene = state.survey.setup, catalogue.scene
-    spectra = catalogue.spectra() * scene.traces.tiling.delays(-scene.delays[0]).T
+    setup, forward = state.survey.setup, catalogue.forward
+    spectra = catalogue.spectra()
     data = (spectra / np.linalg.norm(spectra)).astype(complex_type())[..., None]
-    weights = (scene.gains / np.abs(scene.gains).max()).astype(real_type())[:, None]
-    coefficients = np.array([scene.tensor(fit) for fit in state.fits], real_type())
+    weights = (forward.gains / np.abs(forward.gains).max()).astype(real_type())[:, None]
+    coefficients = np.array([forward.tensor(fit) for fit in state.fits], real_type())
 
     def misfit(positions: Array, velocity: Array = None) -> Array:
         model = setup.model if velocity is None else setup.model.with_velocity(velocity)
@@ -133,6 +132,6 @@ def refine(
     fits = [
         fit._replace(position=position) for fit, position in zip(state.fits, np.asarray(positions, float))
     ]
-    catalogue = moved_to(catalogue, replace(catalogue.scene, medium=survey), fits)
-    catalogue.settle(moving=False)
+    catalogue = refitted(catalogue, replace(catalogue.forward, medium=survey), list(state.fits), fits, 0)
+    settle(catalogue, catalogue.fits, moving=False)
     return Refinement(state.holding(catalogue), scale * np.array(losses[1:]))

@@ -3,16 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._admm.coupling import COUPLINGS
+from .._admm.focus import MOST_ITERATIONS
+from .._admm.peaks import PeakFinder, find_peaks
 from .._physics.acoustic.assimilation import Preconditioner, gram_preconditioner
+from .._physics.protocol import Medium
 from .._regularizers.adapter import checked_regularizer
 from .._regularizers.berhu import Berhu
 from .._regularizers.protocols import Penalty, require_weights
 from .._regularizers.total_variation import TotalVariation
 from .._types.errors import InputError, checked_range, one_of, positive
 from .._types.model import VelocityModel
-from .coupling import COUPLINGS
-from .focus import MOST_ITERATIONS
-from .peaks import PeakFinder, find_peaks
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -129,13 +130,13 @@ class Settings:
 
     def solves_stations(self, medium: Any) -> bool:
         """Whether the stations' terms are solved for with this physics."""
-        return medium.moment if self.solve_station_terms is None else self.solve_station_terms
+        return medium.needs_station_terms if self.solve_station_terms is None else self.solve_station_terms
 
     def may_solve_stations(self, medium: Any) -> bool:
         """Whether it is left to the events, which call for the stations' terms by being incoherent."""
-        return self.solve_station_terms is None and self.verify and not medium.moment
+        return self.solve_station_terms is None and self.verify and not medium.needs_station_terms
 
-    def bounds(self, model: VelocityModel) -> tuple[float, float]:
+    def bounds(self, model: VelocityModel | Medium) -> tuple[float, float]:
         """The velocity bounds. By default they reach a fifth beyond the starting model's range."""
         slowest, fastest = model.velocity_range
         low, high = self.velocity_bounds or (slowest / 1.2, fastest * 1.2)

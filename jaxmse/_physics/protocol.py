@@ -10,13 +10,14 @@ import numpy as np
 from .._solvers.compiling import small_jit
 from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
-from .._types.model import VelocityModel
 from .._types.pytree import Array, pytree, real_type, static
 from .._types.recording import Recording
 from .layout import Layout
 from .sampled import Sampled
 
 BLOCK = 128
+# Responses are to a moment of this many N m, so that single precision can square them.
+UNIT_MOMENT = 1e15
 
 
 @runtime_checkable
@@ -28,7 +29,12 @@ class Physics(Protocol):
     bounds: opposite corners of the box in which events are sought, as rows of (x, [y,] z).
     wavelength: the shortest in that box, in m.
 
-    Both methods are written in JAX, and take one position.
+    Both methods are written in JAX, and take one position. Two more members are optional:
+
+    moment: true if `response` is the ground's velocity, in m/s, for each unit term of a moment tensor whose
+        rate has a flat spectrum of 1 N m. Events then have Brune pulses, magnitudes and mechanisms.
+    velocity: a number or a small array of speeds, which `response` takes as a second argument. It can then
+        be updated, and locations can be differentiated by it.
     """
 
     frequencies: Array
@@ -118,6 +124,12 @@ class Medium(Sampled):
     terms: Any
     # Whether a source is a moment tensor with a Brune pulse. Otherwise its signature is free.
     moment = False
+    # Whether the stations' terms are solved for unasked.
+    needs_station_terms = False
+    # Whether the response is a full wavefield, whose errors ring on far below its peak.
+    rings = True
+    # Whether `delay_kernel` has errors that change sideways, and so differ from station to station.
+    varies_sideways = False
     # What the result calls this physics.
     name = "user"
     # Whether all sensors lie on one line.
@@ -127,6 +139,11 @@ class Medium(Sampled):
     def velocity(self) -> Array:
         """What `response` can be differentiated by, beside the position."""
         return self.model.velocity
+
+    @property
+    def velocity_range(self) -> tuple[float, float]:
+        """The least and the greatest of the speeds that an update keeps within bounds."""
+        return self.model.velocity_range
 
     def response(self, position: Array, velocity: Array = None) -> Array:
         raise NotImplementedError
@@ -194,6 +211,15 @@ class Medium(Sampled):
         arrivals = self.traveltimes(position[None])[0]
         return -arrivals[..., None] * np.eye(len(arrivals))[:, None]
 
+    def require_updatable(self) -> None:
+        """Raise unless the velocity can be updated."""
+
+    def with_change(
+        self, unknowns: np.ndarray, length: float | None, bounds: tuple[float, float]
+    ) -> "Medium":
+        """The medium for values of the unknowns of `delay_kernel`, with the velocity kept within bounds."""
+        raise NotImplementedError
+
     def learnt(self, start: "Medium", root: Array, spread: float, length: float | None) -> dict[str, Any]:
         """The fields of a result that show an update. `root` and `spread` are its posterior and its prior."""
         return {}
@@ -232,43 +258,3 @@ class Medium(Sampled):
         """A recording with this physics' channels, in their order."""
         self.rows(recording)
         return recording
-
-
-class UserMedium(Medium):
-    """A user's `Physics`, checked against a recording."""
-
-    def __init__(self, physics: Physics, recording: Recording) -> None:
-        self.physics, self.wavelength = physics, float(physics.wavelength)
-        self.frequencies, box = np.asarray(physics.frequencies, float), np.asarray(physics.bounds, float)
-        steps = np.diff(self.frequencies)
-        if len(steps) < 7 or steps.min() <= 0 or np.ptp(steps) > 1e-3 * steps.mean():
-            raise InputError("a physics needs 8 or more frequencies, rising in even steps.")
-        if box.shape != (2, recording.receivers.shape[1]) or (box[1] <= box[0]).any():
-            raise InputError("a physics' bounds are its box's lower and upper corner, each like a receiver.")
-        # Figures and saved results need a grid. It has the speed that the shortest wavelength implies.
-        low = np.minimum(box[0], recording.receivers.min(axis=0))
-        extent = np.maximum(box[1], recording.receivers.max(axis=0)) - low
-        shape = np.ceil(50 * extent / extent.max()).astype(int)[::-1] + 1
-        speed = np.broadcast_to(self.wavelength * self.band[1], shape)
-        self.model = VelocityModel(speed, extent.max() / 50, origin=tuple(low))
-        self.bounds, self.receivers = box - low, recording.receivers - low
-        terms, wanted = (1, 3 * (len(low) - 1)), (len(self.receivers), len(self.frequencies))
-        found = jax.eval_shape(physics.response, box[0]).shape
-        if len(found) != 4 or found[0] not in terms or found[2:] != wanted:
-            raise InputError(
-                f"response has shape {found}; give (term, phase, channel, frequency), with 1 or {terms[1]} "
-                f"terms, {wanted[0]} channels and {wanted[1]} frequencies."
-            )
-        if jax.eval_shape(physics.arrivals, box[0]).shape != found[1:3]:
-            raise InputError(f"arrivals must have the shape (phase, channel), here {found[1:3]}.")
-        self.terms = found[0]
-
-    @property
-    def velocity(self) -> Array:
-        return getattr(self.physics, "velocity", None)
-
-    def response(self, position: Array, velocity: Array = None) -> Array:
-        return self.physics.response(position + self.origin, *[] if velocity is None else [velocity])
-
-    def arrivals(self, position: Array) -> Array:
-        return self.physics.arrivals(position + self.origin)

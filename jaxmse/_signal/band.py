@@ -6,6 +6,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from .._types.errors import InputError
 from .._types.recording import ACOUSTIC, Recording
+from .noise import clipped
 
 FRAME = 256
 MOST_FRAMES = 10_000
@@ -42,7 +43,9 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
     traces = _stretches(recording, frame)
     for trace in traces[:: -(-len(traces) // MOST_CHANNELS)]:
         blocks = np.lib.stride_tricks.sliding_window_view(trace.astype(float), frame)[:: frame // 2]
-        blocks = blocks[(blocks != 0).mean(axis=1) > 0.5]
+        # Clipping makes harmonics that the ground never had.
+        cut_off = np.lib.stride_tricks.sliding_window_view(clipped(trace[None])[0], frame)[:: frame // 2]
+        blocks = blocks[((blocks != 0).mean(axis=1) > 0.5) & ~cut_off.any(axis=1)]
         power = (
             np.abs(fft.rfft((blocks - blocks.mean(axis=1, keepdims=True)) * np.hanning(frame) ** 1.5)) ** 2
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
@@ -37,6 +38,8 @@ class Traces:
     passed: np.ndarray
     lowest: int
     length: int
+    # A further filter (channel, frequency) on channels that were recorded at a lower rate, or one.
+    passband: Array = 1.0
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -50,10 +53,28 @@ class Traces:
         """The tile nearest each time."""
         return np.round((np.asarray(times) - self.start) / self.tiling.interval).astype(int)
 
-    def places(self, first: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-        """The index of `count` tiles of every band, from each channel's tile in `first`."""
-        steps = np.clip(first[:, None, None] + np.arange(count), 0, self.values.shape[-1] - 1)
-        return np.arange(len(first))[:, None, None], np.arange(BANDS)[:, None], steps
+    def cut(self, values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+        """A copy of `count` tiles of `values` (channel, band, time), from each channel's tile in `first`.
+
+        Tiles beyond either end are those of that end, where nothing was recorded.
+        """
+        if first.min() < 0 or first.max() + count > values.shape[-1]:
+            steps = np.clip(first[:, None, None] + np.arange(count), 0, values.shape[-1] - 1)
+            return np.take_along_axis(values, steps, axis=-1)
+        return sliding_window_view(values, count, axis=-1)[np.arange(len(first)), :, first]
+
+    def paste(self, values: np.ndarray, first: np.ndarray, tiles: np.ndarray) -> None:
+        """Write what `cut` gave back into `values`."""
+        count = tiles.shape[-1]
+        if first.min() < 0 or first.max() + count > values.shape[-1]:
+            steps = np.clip(first[:, None, None] + np.arange(count), 0, values.shape[-1] - 1)
+            ends = values[..., [0, -1]]
+            np.put_along_axis(values, steps, tiles, axis=-1)
+            values[..., [0, -1]] = ends
+        else:
+            sliding_window_view(values, count, axis=-1, writeable=True)[np.arange(len(first)), :, first] = (
+                tiles
+            )
 
     def fold(self, values: np.ndarray, first: int = 0) -> np.ndarray:
         """The paper's d(omega), as (frequency, channel), of tiles from number `first` on."""
@@ -106,6 +127,14 @@ def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: 
     return np.exp(np.interp(tiling.frequencies, centres, level.min() - level) / 2)
 
 
+def _below_nyquist(nyquists: tuple[float, ...], frequencies: np.ndarray) -> Array:
+    """A filter (channel, frequency) that closes before the slower channels' anti-alias filters do."""
+    if not nyquists:
+        return 1.0
+    shares = frequencies / np.array(nyquists)[:, None]
+    return np.where(np.array(nyquists)[:, None] < max(nyquists), ramp((0.85 - shares) / 0.25), 1)
+
+
 def make_traces(
     samples: Array,
     dt: float,
@@ -115,6 +144,7 @@ def make_traces(
     *,
     common: bool = False,
     ringing: bool = False,
+    nyquists: tuple[float, ...] = (),
 ) -> Traces:
     """Tiles of `samples` (channel, sample), with `margin` seconds of room and `statics` taken off.
 
@@ -145,6 +175,7 @@ def make_traces(
     spectra, bins = fft.rfft((samples - offsets) * fade, length)[:, used], bins[used]
     taper = tiling.taper(bins)
     passed = np.exp(2j * np.pi * np.multiply.outer(np.broadcast_to(statics, channels), bins))
+    passed *= _below_nyquist(nyquists, bins)
     if size * dt > 10 * span:
         passed *= tone_filter(spectra, max(len(bins) // 500, 4), len(bins) // 10)
 
@@ -169,6 +200,11 @@ def make_traces(
     values *= live[:, None]
     power, padding = np.abs(values).astype(float) ** 2, ((0, 0), (0, 0), (room, room))
     least = noise = np.pad(background(power, live), padding, "edge").astype(values.real.dtype)
+    if nyquists:
+        # A band that a channel did not record is not thereby free of noise.
+        least = noise = np.maximum(
+            noise, noise.max(axis=1, keepdims=True) / 10 * (np.array(nyquists) < bins[-1])[:, None, None]
+        )
     if ringing and working.any():
         least = np.maximum(
             noise, np.pad(near_loud(power[working], 2 * tiling.gate), room, "edge"), dtype=noise.dtype
@@ -185,4 +221,5 @@ def make_traces(
         passed.astype(values.dtype),
         int(used[0]),
         length,
+        _below_nyquist(nyquists, tiling.frequencies),
     )

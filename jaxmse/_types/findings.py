@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     `events` are in time order. Row j of `pulses` is w_j(t), centred on the sample nearest the event's time.
     `shared` takes the errors that events have in common to each one's position, where that is known. The
     image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
+    `clocks` are how late each station's is, where that is far more than a delay.
     """
 
     events: Events
@@ -46,6 +47,7 @@ class Outcome(NamedTuple):
     shared: Array = None
     complete: int = 0
     errors: Array = None
+    clocks: Array = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -59,3 +59,8 @@ def mechanism_sigmas(tensors: np.ndarray, covariances: np.ndarray) -> tuple[np.n
     angles = np.degrees(np.arccos(np.clip((best * others).sum(axis=(-2, -1)), -1, 1)))
     shares = non_double_couple(drawn) - non_double_couple(tensors)[:, None]
     return np.sqrt(np.mean(angles**2, axis=1)), np.sqrt(np.mean(shares**2, axis=1))
+
+
+def moment_magnitude(moment: float) -> float:
+    """Mw for a scalar moment in N m."""
+    return float(np.log10(moment) - 9.1) / 1.5

@@ -2,7 +2,7 @@
 
 import dataclasses
 import tempfile
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
@@ -24,12 +24,14 @@ class Frame:
     `crs` is a projected coordinate system for pyproj, or None where the stations were given in metres. A
     2-D profile starts at `anchor` (east, north) and runs along the unit vector `direction`; in 3-D both are
     None, and x and y are east and north. `datum` is the elevation of z = 0, in metres above sea level.
+    `convergence` is the azimuth of y among the stations, in degrees from true north.
     """
 
     crs: str | None = None
     datum: float = 0.0
     anchor: tuple[float, ...] | None = None
     direction: tuple[float, ...] | None = None
+    convergence: float = field(default=0.0, compare=False)
 
     def to_map(self, positions: np.ndarray) -> np.ndarray:
         """East and north of model positions."""
@@ -92,6 +94,8 @@ class Recording:
     north and up. `oriented` is false for a horizontal whose azimuth is only nominal. `calibrated` says that
     the traces are in SI units, so that moments can be measured.
 
+    `nyquists` gives each trace's Nyquist frequency as it was recorded, where some were resampled upward.
+
     `as_listed` has the receivers, heights and frame that the whole station list gives, where some of its
     stations did not record. A survey may have been prepared with those.
 
@@ -114,6 +118,7 @@ class Recording:
     gauge_length: float | None = static(default=None)
     calibrated: bool = static(default=False)
     as_listed: Any = None
+    nyquists: tuple[float, ...] = static(default=())
 
     def __post_init__(self) -> None:
         traces = self.traces
@@ -183,7 +188,7 @@ class Recording:
             return self
         if self.component != "all" or component != "vertical":
             return dataclasses.replace(self, component=component)
-        rows = np.flatnonzero(np.abs(self.directions[:, 2]) > 0.99)
+        rows = np.flatnonzero(np.abs(self.directions[:, 2]) > 0.98)
         traces, names = (
             np.asarray(self.traces)[rows] * -np.sign(self.directions[rows, 2:]),
             tuple(self.names[row] for row in rows),
@@ -193,6 +198,7 @@ class Recording:
             "heights": self.heights[rows],
             "directions": None,
             "oriented": (),
+            "nyquists": tuple(self.nyquists[row] for row in rows if self.nyquists),
         }
         return dataclasses.replace(self, traces=traces, names=names, component=component, **fields)
 

@@ -44,3 +44,8 @@ class StationTerms:
     def rows(self, names: Sequence[str]) -> list[int | None]:
         """The row of each station. Case and a network prefix need not agree."""
         return match_names(list(names), list(self.names))
+
+    def chosen(self, rows: Sequence[int]) -> "StationTerms":
+        """The terms of some rows, in that order."""
+        columns = {name: values[list(rows)] for name, values in vars(self).items() if name != "names"}
+        return StationTerms(tuple(self.names[row] for row in rows), **columns)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._catalogue.calibration import Calibration, as_terms
 from .._files.fingerprint import describe
 from .._inversion.problem import Problem, State
 from .._inversion.report import outcome
 from .._inversion.settings import Settings
+from .._likelihood.terms import Calibration, as_terms
 from .._physics.acoustic.survey import AcousticMedium
 from .._physics.protocol import Medium
 from .._solvers.threads import one_blas_thread
@@ -45,6 +45,15 @@ def _channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
     ]
 
 
+def _clock_notes(names: np.ndarray, errors: np.ndarray | None) -> list[str]:
+    if errors is None or not errors.any():
+        return []
+    stations = _listed(f"{name} ({error:+.2f} s)" for name, error in zip(names, errors) if error)
+    return [
+        f"The clocks of {stations} seem to be off, so their station terms mean nothing; correct their times."
+    ]
+
+
 def _event_notes(events: Events, medium: Medium) -> list[str]:
     ambiguity = np.zeros(len(events)) if events.ambiguity is None else events.ambiguity
     groups = {
@@ -71,16 +80,14 @@ def _method_notes(
             "With verify off, as in AS_PRINTED, every peak of the image is an event where it stands. Nothing "
             "checks it against the traces, so events may be false or misplaced."
         )
-    if medium.moment and len(events):
+    if medium.name == "elastic" and len(events):
         complete = min(complete, len(events))
         notes.append(
             f"Fitted {complete} events with the complete elastic response, and {len(events) - complete} with "
             "direct P and S waves."
         )
-        if not recording.calibrated:
-            notes.append(
-                "The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw."
-            )
+    if medium.moment and len(events) and not recording.calibrated:
+        notes.append("The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw.")
     return notes
 
 
@@ -107,11 +114,15 @@ def assemble(
     weights = np.array([part.weights for part in outcomes])[:, present]
     notes = [*recording.notes, *notes, *_channel_notes(tuple(np.array(array.names)[present]), weights)]
     notes += _method_notes(recording, medium, settings, events, sum(part.complete for part in outcomes))
+    notes += _clock_notes(np.array(array.names)[medium.layout.firsts], main.clocks)
     notes += _event_notes(events, medium)
     learnt: dict[str, Any] = {}
     if calibration is not None and (settings.solves_stations(medium) or calibration.places is not None):
-        learnt["station_terms"] = as_terms(calibration, medium.layout, array)
-        learnt["station_places"] = array.receivers[medium.layout.members.argmax(axis=1)]
+        terms, listed = as_terms(calibration, medium.layout, array), dict.fromkeys(recording.names)
+        ranks = {name: rank for rank, name in enumerate(listed)}
+        rows = sorted(range(len(terms.names)), key=lambda row: ranks.get(terms.names[row], len(ranks)))
+        learnt["station_terms"] = terms.chosen(rows)
+        learnt["station_places"] = array.receivers[medium.layout.firsts[rows]]
         if not settings.solves_stations(medium):
             notes.append("Solved for the stations' delays, since the events were incoherent without them.")
     if settings.update_velocity:
@@ -127,7 +138,7 @@ def assemble(
         "windows": len(windows),
         "calibrated": recording.calibrated,
         "profile_updated": "profile" in learnt,
-    }
+    } | learnt.pop("settings", {})
     if isinstance(medium, AcousticMedium):
         own["correlation_length"] = settings.correlation_length or start.correlation_length  # type: ignore[attr-defined]
     if main.errors is not None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._inversion.model_update import model_terms
+from .._admm.model import model_terms
 from .._physics.acoustic.helmholtz import Helmholtz
 from .._regularizers.adapter import checked_regularizer
 from .._types.errors import InputError

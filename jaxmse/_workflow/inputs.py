@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._files.recording import read_recording
-from .._files.shots import read_shots
-from .._files.terms import read_station_terms
+from .._files.results.shots import read_shots
+from .._files.results.terms import read_station_terms
+from .._files.waveforms.recording import read_recording
 from .._types.errors import InputError
 from .._types.events import Events
 from .._types.recording import Recording

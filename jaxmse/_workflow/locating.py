@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._catalogue.calibration import Calibration
 from .._inversion.problem import State, require_room
 from .._inversion.settings import Settings
+from .._likelihood.terms import Calibration
 from .._physics.protocol import Physics
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
@@ -24,7 +24,7 @@ from .media import Choice, choose_physics
 from .preparing import Velocity
 from .progress import progress_bars
 from .result import Result
-from .resuming import Progression
+from .resuming import Progression, is_older
 from .running import Job, is_short, learn, search
 from .scheduling import checked_cluster, cluster
 from .survey import Survey
@@ -73,9 +73,7 @@ def _learnt(
     if found.velocity is not None:
         medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)
     elif calibration is not None and calibration.change is not None:
-        medium = medium.with_change(
-            calibration.change, settings.correlation_length, settings.bounds(medium.model)
-        )
+        medium = medium.with_change(calibration.change, settings.correlation_length, settings.bounds(medium))
     return job.after(medium, calibration), found.outcome, found.window
 
 
@@ -149,6 +147,7 @@ def locate(
     """
     checked_cluster(executor, workers, scheduler)
     choice, chosen = checked_inputs(laid_on(recording, fibre), model, band, options)
+    choice = choice if is_older(checkpoint) else choice.in_order_of_place()
     shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     windows = plan_windows(choice.recording, choice.shape)
     saved = Progression(

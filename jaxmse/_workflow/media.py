@@ -11,7 +11,9 @@ from .._physics.acoustic.setup import Setup
 from .._physics.acoustic.survey import solve_survey
 from .._physics.elastic.fibre import thinned
 from .._physics.elastic.medium import ElasticMedium
-from .._physics.protocol import Medium, Physics, UserMedium
+from .._physics.layout import by_place
+from .._physics.protocol import Medium, Physics
+from .._physics.user import UserMedium
 from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band, checked_range
 from .._types.model import VelocityModel, VelocityProfile
@@ -22,6 +24,8 @@ from .survey import Survey
 
 # With no region, events are sought this share of the array's width, or of the depth, beyond the array.
 MARGIN = 0.4
+# The most cycles of the band's width that S may take to cross the region and the array.
+MOST_CYCLES = 5000
 
 
 class Choice(NamedTuple):
@@ -43,11 +47,35 @@ class Choice(NamedTuple):
             Survey(*solve_survey(self.physics, progress)) if isinstance(self.physics, Setup) else self.physics
         )
 
+    def in_order_of_place(self) -> "Choice":
+        """The choice with an elastic medium's stations sorted. A fibre's channels have their own order."""
+        medium = self.physics
+        if not isinstance(medium, ElasticMedium) or medium.array.gauge_length is not None:
+            return self
+        return self._replace(physics=dataclasses.replace(medium, array=by_place(medium.array), sorts=True))
+
     def fingerprint(self) -> str:
+        """Names the physics as saved windows of versions 1 and 2 did."""
         shape = self.shape
         if isinstance(shape, Setup):
             return fingerprint(shape)
         return digest(shape.central, shape.bounds, shape.origin, shape.receivers)
+
+    def details(self) -> str:
+        """Names what else of the physics and the array changes a result."""
+        recording, shape = self.recording, self.shape
+        array = (
+            recording.names,
+            recording.oriented,
+            recording.calibrated,
+            recording.gauge_length,
+            recording.nyquists,
+        )
+        arrays = recording.receivers, recording.directions
+        if isinstance(shape, Setup):
+            return digest(array, *arrays)
+        corners = [shape.linearise(corner, np.ones(shape.terms)).response for corner in shape.bounds]
+        return digest(array, *arrays, *corners, getattr(shape, "profile", None), shape.velocity, shape.moment)
 
 
 def described(medium: Medium) -> dict[str, Any]:
@@ -76,6 +104,20 @@ def require_profile(model: Any) -> VelocityProfile:
     profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
     profile.require_elastic()
     return profile
+
+
+def _require_affordable(
+    profile: VelocityProfile, places: np.ndarray, box: np.ndarray, band: tuple[float, float]
+) -> None:
+    """Raise if the gate that holds an event's P and S would be too long for memory."""
+    reach = float(np.linalg.norm(np.ptp(np.vstack([box, places]), axis=0)))
+    cycles = reach * (band[1] - band[0]) / float(np.max(profile.vs))
+    if cycles > MOST_CYCLES:
+        raise InputError(
+            f"the region and the sensors span {reach / 1e3:.4g} km, which is {cycles:.3g} cycles of this "
+            "band. Check "
+            "that --region and --depth are in the stations' coordinates, in m, or lower the band."
+        )
 
 
 def elastic_medium(
@@ -108,6 +150,7 @@ def elastic_medium(
     margin = MARGIN * max(aperture, bottom)
     plan = checked_region(region, 3) or np.column_stack([low - margin, high + margin])[:2]
     box = np.vstack([np.reshape(plan, (2, 2)), [top, bottom]]).T
+    _require_affordable(profile, places, box, band)
     array = dataclasses.replace(recording, traces=np.zeros((len(places), 2)))
     slowest = float(np.interp(places[:, 2], profile.depth, profile.vs).min())
     return ElasticMedium(profile, *thinned(array, slowest / band[1]), box, band)
@@ -121,6 +164,16 @@ def _require_as_prepared(survey: Survey, options: dict[str, Any]) -> None:
             f"{', '.join(conflicts)}: not a setting of locate, or not as this survey was prepared; prepare "
             "again to change it."
         )
+
+
+def _sea_level_notes(recording: Recording, model: Any) -> list[str]:
+    datum = recording.frame.datum if recording.frame else 0
+    if not isinstance(model, VelocityProfile) or model.depth[0] >= 0 or not datum:
+        return []
+    return [
+        "The profile starts above z = 0, as one that counts from sea level would. Here depth counts from the "
+        f"stations' mean surface; if the profile's does not, add {datum:.0f} m to its depths."
+    ]
 
 
 def choose_physics(
@@ -141,6 +194,7 @@ def choose_physics(
         recording = recording.as_component(options.pop("component"))
     elastic = recording.component not in ACOUSTIC
     profile = require_profile(model) if elastic else None
+    notes += _sea_level_notes(recording, model)
     if band is None:
         band = choose_band(recording)
         notes.append(f"Chose the band {band[0]:g}-{band[1]:g} Hz from the data.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._catalogue.calibration import Calibration, with_terms
+from .._likelihood.terms import Calibration, with_terms
 from .._plots.records import draw_record_section
 from .._signal.noise import without_common_noise
 from .._signal.tiling import Tiling

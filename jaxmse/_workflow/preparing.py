@@ -21,7 +21,7 @@ SOURCES = ("monopole", "tensor")
 POINTS_PER_WAVELENGTH = {2: 5.0, 3: 4.5}
 # The most frequency intervals that are spent on holding the surface's echo at a buried receiver.
 MOST_ECHO_INTERVALS = 80
-MOST_PROFILE_ROWS = 20_000
+MOST_PROFILE_ROWS, MOST_FREQUENCIES = 20_000, 5000
 
 Velocity = VelocityModel | VelocityProfile | float
 
@@ -162,6 +162,10 @@ def make_setup(
         frequency_count = default_frequency_count(model, model.local(receivers), high - low)
     if frequency_count < 8:
         raise InputError(f"frequency_count is {frequency_count}; a signature needs 8 or more.")
+    if frequency_count > MOST_FREQUENCIES:
+        raise InputError(
+            f"frequency_count is {frequency_count}, and each takes a solve; give at most {MOST_FREQUENCIES}."
+        )
     return Setup(
         model,
         receivers,

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._files.result import read_result, save_result
-from .._files.table import event_columns
+from .._files.results.result import read_result, save_result
+from .._files.results.table import event_columns
 from .._plots.summary import plot_summary, save_figures
 from .._types.findings import Findings
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._catalogue.calibration import Calibration
-from .._files.checkpoint import Checkpoint, Saved
 from .._files.fingerprint import describe, digest
+from .._files.results.checkpoint import FORMAT_VERSION, Checkpoint, Saved
 from .._inversion.settings import Settings
+from .._likelihood.terms import Calibration
+from .._physics.acoustic.survey import AcousticMedium
 from .._physics.protocol import Medium
 from .._regularizers.berhu import Berhu
 from .._types.findings import Outcome
@@ -21,6 +22,13 @@ from .windows import Window
 # Version 1 named windows by every setting of its day, whose defaults were these.
 FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25, "source_regularizer": Berhu(transition=10.0)}
 LATER_SETTINGS = ("solve_station_terms",)
+
+
+def is_older(folder: str | Path | None) -> bool:
+    """Whether an earlier release began the run in a folder. It then goes on with that release's names for its
+    windows, and its order of stations.
+    """
+    return folder is not None and Checkpoint(Path(folder)).oldest_version < FORMAT_VERSION
 
 
 def _identity(recording: Recording) -> Any:
@@ -52,6 +60,8 @@ class Progression:
             defaults = describe(vars(Settings()))
             changed = {name: value for name, value in describe(settings).items() if value != defaults[name]}
             self.names = digest(physics, changed, recording.dt, recording.heights, *others)
+            if not is_older(folder):
+                self.names = digest(self.names, choice.details(), getattr(recording.traces, "details", None))
             if not any(others) and not any(given.get(name) for name in LATER_SETTINGS):
                 first = {
                     name: value
@@ -66,7 +76,7 @@ class Progression:
         )
 
     def _first_version(self, number: int, velocity: np.ndarray | None) -> Saved | None:
-        if self.folder is None or not self.first_names or not self.folder.has_first_version:
+        if self.folder is None or not self.first_names or self.folder.oldest_version > 1:
             return None
         if hasattr(self.recording.traces, "whole"):
             self.recording = dataclasses.replace(self.recording, traces=self.recording.traces.whole())
@@ -87,7 +97,7 @@ class Progression:
         self, outcome: Outcome, medium: Medium, calibration: Calibration | None, start: Medium
     ) -> None:
         if self.folder is not None:
-            gridded = medium is not start and not medium.moment
+            gridded = medium is not start and isinstance(medium, AcousticMedium)
             learnt = {} if calibration is None else vars(calibration)
             self.folder.save(
                 digest(self.names, self.keys),

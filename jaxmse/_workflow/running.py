@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._catalogue.calibration import Calibration
 from .._inversion.loop import run
 from .._inversion.problem import Problem, State
 from .._inversion.report import outcome
+from .._likelihood.terms import Calibration
 from .._physics.protocol import Medium
 from .._signal.band import loudness
 from .._solvers.threads import one_blas_thread

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._files.survey import read_survey, save_survey
+from .._files.models.survey import read_survey, save_survey
 from .._physics.acoustic.survey import AcousticMedium, solve_survey
 from .._types.pytree import Array
 from .preparing import Velocity, make_setup

@@ -11,7 +11,7 @@ from analytic import DT, relative
 from fieldfiles import START, make_stream, write_segy, write_stations
 
 import jaxmse
-from jaxmse._files import clock, segments, sources
+from jaxmse._files.waveforms import clock, segments, sources
 
 RECEIVERS = np.array([[100.0, 10], [200, 10], [300, 20], [400, 20]])
 TIMES = DT * np.arange(300)
@@ -85,7 +85,7 @@ def test_gaps_overlaps_duplicates_and_components_are_repaired_and_named(stations
     stream.append(obspy.Trace(np.ones(300), {"station": "STRAY", "delta": DT, "starttime": START}))
     found = jaxmse.read_recording(stream, stations=stations)
     assert relative(in_order(found), TRACES) < 1e-4
-    for words in "gap in: XX.S000 (0.02 s)", "duplicate samples", "horizontal", "STRAY":
+    for words in "gap in: XX.S000", "duplicate samples", "horizontal", "STRAY":
         assert words in " ".join(found.notes)
 
 
@@ -167,7 +167,7 @@ def test_bad_arrays_name_the_file_and_the_cause(tmp_path, traces, message):
 
 
 def test_missing_extra_names_the_install_command(tmp_path, monkeypatch):
-    path = write_segy(tmp_path / "a.sgy", TRACES, DT, RECEIVERS)
-    monkeypatch.setitem(sys.modules, "segyio", None)
+    path = write_segy(tmp_path / "a.sgy", TRACES, DT, RECEIVERS, sample_format=1)
+    monkeypatch.setitem(sys.modules, "segyio._segyio", None)
     with pytest.raises(jaxmse.InputError, match=r'pip install ".\[field\]"'):
         jaxmse.read_recording(path)

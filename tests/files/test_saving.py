@@ -1,6 +1,7 @@
 import dataclasses
 import errno
 import json
+import shutil
 from datetime import datetime
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pytest
 from obspy.io.quakeml.core import _validate
 
 import jaxmse
-from jaxmse._files import result as writer
+from jaxmse._files.results import result as writer
 from jaxmse._types.recording import Frame
 
 
@@ -95,3 +96,25 @@ def test_survey_is_reused_unless_stale_or_damaged(survey, tmp_path):
         (tmp_path / "damaged.npz").write_bytes(damaged)
         with pytest.raises(jaxmse.InputError, match="damaged"):
             jaxmse.load_survey(tmp_path / "damaged.npz")
+
+
+def test_only_what_a_run_wrote_is_replaced(result, tmp_path):
+    mine = {name: f"my {name}" for name in ("velocity.csv", "velocity.npz", "station_terms.csv")}
+    for name, text in mine.items():
+        (tmp_path / name).write_text(text)
+    for overwrite in False, True:
+        with pytest.warns(UserWarning, match="velocity.npz is yours"):
+            result.save(tmp_path, overwrite=overwrite)
+    assert {name: (tmp_path / name).read_text() for name in mine} == mine
+    assert jaxmse.load_result(tmp_path).model.velocity == pytest.approx(result.model.velocity)
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other" / "events.csv").write_text("my shots")
+    with pytest.raises(jaxmse.InputError, match="would be lost"):
+        result.save(tmp_path / "other", overwrite=True)
+
+
+def test_result_of_an_earlier_format_is_replaced_but_not_a_table_beside_it(result, tmp_path):
+    shutil.copytree(Path(__file__).parent / "result_v1", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "velocity.csv").write_text("mine")
+    result.save(tmp_path, overwrite=True)
+    assert (tmp_path / "velocity.csv").read_text() == "mine" and not list(tmp_path.glob("result.velocity*"))

@@ -211,7 +211,7 @@ def test_fdsn_text_gives_the_epoch_of_the_record():
 @pytest.mark.parametrize("most_bytes", [None, 100])
 def test_sds_archive_is_read_between_two_times(tmp_path, monkeypatch, most_bytes):
     for module in ("sources", "clock") * bool(most_bytes):
-        monkeypatch.setattr(f"jaxmse._files.{module}.MOST_MEMORY_BYTES", most_bytes)
+        monkeypatch.setattr(f"jaxmse._files.waveforms.{module}.MOST_MEMORY_BYTES", most_bytes)
     midnight = obspy.UTCDateTime(2024, 3, 6)
     for n in range(4):
         folder = tmp_path / f"sds/2024/XX/A{n}/HHZ.D"

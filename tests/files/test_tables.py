@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from obspy.core.inventory import Channel, Inventory, Network, Station
 
 import jaxmse
-from jaxmse._files.geometry import to_geographic
-from jaxmse._files.stations import read_stations
+from jaxmse._files.stations.geometry import to_geographic
+from jaxmse._files.stations.lists import read_stations
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 TRACES = np.random.default_rng(0).standard_normal((4, 50))

@@ -11,9 +11,9 @@ import pytest
 from analytic import POSITIONS, random_field, relative
 
 import jaxmse
-from jaxmse._catalogue.information import information
-from jaxmse._catalogue.objective import TAIL, mean_tiles, variance_tiles
-from jaxmse._inversion.focus import Imaging
+from jaxmse._admm.focus import Imaging
+from jaxmse._likelihood.information import information
+from jaxmse._likelihood.objective import TAIL, mean_tiles, variance_tiles
 from jaxmse._signal.tiling import REDUNDANCY
 from jaxmse._workflow.media import elastic_medium
 
@@ -71,18 +71,18 @@ def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
 def test_written_out_information_is_that_of_autodiff(survey):
     problem, state = solved(survey, analytic.recording(POSITIONS[:1], [0.35], [1], noise=0.1))
     catalogue = problem.catalogue(state)
-    fit, _, waves, excerpt = catalogue.fitted(catalogue.remove(state.fits[0]), 0)
-    frame, unknowns = catalogue.scene.frame, fit.unknowns.astype(np.float32)
+    fit, _, waves, excerpt = catalogue.examined(state.fits[0])
+    frame, unknowns = catalogue.forward.gate, fit.unknowns.astype(np.float32)
     slopes = np.asarray(
-        jax.jacfwd(lambda values: mean_tiles(frame, waves, frame.form.split(values)))(unknowns)
+        jax.jacfwd(lambda values: mean_tiles(frame, waves, frame.unknowns.split(values)))(unknowns)
     )
-    gate = slice(4, 4 + frame.gate)
-    added = np.asarray(variance_tiles(frame, waves, frame.form.split(unknowns), frame.stretch))
+    gate = frame.tiles
+    added = np.asarray(variance_tiles(frame, waves, frame.unknowns.split(unknowns)))
     weights = excerpt.live[..., gate] / (
         TAIL * (excerpt.variance + added)[..., gate] + np.abs(excerpt.residual[..., gate] - fit.mean) ** 2
     )
     rows = (slopes * np.sqrt(2 * (TAIL + 1) / REDUNDANCY * weights)[..., None]).reshape(-1, len(unknowns))
-    free = slice(frame.form.errors.start)
+    free = slice(frame.unknowns.errors.start)
     found = information(frame, waves, excerpt, fit.unknowns, fit.mean, added)[:-1].sum(axis=0)
     assert relative(found[free, free], (rows.conj().T @ rows).real[free, free]) < 0.05
 

@@ -10,9 +10,9 @@ import pytest
 from analytic import dense, random_field, relative
 
 import jaxmse
-from jaxmse._inversion.focus import Imaging
-from jaxmse._inversion.multipliers import ascend
-from jaxmse._inversion.wavefields import BandFields, Multipliers, Wavefields
+from jaxmse._admm.focus import Imaging
+from jaxmse._admm.multipliers import ascend
+from jaxmse._admm.wavefields import BandFields, Multipliers, Wavefields
 from jaxmse._physics.acoustic.bands import Band
 
 RECEIVERS = np.stack([np.linspace(1, 39, 7), np.full(7, 6.0)], axis=1)

@@ -6,7 +6,7 @@ import pytest
 from analytic import random_field, relative
 
 import jaxmse
-from jaxmse._inversion.focus import Imaging
+from jaxmse._admm.focus import Imaging
 
 PROBLEM = Imaging(random_field((4, 9, 1, 3)), random_field((4, 3)), np.arange(9), np.zeros((9, 2)))
 

@@ -1,4 +1,4 @@
-"""What the first release offered keeps working, and what it saved keeps opening."""
+"""What the releases offered keeps working, and what they saved keeps opening."""
 
 import inspect
 import json
@@ -54,9 +54,19 @@ def test_model_and_survey_open_and_give_the_catalogue():
         assert table[column] == pytest.approx(CATALOGUE[column], abs=within)
 
 
-@pytest.mark.parametrize("options", [{}, {"update_velocity": True, "max_iterations": 2}])
-def test_windows_of_an_unfinished_run_are_used(options, tmp_path):
-    shutil.copytree(HERE / "windows_v1", tmp_path / "windows")
+def test_second_format_of_result_opens_whole(tmp_path):
+    result, table = jaxmse.load_result(HERE / "result_v2"), HERE / "result_v2" / "events.csv"
+    result.save(tmp_path)
+    for name in "events.csv", "station_terms.csv":
+        assert (tmp_path / name).read_text() == table.with_name(name).read_text()
+    assert result.events.probability is None and len(result.events) == 2
+
+
+@pytest.mark.parametrize(
+    ("version", "options"), [(1, {}), (1, {"update_velocity": True, "max_iterations": 2}), (2, {})]
+)
+def test_windows_of_an_unfinished_run_are_used(version, options, tmp_path):
+    shutil.copytree(HERE / f"windows_v{version}", tmp_path / "windows")
     recording, survey, searched = (
         jaxmse.read_recording(HERE / "recording.npz"),
         jaxmse.load_survey(HERE / "survey_v1.npz"),
@@ -66,7 +76,7 @@ def test_windows_of_an_unfinished_run_are_used(options, tmp_path):
         recording, survey, checkpoint=tmp_path / "windows", callback=searched.append, **options
     )
     assert not searched and result.events.positions[:, 0] == pytest.approx(
-        CATALOGUE["x_m"], abs=2 if options else 1e-3
+        CATALOGUE["x_m"], abs=2 if options or version > 1 else 1e-3
     )
     result.save(tmp_path / "out")
     assert jaxmse.load_result(tmp_path / "out").table() == result.table()

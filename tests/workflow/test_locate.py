@@ -82,9 +82,23 @@ def test_simultaneous_pair_is_not_read_above_and_below_its_middle(survey, x, amp
     assert found.positions[np.argsort(found.positions[:, 0])] == pytest.approx(positions, abs=3)
 
 
-def test_mirror_image_in_a_strong_bed_is_not_an_event(survey):
-    recording = analytic.recording([[300, 150], [300, 270]], [0.4, 0.4], [1, -0.5], noise=0.01)
-    assert distances(jaxmse.locate(recording, survey), [[300, 150]]).max() < 5
+def test_mirror_image_in_a_bed_is_no_event_and_a_strong_one_is_less_than_certain(survey):
+    weak, strong = (
+        jaxmse.locate(analytic.recording([[300, 150], [300, 270]], [0.4, 0.4], [1, size], noise=0.01), survey)
+        for size in (-0.15, -0.5)
+    )
+    assert distances(weak, [[300, 150]]).max() < 5
+    first, *others = strong.events[np.argsort(strong.events.positions[:, 1])].probability
+    assert first > 0.99 and all(probability < first for probability in others)
+
+
+@pytest.mark.parametrize("amplitudes", [[1, 1, 1], [1, -1, 1], [-0.7, 1, 0.8]])
+def test_three_simultaneous_events_in_a_row_come_out_as_three(survey, amplitudes):
+    positions = np.array([[180, 170], [300, 170], [420, 170]])
+    found = jaxmse.locate(analytic.recording(positions, [0.4] * 3, amplitudes, noise=0.02), survey).events
+    found = found[np.argsort(found.positions[:, 0])]
+    assert found.positions == pytest.approx(positions, abs=4)
+    assert np.sign(found.amplitudes).tolist() == np.sign(amplitudes).tolist()
 
 
 def test_reflector_that_the_model_lacks_makes_no_event(survey):

@@ -1,9 +1,14 @@
+import dataclasses
+
 import analytic
+import fullspace
 import numpy as np
 import pytest
 
 import jaxmse
 from jaxmse._types.recording import DiskTraces
+from jaxmse._workflow.media import choose_physics
+from jaxmse._workflow.resuming import Progression
 from jaxmse._workflow.windows import plan_windows
 
 
@@ -45,3 +50,14 @@ def test_interrupted_run_resumes_to_the_same_catalogue(survey, long, tmp_path):
     calls.clear()
     jaxmse.locate(long[0], survey, checkpoint=tmp_path, callback=calls.append, min_snr=40.0)
     assert len(calls) == whole.settings["windows"]
+
+
+def test_saved_windows_are_named_by_deep_layers_and_by_azimuths(tmp_path):
+    def name(deep=4000, oriented=True):
+        recording = dataclasses.replace(fullspace.recording(), oriented=(oriented, oriented, True) * 9)
+        speeds = np.array([3500, 3500, deep])
+        profile = jaxmse.VelocityProfile([0, 850, 850], speeds, vs=speeds / 1.8)
+        choice = choose_physics(recording, profile, (8, 50), jaxmse.Settings(), {"depth": (400, 900)})
+        return Progression(tmp_path, choice, [], {}).names
+
+    assert name() == name() and len({name(), name(deep=3900), name(oriented=False)}) == 3

@@ -62,6 +62,7 @@ class AcousticMedium(Medium):
     """The scalar wave equation, with its Green functions tabulated for one model, array and band."""
 
     name = "acoustic"
+    varies_sideways = True
 
     setup: Setup
     green: Green

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._types.pytree import Array, pytree
-from .earth import UNIT_MOMENT, Earth, Sensors
+from ..protocol import UNIT_MOMENT
+from .earth import Earth, Sensors
 
 NEWTON_STEPS = 8
 # Ray theory fails where a ray grazes a fast layer. Spreading is held within this factor of the distance.

@@ -13,8 +13,6 @@ from ..._types.recording import Recording
 MOST_LAYERS = 24
 # Where a profile does not state them: Qs for each km/s of Vs, and Qp over Qs.
 Q_PER_SPEED, Q_RATIO = 100.0, 2.0
-# Responses are those to a moment of this many N m, which keeps them within single precision.
-UNIT_MOMENT = 1e15
 
 
 @pytree

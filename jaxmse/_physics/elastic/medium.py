@@ -15,10 +15,10 @@ from ..._types.errors import InputError
 from ..._types.model import VelocityModel, VelocityProfile
 from ..._types.pytree import Array, complex_type, real_type
 from ..._types.recording import Recording
-from ..layout import Layout
-from ..protocol import Medium, traveltimes
+from ..layout import Layout, by_place
+from ..protocol import UNIT_MOMENT, Medium, traveltimes
 from .direct import DirectWaves
-from .earth import UNIT_MOMENT, layered, sensors_of
+from .earth import layered, sensors_of
 from .fibre import averaged
 from .wavenumber import damped_spectra, plan
 
@@ -27,26 +27,10 @@ MOST_PLANE_WAVES = 2e7
 # Sensors within this share of their extent of a line, or of a plane, lie in it.
 FLAT = 0.02
 RING_POINTS = 24
+# So few stations may lie on a line by chance.
+FEWEST_IN_LINE = 8
 
 _layer_times = jax.jit(DirectWaves.layer_times)
-
-
-def _layout(recording: Recording) -> Layout:
-    """Channels with one name and place are one station's."""
-    keys = [(name, *place) for name, place in zip(recording.names, recording.receivers.tolist())]
-    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    station, directions = np.array([numbers[key] for key in keys]), recording.directions
-    partner, turn = np.arange(len(keys)), np.zeros(len(keys))
-    level = np.abs(directions[:, 2]) < 0.02
-    for number in numbers.values():
-        pair = np.flatnonzero(level & (station == number))
-        if len(pair) == 2 and abs(directions[pair[0]] @ directions[pair[1]]) < 0.05:
-            partner[pair] = pair[::-1]
-            turn[pair] = np.sign(
-                directions[pair, 1] * directions[pair[::-1], 0]
-                - directions[pair, 0] * directions[pair[::-1], 1]
-            )
-    return Layout(station, partner, turn, np.array(recording.oriented))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +38,8 @@ class ElasticMedium(Medium):
     """P and S waves in a profile, under one array. `box` is where events are sought, in the map's metres.
 
     The array is a recording whose traces are not used. Of a fibre, each of its channels averages a row
-    of `groups`. `change` scales each layer's speeds, as logarithms.
+    of `groups`. `change` scales each layer's speeds, as logarithms. If it `sorts`, its channels are in order
+    of place, and otherwise in the recording's.
     """
 
     start: VelocityProfile
@@ -63,7 +48,9 @@ class ElasticMedium(Medium):
     box: np.ndarray
     limits: tuple[float, float]
     change: Array = 0.0
-    moment = True
+    sorts: bool = False
+    moment = needs_station_terms = True
+    rings = False
     terms = 6
     name = "elastic"
 
@@ -81,7 +68,7 @@ class ElasticMedium(Medium):
 
     @cached_property
     def layout(self) -> Layout:
-        return _layout(self.array)
+        return Layout.of_recording(self.array)
 
     @cached_property
     def _unchanged(self) -> DirectWaves:
@@ -225,14 +212,18 @@ class ElasticMedium(Medium):
     @cached_property
     def _straight_run(self) -> tuple[np.ndarray, np.ndarray] | None:
         """A point and the direction of a line that holds two in five of the stations, if there is one."""
-        places = self.receivers[self.layout.members.argmax(axis=1)]
+        places = self.receivers[self.layout.firsts]
         apart = max(len(places) // 4, 1)
         directions = places[apart:] - places[:-apart]
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
         off = np.linalg.norm(np.cross(places - places[:-apart, None], directions[:, None]), axis=-1)
         counts = (off < FLAT * np.ptp(places, axis=0).max()).sum(axis=1)
         best = counts.argmax()
-        return (places[best], directions[best]) if counts[best] > max(0.4 * len(places), 4) else None
+        return (
+            (places[best], directions[best])
+            if counts[best] > max(0.4 * len(places), FEWEST_IN_LINE)
+            else None
+        )
 
     def _others(self, position: np.ndarray, places: np.ndarray) -> np.ndarray:
         inside = (np.abs(np.clip(places, *self.bounds) - places) < self.wavelength).all(axis=1)
@@ -317,4 +308,5 @@ class ElasticMedium(Medium):
     def align(self, recording: Recording) -> Recording:
         if self.groups is not None and len(recording.receivers) > len(self.groups):
             recording = averaged(recording, self.groups)
-        return super().align(recording)
+        recording = super().align(recording)
+        return by_place(recording) if self.sorts else recording

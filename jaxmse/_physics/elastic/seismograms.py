@@ -8,7 +8,8 @@ from scipy.fft import next_fast_len
 
 from ..._signal.tiling import ramp
 from ..._types.pytree import Array, concrete
-from .earth import UNIT_MOMENT, Earth, Sensors
+from ..protocol import UNIT_MOMENT
+from .earth import Earth, Sensors
 from .wavenumber import damped_spectra, plan
 
 # A seismogram lasts this many times as long as S takes to the farthest sensor. Later waves fold back, damped.

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._types.pytree import Array
+from ..protocol import UNIT_MOMENT
 from .bessel import bessel
-from .earth import UNIT_MOMENT, Earth, Sensors
+from .earth import Earth, Sensors
 
 # Stresses are in GPa.
 STRESS = 1e9

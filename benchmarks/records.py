@@ -1,0 +1,301 @@
+"""The scoreboard's records. Each is made from a family, a seed and a number, and nothing else."""
+
+import dataclasses
+import pickle
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import waves
+from platformdirs import user_cache_path
+from scipy.ndimage import gaussian_filter
+from scipy.signal import fftconvolve
+
+import jaxmse
+
+CACHE = user_cache_path("jaxmse") / "scoreboard-1"
+# Each family draws on so many geologies, and an elastic one on so many sources in each.
+SITES, SOURCES = 2, 8
+
+
+class Record(NamedTuple):
+    """What `locate` is given, the truth, and the metres and seconds within which an event is found."""
+
+    recording: jaxmse.Recording
+    model: object
+    options: dict
+    truth: jaxmse.Events
+    within: tuple[float, float]
+
+
+class Family(NamedTuple):
+    """`counts` and `delay`, the spread of the stations' P delays in s, are ranges. `coda` is its energy."""
+
+    array: str
+    counts: tuple[int, int]
+    delay: tuple[float, float] = (0, 0)
+    coda: float = 0.0
+    knocks: int = 0
+    abreast: bool = False
+    slip: bool = False
+
+
+FAMILIES = {
+    "acoustic, few": Family("line", (1, 2), knocks=1),
+    "acoustic, crowded": Family("line", (5, 7)),
+    "acoustic, abreast": Family("line", (2, 3), abreast=True),
+    "acoustic, statics": Family("line", (2, 4), (0.004, 0.01), coda=0.05),
+    "acoustic, well": Family("line and well", (2, 4), knocks=1),
+    "acoustic, slip": Family("line", (1, 3), slip=True),
+    "acoustic, none": Family("line", (0, 0), knocks=3),
+    "elastic, surface": Family("surface", (3, 6), (0, 0.006), coda=0.15, knocks=2),
+    "elastic, sparse": Family("sparse", (2, 5), (0.003, 0.01), coda=0.4, knocks=2),
+    "elastic, well": Family("well", (2, 5), (0, 0.001), coda=0.1),
+    "elastic, fibre": Family("fibre", (1, 3), coda=0.05),
+    "elastic, none": Family("sparse", (0, 0), knocks=5),
+}
+
+
+def _random(*keys):
+    return np.random.default_rng([key if isinstance(key, int) else sum(key.encode()) for key in keys])
+
+
+def _kept(name, make):
+    """What `make` returns, from the user's cache folder if it has been made before."""
+    path = CACHE / f"{name}.pickle"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".part").write_bytes(pickle.dumps(make()))
+        path.with_suffix(".part").replace(path)
+    return pickle.loads(path.read_bytes())
+
+
+def _in_band(traces, dt, band):
+    frequencies = np.fft.rfftfreq(traces.shape[-1], dt)
+    passed = (frequencies > band[0] / 2) & (frequencies < 1.3 * band[1])
+    return np.fft.irfft(np.fft.rfft(traces) * passed, traces.shape[-1])
+
+
+def _delayed(traces, dt, delays):
+    frequencies = np.fft.rfftfreq(traces.shape[-1], dt)
+    return np.fft.irfft(np.fft.rfft(traces) * np.exp(-2j * np.pi * frequencies * delays), traces.shape[-1])
+
+
+def _with_coda(traces, energy, band, dt, random):
+    """Each trace with a scattered tail of its own, which holds a share of its energy."""
+    lags = dt * np.arange(round(30 / band[1] / dt))
+    tails = random.normal(size=(*traces.shape[:-1], len(lags))) * np.exp(-lags * band[1] / 8)
+    tails *= lags > 1 / band[1]
+    tails *= np.sqrt(energy / (tails**2).sum(axis=-1, keepdims=True))
+    return traces + fftconvolve(traces, tails, axes=-1)[..., : traces.shape[-1]]
+
+
+def _in_the_field(traces, family, level, band, dt, random):
+    """Traces (station, channel, sample) with delays, uneven noise of about `level`, and knocks."""
+    stations, samples = len(traces), traces.shape[-1]
+    traces = _delayed(traces, dt, random.normal(0, random.uniform(*family.delay), (stations, 1, 1)))
+    noise = _in_band(random.normal(size=traces.shape), dt, band)
+    noise *= np.exp(random.normal(0, 0.3, (stations, 1, 1))) / noise.std()
+    for _ in range(family.knocks):
+        lags = dt * (np.arange(samples) - random.uniform(0, samples))
+        ringing = np.sin(2 * np.pi * random.uniform(*band) * lags) * np.exp(-np.abs(lags) * band[1] / 3)
+        strengths = 10 ** random.uniform(0.7, 2) * random.normal(size=(traces.shape[1], 1))
+        noise[random.integers(stations)] += strengths * ringing * (lags > 0)
+    return (traces + level * noise).reshape(-1, samples)
+
+
+ACOUSTIC_BAND, ACOUSTIC_DT, ACOUSTIC_SECONDS = (5.0, 35.0), 0.004, 2.4
+ARRAYS = {
+    "line": np.column_stack([np.linspace(20, 780, 32), np.full(32, 12.0)]),
+    "line and well": np.array(
+        [[x, 12.0] for x in np.linspace(20, 780, 16)] + [[700.0, z] for z in np.linspace(60, 360, 16)]
+    ),
+}
+
+
+@cache
+def _geology(seed, site):
+    """Dipping, faulted beds, 800 m by 440 m, and the smooth model that stands for them."""
+    random = _random("geology", seed, site)
+    z, x = np.mgrid[0 : 441 : waves.SPACING, 0 : 801 : waves.SPACING]
+    fault = x > random.uniform(250, 550) + 0.4 * z
+    bedding = z - random.uniform(-0.12, 0.12) * (x - 400) - random.uniform(0, 40) * fault
+    tops = np.sort(random.uniform(30, 440, 11))
+    speeds = np.linspace(1900, 2700, 12) * np.exp(random.normal(0, 0.04 * (1 + site), 12))
+    true = jaxmse.VelocityModel(speeds[np.searchsorted(tops, bedding)], waves.SPACING)
+    return true.velocity, jaxmse.smooth_model(true, 12.0 * (1 + site))
+
+
+@cache
+def _survey(seed, site, array, source):
+    model = _geology(seed, site)[1]
+    return jaxmse.prepare(
+        model, ARRAYS[array], band=ACOUSTIC_BAND, depth=(80, 420), source=source, frequency_count=25
+    )
+
+
+def _acoustic_sources(family, random):
+    count = random.integers(family.counts[0], family.counts[1] + 1)
+    places = random.uniform([150, 150], [620, 360], (count, 2))
+    times, sizes = random.uniform(0.2, 1.7, count), 10 ** random.uniform(-0.6, 0, count)
+    if family.abreast:
+        x = random.uniform(200, 300) + random.uniform(100, 160) * np.arange(count)
+        places = np.column_stack([x, places[0, 1] + random.normal(0, 8, count)])
+        times, sizes = times[0] + random.normal(0, 0.004, count), random.uniform(0.6, 1, count)
+    return jaxmse.Events(places, times, sizes * random.choice([-1, 1], count))
+
+
+def _acoustic_traces(family, velocity, truth, random):
+    receivers, samples = ARRAYS[family.array], round(ACOUSTIC_SECONDS / ACOUSTIC_DT)
+    # The same number of sources in every record, so that one compiled program serves all.
+    places, wavelets = np.full((12, 2), 100.0), np.zeros((12, round(ACOUSTIC_SECONDS / waves.STEP)))
+    for row, event in enumerate(truth):
+        lags = waves.STEP * np.arange(wavelets.shape[1]) - event.times
+        wavelet = event.amplitudes * jaxmse.ricker(lags, random.uniform(13, 18))
+        if family.slip:
+            angles = random.uniform(0, np.pi) + np.pi / 2 * np.arange(4)
+            rows = slice(4 * row, 4 * row + 4)
+            places[rows] = event.positions + 6 * np.column_stack([np.cos(angles), np.sin(angles)])
+            wavelets[rows] = np.outer([1, -1, 1, -1], wavelet)
+        else:
+            places[row], wavelets[row] = event.positions, wavelet
+    if not len(truth):
+        return np.zeros((len(receivers), samples))
+    return waves.record(velocity, receivers, places, wavelets, ACOUSTIC_DT)
+
+
+def _acoustic(family, seed, number, random):
+    """The earth also has smooth errors of the size that `locate` is told of."""
+    error, velocity = random.choice([0.01, 0.02]), _geology(seed, number % SITES)[0]
+    lumps = gaussian_filter(random.normal(size=(400, 400)), 160 / waves.SPACING, mode="wrap")
+    velocity = velocity * np.exp(error * (lumps / lumps.std())[: velocity.shape[0], : velocity.shape[1]])
+    truth = _acoustic_sources(family, random)
+    traces = _acoustic_traces(family, velocity, truth, random)
+    level = (np.median(np.abs(traces).max(axis=1)) or 1) / 10 ** random.uniform(0.6, 2)
+    traces = _with_coda(traces, family.coda, ACOUSTIC_BAND, ACOUSTIC_DT, random)
+    return _in_the_field(traces[:, None], family, level, ACOUSTIC_BAND, ACOUSTIC_DT, random), truth, error
+
+
+class Elastic(NamedTuple):
+    """An array's sampling, the box that holds its events, and where they are sought."""
+
+    dt: float
+    band: tuple[float, float]
+    box: tuple[list[float], list[float]]
+    options: dict
+    within: tuple[float, float]
+
+
+SURFACE = Elastic(
+    0.008,
+    (4.0, 36.0),
+    ([-200, -200, 700], [200, 200, 950]),
+    {"depth": (400, 1300), "region": (-700, 700, -700, 700)},
+    (200, 0.1),
+)
+DOWNHOLE = Elastic(
+    0.004,
+    (10.0, 80.0),
+    ([120, 120, 720], [320, 300, 900]),
+    {"depth": (550, 1100), "region": (-400, 500, -400, 500)},
+    (100, 0.04),
+)
+ELASTIC = {
+    "surface": SURFACE,
+    "sparse": SURFACE,
+    "well": DOWNHOLE,
+    "fibre": DOWNHOLE._replace(options=DOWNHOLE.options | {"region": (-200, 600, 0, 500)}),
+}
+SAMPLES, RESPONSE = 900, 300
+
+
+def _sensors(array, random):
+    """Keywords of `simulate` that place the channels."""
+    if array == "well":
+        return {"receivers": np.array([[0.0, 0.0, z] for z in np.linspace(480, 750, 10)])}
+    if array == "fibre":
+        angles = np.clip(np.linspace(-1.2, 2.9, 41), 0, np.pi / 2)
+        steps = 20 * np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
+        places = np.array([-100.0, 0, 330]) + np.cumsum(steps, axis=0)
+        return {"receivers": places, "directions": steps / 20, "gauge_length": 10.0}
+    count = 16 if array == "surface" else 8
+    radii, angles = 950 * np.sqrt((np.arange(count) + 0.3) / count), 2.4 * np.arange(count)
+    places = np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
+    return {"receivers": np.pad(places + random.normal(0, 60, places.shape), ((0, 0), (0, 1)))}
+
+
+def _profile(tops, vp, vs):
+    def layers(values):
+        return np.repeat(values, 2)[:-1]
+
+    losses = {"qp": np.full(2 * len(tops) - 1, 150.0), "qs": np.full(2 * len(tops) - 1, 90.0)}
+    return jaxmse.VelocityProfile(np.repeat(tops, 2)[1:], layers(vp), vs=layers(vs), **losses)
+
+
+@jax.enable_x64(True)
+def _site(array, seed, site):
+    """Five layers, and the complete response of some double couples in them."""
+    random, plan = _random(array, seed, site), ELASTIC[array]
+    tops = np.array([0, 180, 420, 660, 980]) + np.append(0, random.uniform(-40, 40, 4))
+    vp = np.array([2700, 3300, 3800, 4200, 4700]) * np.exp(random.normal(0, 0.04, 5))
+    vs = vp / random.uniform(1.68, 1.85, 5)
+    sensors, places = _sensors(array, random), random.uniform(*plan.box, (SOURCES, 3))
+    tensors = jaxmse.double_couple(*random.uniform([0, 30, -180], [360, 90, 180], (SOURCES, 3)).T)
+    recordings = [
+        jaxmse.simulate(
+            _profile(tops, vp, vs),
+            events=jaxmse.Events(place[None], [25 * plan.dt], [1e8], tensors=tensor[None]),
+            dt=plan.dt,
+            duration=RESPONSE * plan.dt,
+            corner_frequency=random.uniform(0.7, 1.5) * plan.band[1],
+            max_frequency=1.15 * plan.band[1],
+            **sensors,
+        )
+        for place, tensor in zip(places, tensors)
+    ]
+    fields = ("receivers", "component", "directions", "gauge_length", "names")
+    channels = {name: getattr(recordings[0], name) for name in fields}
+    return (tops, vp, vs), channels, places, np.array([one.traces for one in recordings], float)
+
+
+def _elastic(family, seed, number, random):
+    """The stated layers have errors of the size that `locate` is told of, half of them common to all."""
+    array, plan, site = family.array, ELASTIC[family.array], number % SITES
+    (tops, *speeds), channels, places, responses = _kept(
+        f"{array}-{seed}-{site}", lambda: _site(array, seed, site)
+    )
+    count = random.integers(family.counts[0], family.counts[1] + 1)
+    chosen, sizes = random.choice(SOURCES, count, replace=False), 10 ** random.uniform(-1, 0, count)
+    times = plan.dt * random.uniform(50, SAMPLES - RESPONSE + 25, count)
+    traces = np.zeros((len(channels["receivers"]), SAMPLES))
+    for response, size, time in zip(responses[chosen], sizes, times):
+        response = np.pad(size * response, ((0, 0), (0, SAMPLES - RESPONSE)))
+        response = _with_coda(response, family.coda, plan.band, plan.dt, random)
+        traces += _delayed(response, plan.dt, time - 25 * plan.dt)
+    level = np.median(np.abs(responses).max(axis=-1)) / 10 ** random.uniform(0.9, 1.7)
+    traces = traces.reshape(-1, 1 if array == "fibre" else 3, SAMPLES)
+    traces = _in_the_field(traces, family, level, plan.band, plan.dt, random)
+    error = random.choice([0.01, 0.02])
+    stated = speeds * np.exp(error * (random.normal(size=(2, 1)) + random.normal(size=(2, len(tops)))))
+    recording = jaxmse.Recording(traces, plan.dt, calibrated=True, **channels)
+    options = plan.options | {"band": plan.band, "velocity_uncertainty": error}
+    truth = jaxmse.Events(places[chosen], times)
+    return Record(recording, _profile(tops, *stated), options, truth, plan.within)
+
+
+def make(name, seed, number):
+    """One record of a family."""
+    family, random = FAMILIES[name], _random(name, seed, number)
+    if family.array in ELASTIC:
+        return _elastic(family, seed, number, random)
+
+    def simulated():
+        traces, truth, error = _acoustic(family, seed, number, random)
+        return traces, dataclasses.asdict(truth), error
+
+    traces, truth, error = _kept(f"{name}-{seed}-{number}", simulated)
+    survey = _survey(seed, number % SITES, family.array, "tensor" if family.slip else "monopole")
+    recording = jaxmse.Recording(traces, ACOUSTIC_DT, ARRAYS[family.array])
+    truth = jaxmse.Events(truth["positions"], truth["times"])
+    return Record(recording, survey, {"velocity_uncertainty": error}, truth, (50, 0.04))

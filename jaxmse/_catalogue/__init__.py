@@ -1,1 +1,0 @@
-"""The objective, and the events that lower it. Nothing here knows of grids or files."""

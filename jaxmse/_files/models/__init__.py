@@ -1,0 +1,1 @@
+"""Velocity models, and surveys that were prepared from them."""

@@ -1,0 +1,79 @@
+"""Finished windows of a long recording, each saved under a fingerprint of everything that made it."""
+
+import contextlib
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._types.errors import InputError
+from ..._types.events import Events
+from ..._types.findings import Outcome, Record
+from ..access import Archive, reading, write_archive
+
+KIND, FORMAT_VERSION = "jaxmse window", 3
+ARRAYS, LATER_ARRAYS = ("pulses", "nodes", "brightness", "weights"), ("shared", "errors", "clocks")
+
+
+class Saved(NamedTuple):
+    """An outcome, with any velocity and calibration that were learnt on the way, and from which `window`."""
+
+    outcome: Outcome
+    velocity: np.ndarray | None
+    calibration: dict[str, Any]
+    window: int | None = None
+
+
+def read_events(archive: Archive) -> Events:
+    """The events among an archive's members."""
+    return Events(**{name: archive[name] for name in Events.__annotations__ if name in archive})
+
+
+class Checkpoint:
+    """A folder of windows. One made from other traces or settings has another name, and is never found."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"window-{name[:32]}.npz"
+
+    @cached_property
+    def oldest_version(self) -> int:
+        versions = [FORMAT_VERSION]
+        for path in self.folder.glob("window-*.npz"):
+            with contextlib.suppress(InputError), reading(path), Archive(path) as archive:
+                versions.append(archive.header(KIND, FORMAT_VERSION)["format_version"])
+        return min(versions)
+
+    def save(self, name: str, saved: Saved) -> None:
+        outcome = saved.outcome
+        header = {"history": outcome.history, "status": outcome.status, "complete": outcome.complete}
+        arrays = {name: getattr(outcome, name) for name in ARRAYS + LATER_ARRAYS} | {
+            "velocity": saved.velocity
+        }
+        arrays |= {f"calibration_{name}": values for name, values in saved.calibration.items()}
+        header["calibration"] = list(saved.calibration)
+        write_archive(self._path(name), KIND, FORMAT_VERSION, header, vars(outcome.events) | arrays)
+
+    def load(self, name: str) -> Saved | None:
+        """A missing or damaged window is simply done again."""
+        path = self._path(name)
+        try:
+            with reading(path), Archive(path) as archive:
+                header = archive.header(KIND, FORMAT_VERSION)
+                outcome = Outcome(
+                    events=read_events(archive),
+                    history=tuple(Record(*row) for row in header["history"]),
+                    status=header["status"],
+                    complete=header.get("complete", 0),
+                    **{name: archive[name] for name in ARRAYS},
+                    **{name: archive.get(name) for name in LATER_ARRAYS},
+                )
+                calibration = {
+                    name: archive.get(f"calibration_{name}") for name in header.get("calibration", ())
+                }
+                return Saved(outcome, archive.get("velocity"), calibration)
+        except InputError:
+            return None

@@ -1,0 +1,101 @@
+"""The catalogue as QuakeML, whose depths are below sea level and whose directions count from true north."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._types.events import ELLIPSE_90
+from ..._types.findings import Findings
+from ..._types.mechanism import COLUMNS, ROWS, as_matrices, fault_planes
+from ..access import extra_module
+from ..fingerprint import digest
+from ..stations.geometry import to_true_north
+from .table import event_columns
+
+# From east, north and down to QuakeML's up, south and east.
+UP_SOUTH_EAST = np.array([[0, 0, -1], [0, -1, 0], [1, 0, 0]])
+
+
+def _size(
+    quakeml: Any, event: Any, row: dict[str, Any], turn: np.ndarray, name: str, origin: Any
+) -> dict[str, Any]:
+    """The magnitude and the mechanism, as fields of an event."""
+    known = np.isfinite(row["mw"])
+    magnitude = quakeml.Magnitude(
+        resource_id=name.format("magnitude"),
+        mag=float(event.magnitudes),
+        mag_errors=quakeml.QuantityError(float(event.magnitude_sigmas)),
+        magnitude_type="Mw" if known else "Mrel",
+        origin_id=origin.resource_id,
+    )
+    tensor = turn @ as_matrices(event.tensors) @ turn.T
+    planes = [quakeml.NodalPlane(*map(float, plane)) for plane in fault_planes(tensor[ROWS, COLUMNS])]
+    mechanism = quakeml.FocalMechanism(
+        resource_id=name.format("mechanism"),
+        triggering_origin_id=origin.resource_id,
+        nodal_planes=quakeml.NodalPlanes(*planes),
+    )
+    if known:
+        terms = (2**0.5 * event.amplitudes * UP_SOUTH_EAST @ tensor @ UP_SOUTH_EAST.T)[ROWS, COLUMNS]
+        mechanism.moment_tensor = quakeml.MomentTensor(
+            resource_id=name.format("tensor"),
+            derived_origin_id=origin.resource_id,
+            moment_magnitude_id=magnitude.resource_id,
+            scalar_moment=float(event.amplitudes),
+            tensor=quakeml.Tensor(
+                **dict(zip(("m_rr", "m_tt", "m_pp", "m_rt", "m_rp", "m_tp"), terms.tolist()))
+            ),
+            double_couple=1 - row["non_double_couple"],
+        )
+    return {
+        "magnitudes": [magnitude],
+        "preferred_magnitude_id": magnitude.resource_id,
+        "focal_mechanisms": [mechanism],
+        "preferred_focal_mechanism_id": mechanism.resource_id,
+    }
+
+
+def write_quakeml(result: Findings, path: Path) -> None:
+    """events.xml, for a dated and geographic result."""
+    obspy, quakeml = extra_module("obspy"), extra_module("obspy.core.event")
+    columns, frame = event_columns(result), result.frame
+    assert frame is not None
+    origins = [columns[name] for name in ("time_utc", "latitude", "longitude", "z_m")]
+    prefix = f"smi:local/jaxmse/{digest(origins, frame.datum)[:12]}"
+    catalogue = quakeml.Catalog(resource_id=prefix)
+    if not frame.datum:
+        text = "The ground's elevation is unknown or zero, so it was taken for sea level."
+        catalogue.comments.append(quakeml.Comment(text=text, resource_id=f"{prefix}/datum"))
+    turns = to_true_north(frame, result.events.positions)
+    for number, (event, turn) in enumerate(zip(result.events, turns)):
+        row, name = {key: values[number] for key, values in columns.items()}, f"{prefix}/{{}}/{number + 1}"
+        origin = quakeml.Origin(
+            resource_id=name.format("origin"),
+            time=obspy.UTCDateTime(row["time_utc"]),
+            latitude=row["latitude"],
+            longitude=row["longitude"],
+            depth=float(event.positions[-1] - frame.datum),
+            depth_errors=quakeml.QuantityError(row["sigma_z_m"]),
+            evaluation_mode="automatic",
+        )
+        if result.model.ndim == 3:
+            variances, directions = np.linalg.eigh((turn @ event.covariances @ turn.T)[:2, :2])
+            origin.origin_uncertainty = quakeml.OriginUncertainty(
+                min_horizontal_uncertainty=float(np.sqrt(ELLIPSE_90 * max(variances[0], 0))),
+                max_horizontal_uncertainty=float(np.sqrt(ELLIPSE_90 * variances[1])),
+                azimuth_max_horizontal_uncertainty=float(np.degrees(np.arctan2(*directions[:, 1])) % 180),
+                preferred_description="uncertainty ellipse",
+                confidence_level=90,
+            )
+        more = _size(quakeml, event, row, turn, name, origin) if "mw" in row else {}
+        more |= {"event_type": "controlled explosion"} if row.get("shot") else {}
+        catalogue.append(
+            quakeml.Event(
+                resource_id=name.format("event"),
+                origins=[origin],
+                preferred_origin_id=origin.resource_id,
+                **more,
+            )
+        )
+    catalogue.write(str(path), format="QUAKEML")

@@ -1,0 +1,94 @@
+"""The catalogue as columns."""
+
+import itertools
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from ..._types.events import TERMS, Events
+from ..._types.findings import Findings
+from ..._types.mechanism import COLUMNS, ROWS, as_matrices, fault_planes, mechanism_sigmas, non_double_couple
+from ..._types.recording import Frame
+from ..stations.geometry import to_geographic, to_true_north
+
+# A term of a unit tensor whose standard deviation passes this is reported as unconstrained.
+UNCONSTRAINED = 0.15
+
+
+def _sizes(events: Events, calibrated: bool, frame: Frame | None) -> dict[str, Any]:
+    """The columns of an elastic run."""
+    columns = {"mw": events.magnitudes if calibrated else np.full(len(events), np.nan)}
+    columns |= {} if calibrated else {"relative_magnitude": events.magnitudes}
+    columns |= {
+        "sigma_mw": events.magnitude_sigmas,
+        "corner_hz": events.corner_frequencies,
+        "sigma_corner_hz": events.corner_sigmas,
+    }
+    tensors = events.tensors
+    if frame is not None and frame.crs is not None:
+        turns = to_true_north(frame, events.positions)
+        tensors = (turns @ as_matrices(tensors) @ turns.mT)[:, ROWS, COLUMNS]
+    columns |= dict(zip(("strike", "dip", "rake"), fault_planes(tensors)[:, 0].T))
+    angle, share = mechanism_sigmas(events.tensors, events.tensor_covariances)
+    return columns | {
+        "sigma_mechanism_deg": angle,
+        "non_double_couple": non_double_couple(events.tensors),
+        "sigma_non_double_couple": share,
+    }
+
+
+def _further(events: Events, axes: str) -> dict[str, Any]:
+    """The columns that only some catalogues have."""
+    columns: dict[str, Any] = {}
+    if events.relative_covariances is not None:
+        columns |= {
+            f"relative_sigma_{axis}_m": np.sqrt(np.maximum(events.relative_covariances[:, index, index], 0))
+            for index, axis in enumerate(axes)
+        }
+    if events.shots is not None and events.shots.any():
+        columns["shot"] = events.shots.astype(int)
+    if events.ambiguity is not None and events.ambiguity.any():
+        columns["ambiguity"] = np.array(["none", "mirror", "ring"])[events.ambiguity.astype(int)]
+        columns |= {
+            f"other_{axis}_m": np.where(events.ambiguity > 0, values, np.nan)
+            for axis, values in zip(axes, events.alternatives.T)
+        }
+    if events.probability is not None:
+        columns["probability"] = events.probability
+    return columns
+
+
+def event_columns(result: Findings) -> dict[str, list[Any]]:
+    """The columns of events.csv. Every text in them is made here, none by the user."""
+    events, frame = result.events, result.frame
+    axes = "xz" if result.model.ndim == 2 else "xyz"
+    columns: dict[str, Any] = {"event": np.arange(1, len(events) + 1)}
+    columns |= {f"{axis}_m": values for axis, values in zip(axes, events.positions.T)}
+    columns |= {"time_s": events.times, "amplitude": events.amplitudes}
+    if result.start is not None:
+        columns["time_utc"] = [
+            (result.start + timedelta(seconds=time)).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+            for time in events.times
+        ]
+    if frame is not None and frame.crs is not None:
+        columns["latitude"], columns["longitude"] = to_geographic(frame, events.positions)[::-1]
+    elif frame is not None and frame.anchor is not None:
+        columns["easting_m"], columns["northing_m"] = frame.to_map(events.positions).T
+    columns |= {
+        f"sigma_{axis}_m": np.sqrt(events.covariances[:, index, index]) for index, axis in enumerate(axes)
+    }
+    for first, second in itertools.combinations_with_replacement(range(len(axes)), 2):
+        columns[f"cov_{axes[first]}{axes[second]}_m2"] = events.covariances[:, first, second]
+    columns |= {"coherence": events.coherence, "snr": events.snr}
+    if events.tensors is not None:
+        terms, sigmas = TERMS[len(axes)], np.sqrt(np.diagonal(events.tensor_covariances, axis1=1, axis2=2))
+        columns |= {f"m_{term}": values for term, values in zip(terms, events.tensors.T)}
+        columns |= {f"sigma_m_{term}": values for term, values in zip(terms, sigmas.T)}
+        columns["unconstrained"] = [
+            " ".join(itertools.compress(terms, row > UNCONSTRAINED)) or "none" for row in sigmas
+        ]
+    if events.magnitudes is not None:
+        columns |= _sizes(events, result.settings.get("calibrated", True), frame)
+    columns |= _further(events, axes)
+    return {name: np.asarray(values).tolist() for name, values in columns.items()}

@@ -1,0 +1,1 @@
+"""Stations: their places, instruments and responses."""

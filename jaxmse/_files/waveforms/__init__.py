@@ -1,0 +1,1 @@
+"""Recordings: traces from any format, on one clock."""

@@ -1,0 +1,128 @@
+"""A working set of sources, what they leave of the traces, and their score."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from .._signal.tiling import REDUNDANCY
+from .._types.pytree import complex_type, real_type
+from .fitting import MOST_STEPS, Fitted, fit_event
+from .forward import ForwardModel
+from .objective import tile_cost
+from .pairs import pair_cost
+from .unknowns import BEFORE, Excerpt, Fit, among
+
+# Sources are listed as events from this probability up.
+LISTED = 0.5
+
+
+class Catalogue:
+    """Sources, and the tiles' residual and variance, kept in step while sources are added and removed.
+
+    `score` is J, plus each source's prior and price and each pair's, less J with no source.
+    """
+
+    def __init__(self, forward: ForwardModel, fits: Iterable[Fit] = ()) -> None:
+        self.forward, self.score = forward, 0.0
+        self.fits: list[Fit] = []
+        # Double precision, so that a source that is taken out again leaves nothing behind.
+        self.residual = forward.traces.values.astype(complex)
+        self.variance = forward.traces.least.astype(float)
+        for fit in fits:
+            self.add(fit)
+
+    def _excerpt(self, first: np.ndarray, count: int) -> Excerpt:
+        traces = self.forward.traces
+        arrays = self.residual, self.variance, traces.live[:, None]
+        return Excerpt(*(traces.cut(values, first, count) for values in arrays))
+
+    def _changed(self, fit: Fit, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A source's stretch with it added or taken out, and the change of each channel's share of J."""
+        residual, variance, live = self._excerpt(fit.first, fit.variance.shape[-1])
+        before = tile_cost(residual, variance, np)
+        residual[..., self.forward.gate.tiles] -= sign * fit.mean
+        variance += sign * fit.variance
+        return residual, variance, np.sum(live * (tile_cost(residual, variance, np) - before), axis=(1, 2))
+
+    def _deposit(self, fit: Fit, sign: int) -> None:
+        residual, variance, change = self._changed(fit, sign)
+        self.forward.traces.paste(self.residual, fit.first, residual)
+        self.forward.traces.paste(self.variance, fit.first, variance)
+        costs = self.forward.cost(fit) + sum(pair_cost(fit, other, self.forward) for other in self.fits)
+        self.score += float(change.sum()) + sign * costs
+
+    def add(self, fit: Fit) -> Fit:
+        self._deposit(fit, 1)
+        self.fits.append(fit)
+        return fit
+
+    def remove(self, fit: Fit) -> Fit:
+        self.fits = self.without([fit])
+        self._deposit(fit, -1)
+        return fit
+
+    def restore(self, fits: list[Fit]) -> None:
+        """Go back to an earlier list of sources."""
+        for fit in self.without(fits):
+            self.remove(fit)
+        for fit in [fit for fit in fits if not among(fit, self.fits)]:
+            self.add(fit)
+
+    @contextmanager
+    def lacking(self, fits: Sequence[Fit]) -> Iterator[None]:
+        """Take some sources out for a look at what they explain, and then undo every change."""
+        known = list(self.fits)
+        self.restore(self.without(fits))
+        yield
+        self.restore(known)
+
+    def without(self, fits: Sequence[Fit]) -> list[Fit]:
+        return [fit for fit in self.fits if not among(fit, fits)]
+
+    @property
+    def events(self) -> list[Fit]:
+        """The sources that are listed."""
+        return [fit for fit in self.fits if fit.probability >= LISTED]
+
+    def gains(self, fit: Fit) -> np.ndarray:
+        """How much each channel's share of J would rise without one of the sources."""
+        return self._changed(fit, -1)[-1]
+
+    def cut(self, first: np.ndarray, count: int | None = None) -> Excerpt:
+        """A stretch of what is left, from each channel's tile in `first`."""
+        residual, variance, live = self._excerpt(first, count or self.forward.gate.stretch)
+        return Excerpt(
+            residual.astype(complex_type()), variance.astype(real_type()), live.astype(real_type())
+        )
+
+    def fitted(self, fit: Fit, steps: int = MOST_STEPS, *, moving: bool = True, plain: bool = False) -> Fit:
+        """A source that is not among these, fitted to what they leave."""
+        return fit_event(self.forward, self.cut, fit, steps, moving=moving, plain=plain).fit
+
+    def examined(self, fit: Fit) -> Fitted:
+        """J about one of the sources, as it stands."""
+        found = fit_event(self.forward, self.cut, self.remove(fit), 0)
+        self.add(fit)
+        return found
+
+    def misfit(self) -> float:
+        """The share of the traces' energy that the coherent waves leave."""
+        traces = self.forward.traces
+        return float(np.sum(np.abs(self.residual) ** 2 * traces.live[:, None])) / (traces.energy or 1)
+
+    def mask(self) -> np.ndarray:
+        """One around the sources' arrivals, falling to zero away from them, as (channel, 1, time)."""
+        traces, length = self.forward.traces, self.forward.gate.length
+        mask = np.zeros(traces.live[:, None].shape, np.float32)
+        edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length))
+        for fit in self.fits:
+            held = traces.cut(mask, fit.first + BEFORE, length)
+            traces.paste(mask, fit.first + BEFORE, np.maximum(held, np.minimum(edge / (2 * REDUNDANCY), 1)))
+        return mask * traces.live[:, None]
+
+    def spectra(self) -> np.ndarray:
+        """The data's spectra around the sources, without the stations' delays."""
+        traces = self.forward.traces
+        spectra = traces.fold(traces.values - (1 - self.mask()) * self.residual)
+        return spectra * traces.tiling.delays(-self.forward.delays[0]).T

@@ -1,0 +1,175 @@
+"""An event's unknowns, and the arrays that the objective takes beside them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._signal.tiling import BANDS
+from .._types.pytree import Array, pytree, static
+
+# Tiles kept before a gate, for the precursors of the filter.
+BEFORE = 4
+# No physics here gets a radiation pattern right to better than this, whatever the noise.
+PATTERN_ERROR = 0.05
+
+Parts = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The layout of an event's unknowns, which stand in one vector.
+
+    move, shift: changes of position and of origin time, in wavelengths and in tiles.
+    tensor: coefficients of the source terms.
+    pulses, corner, phase, balance, fade, tail: those of the `source`'s kind. The other kind's are empty.
+    scatter: the logarithm of each phase's spread of arrival times, in tiles.
+    share: the logit of the share of its energy that is incoherent even so.
+    coda, decay: the logarithms of its coda's energy, over its own, and duration, in tiles.
+    colour: the logarithm of a further factor on the incoherent energy, for each phase and band.
+    delay, gain, turn: changes to all stations' terms. They stay zero, and serve for their derivatives.
+    """
+
+    ndim: int
+    terms: int
+    phases: int
+    source: Any
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        phases = self.phases
+        sizes = {"move": self.ndim, "shift": 1, "tensor": self.terms}
+        sizes |= dict.fromkeys(("pulses", "corner", "phase", "balance", "fade"), 0)
+        sizes |= dict.fromkeys(("scatter", "share", "coda", "decay"), phases)
+        sizes |= {"tail": 0, "colour": phases * BANDS, "delay": phases, "gain": 1, "turn": 1}
+        sizes |= self.source.sizes(phases)
+        ends = np.cumsum(list(sizes.values())).tolist()
+        return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
+
+    @property
+    def own(self) -> int:
+        """How many unknowns are the event's own. The stations' follow them."""
+        return self.slices["delay"].start
+
+    @property
+    def size(self) -> int:
+        return self.slices["turn"].stop
+
+    @property
+    def errors(self) -> slice:
+        """The unknowns whose prior is centred on what is typical of the record."""
+        return slice(self.slices["corner"].start, self.own)
+
+    def split(self, values: Array) -> Parts:
+        return {name: values[part] for name, part in self.slices.items()}
+
+
+class Fit(NamedTuple):
+    """A source as the inversion holds it. `position` counts from the medium's origin."""
+
+    position: np.ndarray
+    time: float
+    size: float
+    unknowns: np.ndarray
+    shot: bool = False
+    # `Medium.remainder`, where it serves this event, and the place for which it was worked out.
+    remainder: Array = None
+    anchor: Array = None
+    # What it adds to the tiles' mean and variance, from each channel's tile `first`. Arrivals are in tiles.
+    first: Array = None
+    arrivals: Array = None
+    mean: Array = None
+    variance: Array = None
+    # The root of its share of its energy at each channel and time of that stretch.
+    footprint: Array = None
+    # What it took from J when it was fitted, less its prior.
+    gain: float = 0.0
+    # The share of the prior's variance that the record has removed, for each of the errors' unknowns.
+    learnt: Array = None
+    # Its energy over the noise in one independent sample, and the share of that whose waveform it predicts.
+    snr: float = 0.0
+    coherence: float = 0.0
+    # That it is an event of its own, and not noise, a disturbance at one site or another event's echo.
+    probability: float = 1.0
+
+
+class Measured(NamedTuple):
+    """A source's time and size as `fields` of `Events`, its signature's spectrum, and its tensor's sign."""
+
+    fields: dict[str, Any]
+    spectrum: np.ndarray
+    sign: float = 1.0
+
+
+def among(fit: Fit, fits: Iterable[Fit]) -> bool:
+    """Whether this very fit is one of them. Fits hold arrays, which `in` cannot compare."""
+    return any(fit is other for other in fits)
+
+
+@pytree
+class Gate:
+    """What is the same for every event of a record. Times are in tiles, and `omega` in radians a tile.
+
+    `windows`, `firsts`, `filters` and `carriers` are the tiling's, and `partner` and `turn` the layout's.
+    An event's waves lie in a gate of `length` tiles, and its coda in a `stretch` around that. `centre` and
+    `spread` are the prior of the errors, which rises steeply beyond the `widest` scatter.
+    """
+
+    omega: Array
+    filters: Array
+    carriers: Array
+    windows: Array
+    centre: Array
+    spread: Array
+    widest: Array
+    partner: Array
+    turn: Array
+    # The spectra of the source's pulses, and their expected sizes.
+    basis: Array
+    room: Array
+    unknowns: Unknowns = static()
+    firsts: tuple[int, ...] = static()
+    stretch: int = static()
+
+    @property
+    def length(self) -> int:
+        return self.filters.shape[-1]
+
+    @property
+    def tiles(self) -> slice:
+        """The gate's place in the stretch."""
+        return slice(BEFORE, BEFORE + self.length)
+
+    @property
+    def source(self) -> Any:
+        return self.unknowns.source
+
+
+@pytree
+class Waves:
+    """An event's waves about its present place, timed from each channel's gate and scaled to its size.
+
+    `response`, `slopes` and `slowness` are as in `Linear`, for a move in wavelengths. `arrivals` are in
+    tiles. `energy` (phase, channel, band, term, term) is a quadratic form in the tensor, and `weights`
+    (phase, band, frequency) say how the signature's power enters it. `coherent` is zero for channels whose
+    waveform cannot be predicted.
+    """
+
+    response: Array
+    slopes: Array
+    slowness: Array
+    arrivals: Array
+    energy: Array
+    weights: Array
+    coherent: Array
+    shot: Array
+
+
+class Excerpt(NamedTuple):
+    """A stretch of tiles without one event: what the others leave, its variance, and what was recorded."""
+
+    residual: Array
+    variance: Array
+    live: Array

@@ -1,0 +1,181 @@
+"""The matched filter over a cloud of points, which share one pattern of radiation."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.spatial import KDTree
+
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.forward import ForwardModel
+from .._likelihood.objective import TAIL, coherent_share
+from .._likelihood.unknowns import BEFORE, Fit
+from .._solvers.roots import inverse_root
+from .._types.pytree import Array, complex_type, real_type
+from .onsets import STANDS_OUT, Trigger, wanted_times
+
+# The nodes nearest to known events are scanned, in groups that are small enough to share a pattern.
+MOST_NODES, MOST_GROUPS = 1200, 10
+# Beams are formed on this lower share of the band, which needs fewer nodes.
+LOWER = 0.65
+# The radius, in nodes, of the cloud in which a source's other minima are sought.
+CLOUD = 5
+# Below this share of a typical event's power, its phase is too little known to be searched by.
+COHERENT = 0.2
+
+
+def _spacing(forward: ForwardModel, spread: np.ndarray) -> np.ndarray:
+    """The distance that changes arrivals by a quarter of a period, for a `spread` of their slowness."""
+    medium = forward.medium
+    frequency = medium.band[0] + LOWER / 2 * np.ptp(medium.band)
+    return np.clip(0.25 / (frequency * spread + 1e-30), medium.wavelength / 2, 6 * medium.wavelength)
+
+
+def _slowness(forward: ForwardModel, position: np.ndarray) -> np.ndarray:
+    linear = forward.medium.linearise(position, np.ones(forward.unknowns.terms))
+    return linear.slowness.reshape(len(position), -1)
+
+
+def resolution(forward: ForwardModel, position: np.ndarray) -> np.ndarray:
+    """Along each axis, the spacing of nodes at which a source between them still focuses."""
+    return _spacing(forward, _slowness(forward, position).std(axis=1))
+
+
+def _cube(reach: int, ndim: int) -> np.ndarray:
+    return np.argwhere(np.ones((2 * reach + 1,) * ndim)) - reach
+
+
+def _nodes(forward: ForwardModel, events: np.ndarray) -> np.ndarray:
+    spacing, (low, high) = resolution(forward, np.median(events, axis=0)), forward.medium.bounds
+    cells = np.unique(np.round((events - low) / spacing), axis=0)
+    around = _cube(int((MOST_NODES / len(cells)) ** (1 / len(low))) + 2, len(low))
+    nodes = np.clip(cells[:, None] + around, 0, (high - low) // spacing)
+    nodes = np.unique(nodes.reshape(-1, len(low)), axis=0)
+    # The distance to two events, not one, favours the inside of a cluster over the outskirts of a stray.
+    distances = KDTree(cells).query(nodes, range(1, min(2, len(cells)) + 1))[0].mean(axis=1)
+    return low + spacing * nodes[np.argsort(distances, kind="stable")[:MOST_NODES]]
+
+
+def _groups(forward: ForwardModel, points: np.ndarray) -> list[np.ndarray]:
+    if np.ptp(points, axis=0).max() <= 2.5 * forward.medium.reach(points.mean(axis=0)):
+        return [points]
+    along = points[:, np.ptp(points, axis=0).argmax()]
+    lower = along < (along.min() + along.max()) / 2
+    return sorted(_groups(forward, points[lower]) + _groups(forward, points[~lower]), key=len, reverse=True)
+
+
+def is_coherent(forward: ForwardModel) -> bool:
+    """Whether the phase of a typical event can be predicted, low in the band."""
+    kept = coherent_share(forward.gate, forward.typical, np)
+    known = np.abs(forward.calibration.polarity).mean()
+    return bool(kept[:, int(LOWER / 2 * kept.shape[1])].max() ** 2 * known > COHERENT)
+
+
+def steering(forward: ForwardModel, centre: np.ndarray, points: np.ndarray, chosen: Array) -> np.ndarray:
+    """What takes the waves from a centre to those from points, as (frequency, point, phase, station)."""
+    medium = forward.medium
+    times = medium.traveltimes(np.vstack([centre, points]))[..., medium.layout.firsts]
+    omega = (2 * np.pi * medium.frequencies[chosen]).astype(real_type())
+    angle = np.multiply.outer(-omega, (times[1:] - times[0]).astype(real_type()))
+    phases = np.empty(angle.shape, complex_type())
+    phases.real, phases.imag = np.cos(angle), np.sin(angle)
+    return phases
+
+
+def _hop(forward: ForwardModel) -> int:
+    """The origin times, in tiles, that one gate can try without its pulses wrapping round."""
+    tiling = forward.traces.tiling
+    return max(tiling.gate - round(forward.medium.span / tiling.interval), tiling.gate // 2)
+
+
+def _station_beams(catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray, chosen: slice) -> np.ndarray:
+    """Cross-spectra of a centre's waves with the gates from `starts`, for terms made orthonormal in each.
+
+    They are (frequency, phase and station, start, term).
+    """
+    forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
+    response, arrivals, first = forward.pulses(centre, forward.traces.start)
+    # Each phase has a gate of its own, in whose middle the origin times that are tried put it.
+    offsets = np.round(arrivals).astype(int) - (tiling.gate - _hop(forward)) // 2
+    response = response[..., chosen] * tiling.delays(-offsets * tiling.interval)[..., chosen].astype(
+        response.dtype
+    )
+    members, beams, grams = forward.medium.layout.members.astype(real_type()), [], []
+    for phase, offset in zip(response.swapaxes(0, 1), offsets):
+        gates = [catalogue.cut(first + BEFORE + offset + start, tiling.gate) for start in starts]
+        residual, variance, live = map(np.array, zip(*gates))
+        # Power above that of a weak event's arrival is turned down, which silences knocks.
+        precision = live / np.maximum(variance, np.abs(residual) ** 2 / TAIL)
+        spectra = tiling.to_spectra(residual * precision, chosen)
+        products = np.ascontiguousarray(spectra.T.conj()[..., None] * phase.T[:, :, None])
+        summed = members @ products.reshape(*products.shape[:2], -1).view(members.dtype)
+        beams.append(summed.view(products.dtype).reshape(*summed.shape[:2], len(starts), -1))
+        by_band = (phase[:, None] * phase.conj()).real @ tiling.windows[:, chosen].T ** 2
+        grams.append(np.tensordot(precision.mean(axis=-1), by_band, ([1, 2], [-2, -1])))
+    basis = inverse_root(np.sum(grams, axis=0)).astype(real_type())
+    return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
+
+
+def _highest_power(catalogue: Catalogue, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """At each origin time of a hop from each start: the best gain in units of noise, and its point."""
+    forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
+    centre, chosen = points.mean(axis=0), slice(int(LOWER * len(tiling.frequencies)))
+    beams, turns = (
+        _station_beams(catalogue, centre, starts, chosen),
+        steering(forward, centre, points, chosen),
+    )
+    spectra = turns.reshape(*turns.shape[:2], -1) @ beams.reshape(*beams.shape[:2], -1)
+    lags = tiling.delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen].astype(complex_type())
+    matches = (lags @ spectra.reshape(len(spectra), -1)).reshape(len(lags), len(points), len(starts), -1)
+    parts = matches.view(real_type())
+    power = np.einsum("lpgt,lpgt->lpg", parts, parts)
+    some, node = power[::2, ::CLOUD], power.argmax(axis=1)
+    # The median of a gamma variable is a third below its mean.
+    level = np.median(some[some > 0]) / (forward.unknowns.terms - 1 / 3) if some.any() else 1
+    best = np.take_along_axis(matches, node[:, None, :, None], axis=1)[:, 0]
+    # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
+    gain = ((np.abs(best) ** 2).sum(axis=-1) + np.abs((best**2).sum(axis=-1))) / (2 * level)
+    return gain.T.ravel(), node.T.ravel()
+
+
+def scan_waveforms(catalogue: Catalogue, around: np.ndarray | None) -> list[Trigger]:
+    """Peaks of the matched power near known events, the highest first: at any time, or `around` some."""
+    forward, traces, hop = catalogue.forward, catalogue.forward.traces, _hop(catalogue.forward)
+    learnt = [] if forward.calibration.places is None else list(forward.calibration.places)
+    known = [fit.position for fit in catalogue.events] + learnt
+    starts = hop * np.unique(np.flatnonzero(wanted_times(forward, around)) // hop)
+    if not known or not is_coherent(forward) or not len(starts):
+        return []
+    best, places = np.zeros(len(traces.times) + hop), np.zeros((len(traces.times) + hop, len(known[0])))
+    tiles = (starts[:, None] + np.arange(hop)).ravel()
+    for points in _groups(forward, _nodes(forward, np.array(known)))[:MOST_GROUPS]:
+        gain, node = _highest_power(catalogue, points, starts)
+        higher = gain > best[tiles]
+        best[tiles[higher]], places[tiles[higher]] = gain[higher], points[node[higher]]
+    scores = best[: len(traces.times)] * STANDS_OUT / forward.price
+    peaks = np.flatnonzero((scores > STANDS_OUT) & (scores == maximum_filter1d(scores, 2 * BEFORE + 1)))
+    return [
+        Trigger(places[peak], traces.times[peak], float(scores[peak]), 0.0, True)
+        for peak in peaks[np.argsort(-scores[peaks])]
+    ]
+
+
+def peaks_around(catalogue: Catalogue, fit: Fit) -> list[tuple[np.ndarray, float]]:
+    """Places and origin times near a source that match what is left, the best first.
+
+    The cloud is longest along the valley in which a move trades against the origin time.
+    """
+    forward, traces, hop = catalogue.forward, catalogue.forward.traces, _hop(catalogue.forward)
+    slowness = _slowness(forward, fit.position)
+    variances, axes = np.linalg.eigh(np.cov(slowness))
+    steps = _cube(CLOUD, len(fit.position))
+    steps = steps[np.linalg.norm(steps, axis=1) <= CLOUD]
+    offsets = (steps * _spacing(forward, np.sqrt(np.abs(variances))) / 2) @ axes.T
+    points = np.clip(fit.position + offsets, *forward.medium.bounds)
+    reach = int(np.abs(offsets @ slowness.mean(axis=1)).max() / traces.tiling.interval) + 2
+    starts = traces.index(fit.time) + np.arange(-reach, reach, hop)
+    gain, node = _highest_power(catalogue, points, starts)
+    order = np.argsort(-gain[: 2 * reach])
+    firsts = np.sort(np.unique(node[order], return_index=True)[1])
+    return [
+        (points[node[lag]], traces.start + (starts[0] + lag) * traces.tiling.interval)
+        for lag in order[firsts]
+    ]

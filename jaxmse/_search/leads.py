@@ -1,0 +1,84 @@
+"""New sources, from the peaks of an image or from a shot's known place."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.unknowns import Fit
+from .matching import by_energy, explained, loudest_time, matched, matched_between
+from .moves import STEPS, replace
+from .probability import USUAL_CONTRAST, contrast, echo_ratio
+
+# A source that explains this share of the energy on its arrivals is no patch of coda.
+DOMINANT = 0.2
+# A shot is sought within these shares of a span of the time given for it, in turn.
+SHOT_SLACKS = (0.5, 2.0)
+
+
+class Lead(NamedTuple):
+    """Places to look for one event, between two origin times.
+
+    `cell` is where its energy seems to come from, if that is known, and `scatter` how well, in s.
+    """
+
+    places: np.ndarray
+    begin: float
+    end: float
+    cell: np.ndarray | None = None
+    scatter: float = 0.0
+
+
+def best(starts: list[Fit]) -> Fit:
+    return max(starts, key=lambda start: start.gain)
+
+
+def best_match(catalogue: Catalogue, lead: Lead) -> Fit | None:
+    starts = [matched_between(catalogue, place, lead.begin, lead.end) for place in lead.places]
+    return max(starts, key=lambda start: start.gain, default=None)
+
+
+def unless_echo(catalogue: Catalogue, start: Fit, **fitting: Any) -> list[Fit]:
+    """The source that a start leads to, unless it is most likely an echo.
+
+    An event that has not been fitted passes for its neighbours' coda. So a source that explains much of
+    all that is left on its arrivals is taken to have at least the usual contrast.
+    """
+    fit = catalogue.fitted(start, **fitting)
+    seen = max(contrast(catalogue, fit), USUAL_CONTRAST * (explained(catalogue, fit) > DOMINANT))
+    return [fit] if fit.gain > 0 and echo_ratio(catalogue, fit, seen) < 2 else []
+
+
+def add_leads(catalogue: Catalogue, leads: list[Lead]) -> None:
+    """Add a source for each lead, the best matched first.
+
+    Leads that compete for one stretch are fitted plain, or the first would take in the rest.
+    """
+    queue = [(best_match(catalogue, lead), lead, catalogue.score) for lead in leads]
+    fitting = {"plain": True, "steps": STEPS // 2} if len(leads) > 1 else {}
+    while queue:
+        queue.sort(key=lambda entry: entry[0].gain if entry[0] else 0)
+        start, lead, matched_at = queue.pop()
+        found: list[Fit] = []
+        if start is not None and start.gain > catalogue.forward.price / 2:
+            if catalogue.score < matched_at - 1:
+                queue.append((best_match(catalogue, lead), lead, catalogue.score))
+                continue
+            found = unless_echo(catalogue, start, **fitting)
+        if lead.cell is not None and not (found and found[0].coherence > 0.5):
+            time = (lead.begin + lead.end) / 2
+            found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter))
+        if found:
+            replace(catalogue, [], [best(found)], steps=0)
+
+
+def add_shot(catalogue: Catalogue, position: np.ndarray, time: float) -> None:
+    """Add a source at a known place and about a known time: close to it first, or a louder one could pass."""
+    forward = catalogue.forward
+    for slack in forward.medium.span * np.array(SHOT_SLACKS):
+        loudest, added = loudest_time(catalogue, position, time - slack, time + slack), list[Fit]()
+        interval = forward.traces.tiling.interval
+        for start in matched(catalogue, position, loudest), by_energy(catalogue, position, loudest, interval):
+            added = replace(catalogue, added, [start._replace(shot=True)]) or added
+        if added:
+            return

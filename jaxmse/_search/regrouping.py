@@ -1,0 +1,107 @@
+"""Proposals that change how some waves are shared out among sources."""
+
+import itertools
+
+import numpy as np
+
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.pairs import apart, overlap
+from .._likelihood.unknowns import Fit, among
+from .leads import Lead, best, unless_echo
+from .matching import matched, matched_between, matched_to_arrivals
+from .minima import LEAST_MATCH, RESTARTS, RIVAL, aliases, other_minima, same_minimum
+from .moves import ENTANGLED, STEPS, neighbours, replace, strongest_first
+
+
+def _loudest_phase(fit: Fit) -> int:
+    tiles = np.clip(np.round(fit.arrivals - fit.first).astype(int), 0, fit.footprint.shape[1] - 1)
+    return int(np.sum(np.take_along_axis(fit.footprint, tiles.T, 1) ** 2, axis=0).argmax())
+
+
+def merge(catalogue: Catalogue, fit: Fit) -> None:
+    """Try a source and its closest neighbour as one: in the place of either, or with an arrival of each."""
+    others = [other for other in neighbours(catalogue, [fit], 0) if not other.shot]
+    if not others:
+        return
+    closest = min(others, key=lambda other: apart(fit, other, catalogue.forward))
+    pair = strongest_first([fit, closest])
+    with catalogue.lacking(pair):
+        own = [matched(catalogue, one.position, one.time) for one in pair]
+        early, late = sorted((one.arrivals[_loudest_phase(one)] for one in pair), key=np.mean)
+        starts = [
+            matched_to_arrivals(catalogue, pair[0].position, {first: early, second: late})
+            for first, second in itertools.combinations(range(len(fit.arrivals)), 2)
+        ]
+        starts = [best([start, *aliases(catalogue, start, RESTARTS)]) for start in starts]
+        if overlap(*pair) > ENTANGLED:
+            starts += own + other_minima(catalogue, best(own))
+    if starts and best(starts).gain > RIVAL * best(own).gain:
+        replace(catalogue, pair, [best(starts)])
+
+
+def _around(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> list[Fit]:
+    """The best match of each lead whose arrivals could lie on a source's."""
+    reach = catalogue.forward.medium.span / 2
+    return [
+        matched_between(catalogue, place, fit.time - reach, fit.time + reach)
+        for lead in leads
+        for place in lead.places
+    ]
+
+
+def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
+    """Try a source as two: a plain pulse, and the best match of what that leaves.
+
+    A signature or a coda that is free takes in the waves of a neighbour that has not been fitted.
+    """
+    with catalogue.lacking([fit]):
+        first = catalogue.add(catalogue.fitted(matched(catalogue, fit.position, fit.time), STEPS, plain=True))
+        second = best(_around(catalogue, fit, [Lead(fit.position[None], 0, 0), *leads]))
+        if second.coherence > LEAST_MATCH:
+            second = best([second, *other_minima(catalogue, second)])
+        found = (
+            unless_echo(catalogue, second, steps=STEPS, plain=True)
+            if second.coherence > 2 * LEAST_MATCH
+            else []
+        )
+    for part in (found and replace(catalogue, [fit], [first, *found])) or []:
+        if among(part, catalogue.fits):
+            split(catalogue, part, leads)
+
+
+def turn(catalogue: Catalogue, fit: Fit) -> None:
+    """Try an entangled pair turned by a right angle about its middle.
+
+    Where two events' arrivals cross, the earlier halves of both focus at one place, and the later at another.
+    """
+    others = [other for other in neighbours(catalogue, [fit], ENTANGLED) if not other.shot]
+    if not others:
+        return
+    pair, bounds = [fit, max(others, key=lambda other: overlap(fit, other))], catalogue.forward.medium.bounds
+    middle, time = (pair[0].position + pair[1].position) / 2, (pair[0].time + pair[1].time) / 2
+    half = pair[0].position - middle
+    for axis in np.linalg.svd(half[None])[2][1:] * np.linalg.norm(half):
+        with catalogue.lacking(pair):
+            least = RIVAL * min(matched(catalogue, one.position, one.time).gain for one in pair)
+            sides = [
+                [np.clip(middle + side * share * axis, *bounds) for share in (RIVAL, 1, 1 / RIVAL)]
+                for side in (1, -1)
+            ]
+            starts = [best([matched(catalogue, place, time) for place in places]) for places in sides]
+        if min(start.gain for start in starts) > least:
+            pair = replace(catalogue, pair, starts) or pair
+
+
+def exchange(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
+    """Try a group of entangled sources as the leads that match its waves, all at once.
+
+    Added one by one, the first source goes where the waves of several happen to add up.
+    """
+    group = [fit, *(other for other in neighbours(catalogue, [fit], ENTANGLED) if not other.shot)]
+    with catalogue.lacking(group):
+        starts = _around(catalogue, fit, leads)
+    least = max(RIVAL**2 * best(starts).gain, fit.gain / 2, 2 * catalogue.forward.price)
+    starts = [start for start in starts if start.gain > least][: RESTARTS + 1]
+    for count in range(len(starts), 1, -1):
+        if not all(any(same_minimum(catalogue, start, one) for one in group) for start in starts[:count]):
+            group = replace(catalogue, group, starts[:count]) or group
