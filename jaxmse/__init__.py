@@ -5,14 +5,15 @@ Start with `read_recording`, `read_model` and `locate`, or with `example`. docs/
 
 from importlib.metadata import version as _version
 
+from . import admm
 from ._admm.focus import focus_source
-from ._admm.model import model_terms
+from ._admm.model import model_terms, primal_dual
 from ._admm.peaks import find_peaks
 from ._files.models.velocity import read_model
 from ._files.waveforms.recording import read_recording
 from ._inversion.differentiating import DifferentiableFit
 from ._inversion.loop import init, step
-from ._inversion.problem import Problem, State
+from ._inversion.problem import State
 from ._inversion.refinement import projected_misfit, refine
 from ._inversion.searching import find_events, image_source, imaging, pick_events
 from ._inversion.settings import AS_PRINTED, Settings
@@ -47,6 +48,7 @@ from ._types.terms import StationTerms
 from ._workflow.assembling import make_result
 from ._workflow.checks import check_adjoint, check_gradient, check_model_terms, check_prox
 from ._workflow.locating import locate
+from ._workflow.posing import Problem
 from ._workflow.predicting import plot_fit
 from ._workflow.result import Result, load_result
 from ._workflow.simulating import ricker, simulate
@@ -82,6 +84,7 @@ __all__ = [
     "TotalVariation",
     "VelocityModel",
     "VelocityProfile",
+    "admm",
     "assimilate",
     "check_adjoint",
     "check_gradient",
@@ -120,6 +123,7 @@ __all__ = [
     "plot_update",
     "plot_wavefield",
     "prepare",
+    "primal_dual",
     "projected_misfit",
     "read_model",
     "read_recording",

@@ -1,8 +1,4 @@
-"""Lines 3 and 5-8 of Algorithm 1: the inner loop, which focuses the source.
-
-The data-assimilated wavefield for a source b satisfies A u = b + G^H (G G^H + eta I)^-1 (d - G b), with
-G = P A^-1 and eta = lambda / mu. The loop only ever needs A u, so it runs on G and forms no wavefield.
-"""
+"""Lines 5-8: the inner loop, which focuses the source."""
 
 from functools import partial
 from typing import Any
@@ -13,13 +9,14 @@ import jax.numpy as jnp
 from .._regularizers.adapter import with_regularizer
 from .._regularizers.berhu import Berhu
 from .._regularizers.protocols import Penalty
-from .._types.errors import one_of
+from .._solvers.cg import unit_scale
+from .._types.errors import InputError, one_of
 from .._types.image import SourceImage
 from .._types.pytree import Array, pytree
-from .coupling import COUPLINGS, coupled_prox, magnitudes
+from .assimilation import assimilated_source, damped_inverse
+from .shrinkage import COUPLINGS, coupled_prox, magnitudes
 
 MOST_ITERATIONS, TOLERANCE = 300, 2e-3
-POWER_STEPS = 30
 
 
 @pytree
@@ -37,24 +34,6 @@ class Imaging:
     multiplier: Array = 0.0
 
 
-def _largest_eigenvalue(gram: Array) -> Array:
-    """By power iteration, which is several times quicker than a decomposition."""
-
-    def step(vector: Array, _: None) -> tuple[Array, Array]:
-        image = gram @ vector
-        length = jnp.sqrt(jnp.sum(image.real**2 + image.imag**2, axis=-2, keepdims=True) + 1e-36)
-        return image / length, length
-
-    start = jnp.exp(1j * jnp.arange(gram.shape[-1]) ** 2).astype(gram.dtype)[:, None] + 0 * gram[..., :1]
-    return jax.lax.scan(step, start, length=POWER_STEPS)[1][-1]
-
-
-def damped_inverse(gram: Array, penalty_ratio: Array) -> Array:
-    """(gram + eta I)^-1, with eta a share of the largest eigenvalue."""
-    largest = _largest_eigenvalue(gram)
-    return jnp.linalg.inv(gram / largest + penalty_ratio * jnp.eye(gram.shape[-1])) / largest
-
-
 @partial(jax.jit, static_argnames=("coupling", "iterations", "momentum"))
 def _focus(
     imaging: Imaging,
@@ -70,20 +49,16 @@ def _focus(
     columns = imaging.columns.reshape(shape[0], -1, imaging.columns.shape[-1])
     inverse = damped_inverse(columns.mT @ columns.conj(), penalty_ratio)
 
-    def assimilate(matrix: Array, weighting: Array, data: Array, source: Array) -> Array:
-        misfit = weighting @ (data - source.ravel() @ matrix)
-        return source + jnp.conj(matrix @ jnp.conj(misfit)).reshape(source.shape)
+    def assimilate(source: Array, data: Array) -> Array:
+        return jax.vmap(assimilated_source)(columns, inverse, data, source)
 
     zero = jnp.zeros(shape, columns.dtype)
     # Regularizers see a first image whose peak is one, whatever the units of the traces.
-    scale = jnp.maximum(
-        magnitudes(jax.vmap(assimilate)(columns, inverse, imaging.data, zero), coupling).max(), 1e-30
-    )
+    size = unit_scale(imaging.data)
+    scale = size * jnp.maximum(magnitudes(assimilate(zero, imaging.data / size), coupling).max(), 1e-30)
 
     def iterate(previous: Array, ahead: Array, _: Array, count: Array, __: Array) -> Any:
-        unshrunk = (
-            jax.vmap(assimilate)(columns, inverse, imaging.data / scale, ahead) + imaging.multiplier / scale
-        )
+        unshrunk = assimilate(ahead, imaging.data / scale) + imaging.multiplier / scale
         source = coupled_prox(unshrunk, regularizer, threshold, coupling).astype(columns.dtype)
         push = count / (count + 3) if momentum else 0
         now, before = jax.lax.stop_gradient((source, ahead))
@@ -95,8 +70,17 @@ def _focus(
 
     start = zero, zero, zero, 0 * scale, jnp.inf + 0 * scale
     (source, _, unshrunk, _, change), _ = jax.lax.scan(unless_converged, start, length=iterations)
-    source, unshrunk = scale * source, scale * unshrunk
-    return source, unshrunk, magnitudes(source, coupling), magnitudes(unshrunk, coupling), change
+    images = magnitudes(source, coupling), magnitudes(unshrunk, coupling)
+    return *(scale * part for part in (source, unshrunk, *images)), change
+
+
+def require_plain(regularizer: Any) -> None:
+    """Raise if a source regularizer has a `transform`, which nodes that are picked here and there lack."""
+    if hasattr(regularizer, "transform"):
+        raise InputError(
+            f"{type(regularizer).__name__} has a transform, which only a model regularizer may; the source "
+            "is held on scattered nodes. Give a source regularizer whose prox acts on the values themselves."
+        )
 
 
 def focus_source(
@@ -118,6 +102,7 @@ def focus_source(
     data, the columns and the regularizer's parameters.
     """
     one_of(coupling, COUPLINGS, "coupling")
+    require_plain(regularizer)
     image = with_regularizer(
         Berhu() if regularizer is None else regularizer,
         lambda held: _focus(
@@ -126,3 +111,16 @@ def focus_source(
     )
     # Positions stay out of single precision, which cannot hold UTM coordinates.
     return SourceImage(imaging.nodes, imaging.points, *image)
+
+
+def focus_with(imaging: Imaging, choices: Any) -> SourceImage:
+    """`focus_source` with the regularizer and the options of some `Choices`."""
+    return focus_source(
+        imaging,
+        choices.source_regularizer,
+        coupling=choices.coupling,
+        threshold=choices.threshold,
+        penalty_ratio=choices.penalty_ratio,
+        iterations=choices.inner_iterations,
+        momentum=choices.momentum,
+    )

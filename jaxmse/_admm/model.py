@@ -1,25 +1,28 @@
-"""Line 11 of Algorithm 1: the regularized, bounded update of squared slowness."""
+"""Line 11: the regularized, bounded update of squared slowness."""
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._physics.acoustic.helmholtz import Helmholtz, Stencil, mesh_slowness
-from .._physics.acoustic.mesh import averaging_matrices, to_mesh
+from .._physics.acoustic.helmholtz import Helmholtz, Stencil
 from .._regularizers.adapter import with_regularizer
+from .._regularizers.protocols import Penalty
+from .._solvers.cg import unit_scale
 from .._solvers.primal_dual import minimise_regularized
-from .._types.errors import ConvergenceWarning
-from .._types.model import VelocityModel
-from .._types.pytree import Array, real_type
-from .wavefields import Multipliers, Wavefields
+from .._solvers.protocols import Solution
+from .._types.pytree import Array
+from .assimilation import largest_eigenvalue
+from .choices import Choices
+from .state import Iterate, System
 
-# The curvature added everywhere, as a share of its mean: it holds unlit parts of the model still.
-DAMPING = 2.0
 # A regularizer of weight one removes detail that is smaller than about this many shortest wavelengths.
 DETAIL = 0.4
+# Curvature below this share of the mean is rounding. It is always added.
+LEAST_DAMPING = 1e-3
+# By default the velocity may go this factor beyond the starting model's range.
+LEEWAY = 1.2
 
 
 def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[Array, Array]:
@@ -33,100 +36,77 @@ def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[A
 
 
 @jax.jit
-def _band_terms(
-    stencils: Stencil, squared_slowness: Array, wavefields: Array, sources: Array, penalties: Array
-) -> Any:
-    hessian, linear = jax.vmap(
-        lambda stencil, *fields: model_terms(Helmholtz(stencil, squared_slowness), *fields)
-    )(stencils, wavefields, sources)
-    return jnp.tensordot(penalties, hessian, 1), jnp.tensordot(
-        penalties, hessian * squared_slowness - linear, 1
-    )
-
-
-def quadratic(
-    fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel
-) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal of H_k and the gradient H_k m - g_k, on the model's grid.
+def quadratic(system: System, state: Iterate) -> tuple[Array, Array]:
+    """The diagonal of H_k and the gradient H_k m - g_k, for m over the start's, and a mean H_k of one.
 
     Each frequency's lambda is the largest eigenvalue of its G G^H, so that it counts as its data do.
     """
-    hessian, gradient = np.zeros((2, *model.velocity.shape))
-    largest = np.linalg.eigvalsh(fields.grams)[:, -1]
-    for number, ((mesh, members), stencils, wavefields, sources) in enumerate(fields.bands):
-        if multipliers is not None:
-            sources = sources - multipliers.wave[number]
-        penalties = (largest[members] * mesh.spacing**mesh.ndim).astype(real_type())
-        terms = _band_terms(stencils, mesh_slowness(model, mesh), wavefields, sources, penalties)
-        back = tuple(matrix.T for matrix in averaging_matrices(model.grid, mesh))
-        hessian += to_mesh(np.asarray(terms[0]) * mesh.interior(), back)
-        gradient += to_mesh(np.asarray(terms[1]) * mesh.interior(), back)
-    return hessian, gradient
+    squared_slowness, size = system.on_mesh(state.model), unit_scale(state.wavefields)
 
+    def terms(stencil: Stencil, wavefield: Array, source: Array) -> tuple[Array, Array]:
+        hessian, linear = model_terms(Helmholtz(stencil, squared_slowness), wavefield, source)
+        return hessian, hessian * squared_slowness - linear
 
-def _descent(
-    fields: Wavefields, multipliers: Multipliers | None, model: VelocityModel, start: VelocityModel
-) -> tuple[np.ndarray, np.ndarray]:
-    """H_k with a mean of one, and the damped step that it gives, both for the relative change from
-    `start`.
-    """
-    hessian, gradient = quadratic(fields, multipliers, model)
-    hessian, gradient = hessian * start.velocity**-4.0, gradient * start.velocity**-2.0
-    return hessian / hessian.mean(), -gradient / (hessian + DAMPING * hessian.mean())
-
-
-def _lit_size(change: np.ndarray, hessian: np.ndarray) -> float:
-    return float(np.sqrt(np.average(change**2, weights=hessian)))
-
-
-def relaxation_of(
-    fields: Wavefields, multipliers: Multipliers | None, before: VelocityModel, after: VelocityModel
-) -> float:
-    """How many times longer a step was than the paper's."""
-    hessian, descent = _descent(fields, multipliers, before, before)
-    return _lit_size((before.velocity / after.velocity) ** 2 - 1, hessian) / (
-        _lit_size(descent, hessian) or 1
+    sources = state.source - state.wave_multiplier
+    penalties = largest_eigenvalue(state.gram)
+    hessian, gradient = (
+        system.on_grid(jnp.tensordot(penalties / penalties.max(), part, 1))
+        for part in jax.vmap(terms)(system.stencils, state.wavefields / size, sources / size)
     )
+    hessian, gradient = hessian * system.start * system.start, gradient * system.start
+    return hessian / hessian.mean(), gradient / hessian.mean()
 
 
-def regularized(
-    curvature: np.ndarray,
-    target: np.ndarray,
-    regularizer: Any,
-    strength: float,
-    limits: tuple[np.ndarray, ...],
-) -> np.ndarray:
-    """The primal-dual step: the minimiser of a diagonal quadratic and the regularizer, within limits."""
-    curvature, target, low, high = (part.astype(real_type()) for part in (curvature, target, *limits))
-    found = with_regularizer(
-        regularizer, lambda held: minimise_regularized(curvature, target, held, float(strength), (low, high))
-    )
-    if not found.converged:
-        warnings.warn(
-            f"the model step did not converge (relative change {found.residual:.2g}); check the "
-            "regularizer with check_prox, or lower its weight.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    return np.asarray(found.value, dtype=float)
+def lit_size(change: Array, hessian: Array) -> Array:
+    """The root mean square of a change, where the waves go."""
+    return jnp.sqrt(jnp.sum(hessian * change**2) / hessian.sum() + 1e-30)
 
 
-def printed_step(
-    survey: Any,
-    fields: Wavefields,
-    multipliers: Multipliers | None,
-    start: VelocityModel,
-    regularizer: Any,
-    bounds: tuple[float, float],
-) -> VelocityModel:
-    """Minimise R + lambda (m'Hm / 2 - g'm) within velocity bounds, with the wavefields held still.
+def primal_dual(
+    curvature: Array,
+    target: Array,
+    regularizer: Penalty,
+    *,
+    strength: Array = 1.0,
+    bounds: tuple[Array, Array] = (-jnp.inf, jnp.inf),
+    tolerance: float = 1e-3,
+    max_iterations: int = 3000,
+) -> Solution:
+    """Minimise sum(curvature * (x - target)^2) / 2 + strength * R(x) within bounds (Chambolle and Pock).
 
-    The unknown is the relative change from the starting model, so that the regularizer defends that model
-    and its weight has no units.
+    `curvature` should be positive and average about one. The answer has `value`, `converged`, `iterations`,
+    and a `residual`: the relative change of x over the last 25. `jit`, `vmap` and `grad` pass through it.
+
+    >>> import jaxmse
+    >>> found = primal_dual(1.0, jnp.array([0.0, 0.0, 1.0, 1.0]), jaxmse.TotalVariation(), strength=0.2)
+    >>> [round(value, 2) for value in found.value.tolist()]
+    [0.1, 0.1, 0.9, 0.9]
     """
-    hessian, descent = _descent(fields, multipliers, survey.model, start)
-    strength = DETAIL * survey.wavelength / start.spacing * _lit_size(descent, hessian)
-    limits = tuple((start.velocity / bound) ** 2 - 1 for bound in bounds[::-1])
-    target = (start.velocity / survey.model.velocity) ** 2 - 1 + descent
-    change = regularized(hessian + DAMPING, target, regularizer, strength, limits)
-    return start.with_velocity(np.clip(start.velocity / np.sqrt(1 + change), *bounds))
+
+    def solve(held: Any) -> Solution:
+        arrays = curvature, jnp.asarray(target, float), held, strength, bounds
+        return minimise_regularized(*arrays, tolerance=tolerance, max_iterations=max_iterations)
+
+    return with_regularizer(regularizer, solve)
+
+
+def fit_model(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
+    """Line 11: minimise R + lambda (m'Hm / 2 - g'm) within the velocity's bounds, with u and s held.
+
+    The paper has no `model_damping`, and regularizes the model itself, not its change from the start.
+    """
+    hessian, gradient = quadratic(system, replace(state, image=None))
+    curvature = hessian + choices.model_damping + LEAST_DAMPING
+    step = -gradient / curvature
+    # The unknown is (m - centre) / unit, so that the regularizer's weight has no units.
+    centre, unit = (system.start, system.start) if choices.regularize_change else (0.0, system.start.mean())
+    slowest, fastest = system.velocity_range
+    slowest, fastest = choices.velocity_bounds or (slowest / LEEWAY, fastest * LEEWAY)
+    found = primal_dual(
+        curvature * (unit / system.start) ** 2,
+        (state.model + step * system.start - centre) / unit,
+        choices.model_regularizer,
+        strength=DETAIL * system.wavelength / system.grid.spacing * lit_size(step, hessian),
+        bounds=((fastest**-2 - centre) / unit, (slowest**-2 - centre) / unit),
+    )
+    return replace(state, model=centre + unit * found.value, converged=state.converged & found.converged)

@@ -1,4 +1,4 @@
-"""Line 9 of Algorithm 1: the peak finder."""
+"""The peak finder of line 9."""
 
 from collections.abc import Callable
 

@@ -1,177 +1,66 @@
-"""Line 10 of Algorithm 1 over all frequencies: the joint update of wavefields and signatures."""
+"""Line 10: the joint update of wavefields and signatures, by preconditioned CG."""
 
-import warnings
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
-from .._physics.acoustic.assimilation import Preconditioner, assimilate
-from .._physics.acoustic.bands import Band, design_bands
+from .._physics.acoustic.assimilation import Preconditioner, assimilate_events
 from .._physics.acoustic.forward import event_fields
-from .._physics.acoustic.gridded import GriddedGreen
-from .._physics.acoustic.helmholtz import Helmholtz, Stencil, design_stencils, mesh_slowness
-from .._physics.acoustic.points import point_weights, receiver_response
-from .._physics.acoustic.survey import AcousticMedium
-from .._physics.acoustic.tabulate import plan_table
-from .._types.errors import ConvergenceWarning, InputError
-from .._types.progress import Progress
-from .._types.pytree import Array, complex_type, real_type
+from .._physics.acoustic.helmholtz import Helmholtz
+from .._solvers.cg import unit_scale
+from .._types.pytree import Array
+from .assimilation import largest_eigenvalue
+from .choices import Choices
+from .green import green_functions
+from .state import Iterate, System
 
-# The wavefields only give a direction for the model step, which a loose solve does as well as a tight one.
-TOLERANCE = 0.02
-# Events are padded to a multiple of this, so that one more seldom recompiles.
-EVENT_BLOCK = 6
+# The relative residual of CG. Its preconditioner is nearly exact, so one or two iterations reach this.
+TOLERANCE = 5e-3
 
 
-class PointSources(NamedTuple):
-    """The paper's Phi and s: rows of positions, of their terms' coefficients and of their spectra."""
+@partial(jax.jit, static_argnames="preconditioner")
+def _solved(system: System, state: Iterate, penalty_ratio: Array, preconditioner: Preconditioner) -> Iterate:
+    squared_slowness, size = system.on_mesh(state.model), unit_scale(system.data)
+    events = event_fields(system.mesh, state.positions, state.tensors)
 
-    positions: np.ndarray
-    tensors: np.ndarray
-    signatures: np.ndarray
+    @jax.checkpoint
+    def one(frequency: Any) -> Any:
+        stencil, weights, data, wave_multiplier, data_multiplier, gram = frequency
+        found, heard = assimilate_events(
+            Helmholtz(stencil, squared_slowness),
+            system.receivers,
+            data - data_multiplier,
+            source=-wave_multiplier,
+            events=events,
+            penalty=penalty_ratio * largest_eigenvalue(gram),
+            weights=weights,
+            region=system.mesh.interior(),
+            gram=gram,
+            preconditioner=preconditioner,
+            solver=system.solver,
+            tolerance=TOLERANCE if state.model.dtype == jnp.float32 else None,
+        )
+        left = (data - heard.columns @ (heard.fitting @ data)) / size
+        return found, jnp.sum(left.real**2 + left.imag**2)
 
-
-class BandFields(NamedTuple):
-    """One band's stencils, and its wavefields u and event sources Phi s as (frequency, *mesh)."""
-
-    band: Band
-    stencils: Stencil
-    wavefields: np.ndarray
-    sources: np.ndarray
-
-
-class Wavefields(NamedTuple):
-    """The joint update's answer. `data` and `recorded`, which is P u, are (frequency, receiver), weighted.
-
-    `weights` turn a sampled field into those data. `grams` are the weighted G G^H over the model, for a
-    cell of unit size.
-    """
-
-    bands: tuple[BandFields, ...]
-    data: np.ndarray
-    recorded: np.ndarray
-    weights: np.ndarray
-    grams: np.ndarray
-    residual: float
-
-
-class Multipliers(NamedTuple):
-    """The scaled multipliers: v / lambda for each band as (frequency, *mesh), and w / mu like the data."""
-
-    wave: tuple[np.ndarray, ...]
-    data: np.ndarray
-
-
-def _joint(
-    stencil: Stencil,
-    arrays: dict[str, Array],
-    squared_slowness: Array,
-    receivers: Any,
-    events: Array,
-    preconditioner: Preconditioner,
-    solver: Any,
-) -> Any:
-    operator = Helmholtz(stencil, squared_slowness)
-    found = assimilate(
-        operator,
-        receivers,
-        arrays["data"],
-        source=events @ arrays["signatures"] - arrays["multiplier"],
-        events=events,
-        penalty=arrays["penalty"],
-        weights=arrays["weights"],
-        region=operator.mesh.interior(),
-        gram=arrays["gram"],
-        preconditioner=preconditioner,
-        solver=solver,
-        tolerance=TOLERANCE,
-    )
-    return (
-        found,
-        events @ (arrays["signatures"] + found.signatures),
-        arrays["weights"] * receivers.sample(found.wavefield),
+    multipliers = state.wave_multiplier, state.data_multiplier
+    found, left = jax.lax.map(one, (system.stencils, system.weights, system.data, *multipliers, state.gram))
+    return replace(
+        state,
+        wavefields=found.wavefield,
+        source=jnp.moveaxis(events @ found.signatures.T, -1, 0),
+        signatures=found.signatures,
+        misfit=left.sum() / jnp.sum(jnp.abs(system.data / size) ** 2),
+        converged=state.converged & found.converged.all(),
     )
 
 
-def joint_update(
-    survey: AcousticMedium,
-    data: np.ndarray,
-    channels: np.ndarray,
-    sources: PointSources,
-    multipliers: Multipliers | None,
-    penalty_ratio: float,
-    preconditioner: Preconditioner,
-    progress: Progress,
-) -> Wavefields:
-    """Data-assimilated wavefields for some sources, with their signatures left free.
-
-    `data` are spectra (frequency, receiver), which have been multiplied by the weights in `channels`.
-    """
-    setup, green, devices = survey.setup, survey.green, survey.setup.devices
-    if not isinstance(green, GriddedGreen):
-        raise InputError(
-            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with "
-            "layered=False."
-        )
-    response = receiver_response(2 * np.pi * setup.frequencies, setup.component)
-    grams = np.array([green.gram(index) * np.outer(channels, channels) for index in range(len(data))])
-    largest = np.linalg.eigvalsh(grams)[:, -1]
-    padding = -len(sources.positions) % EVENT_BLOCK
-    signatures = np.pad(sources.signatures, ((0, padding), (0, 0))).T
-
-    bands, tasks = design_bands(setup.model, setup.frequencies, setup.points_per_wavelength), []
-    for number, (mesh, members) in enumerate(bands):
-        events = event_fields(mesh, sources.positions, sources.tensors)
-        shared = (
-            mesh_slowness(setup.model, mesh),
-            point_weights(mesh, setup.local_receivers, vertical=setup.component == "vertical"),
-            np.pad(events, [(0, 0)] * mesh.ndim + [(0, padding)]).astype(real_type()),
-        )
-        tasks += [(number, chunk, shared) for chunk in devices.chunks(members)]
-
-    def solve(task: Any) -> Any:
-        number, chunk, shared = task
-        mesh, members = bands[number]
-        cell, rows = mesh.spacing**mesh.ndim, [members.index(index) for index in chunk]
-        arrays = {
-            "data": data[chunk] - (0 if multipliers is None else multipliers.data[chunk]),
-            "signatures": signatures[chunk],
-            "multiplier": np.zeros((len(chunk), *mesh.shape))
-            if multipliers is None
-            else multipliers.wave[number][rows],
-            "weights": np.outer(response[chunk], channels),
-            "gram": cell * grams[chunk],
-        }
-        arrays = {name: values.astype(complex_type()) for name, values in arrays.items()}
-        arrays["penalty"] = (penalty_ratio * cell * largest[chunk]).astype(real_type())
-        stencils = design_stencils(mesh, setup.frequencies[chunk], setup.model.velocity_range, setup.quality)
-        return devices.fetch(devices.run(_joint, (stencils, arrays), shared, preconditioner, setup.solver))
-
-    solved: dict[int, Any] = {}
-    residual, converged = 0.0, True
-    workers = plan_table(setup, green.layout)[1].workers
-    for (_, chunk, _), (found, placed, recorded) in zip(tasks, devices.each(solve, tasks, workers)):
-        solved.update(zip(chunk, zip(found.wavefield, placed, recorded)))
-        residual, converged = max(residual, float(found.residual.max())), converged and found.converged.all()
-        progress("Wavefields", len(solved), len(data))
-    if not converged:
-        warnings.warn(
-            f"the wavefield solve did not converge (relative residual {residual:.2g}); raise "
-            "wave_penalty_ratio or use a stronger preconditioner.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    fields = tuple(
-        BandFields(
-            band,
-            design_stencils(
-                band.mesh, setup.frequencies[band.members], setup.model.velocity_range, setup.quality
-            ),
-            np.array([solved[index][0] for index in band.members]),
-            np.array([solved[index][1] for index in band.members]),
-        )
-        for band in bands
-    )
-    return Wavefields(
-        fields, data, np.array([solved[index][2] for index in range(len(data))]), channels, grams, residual
-    )
+def fit_wavefields(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
+    """Line 10: u and s for the state's events. With no events, u is the source-free wavefield of line 3."""
+    gram = green_functions(system, state.model).gram if state.gram is None else state.gram
+    bare = replace(state, image=None, gram=gram)
+    solved = _solved(system, bare, choices.wave_penalty_ratio, choices.preconditioner)
+    return replace(solved, image=state.image)

@@ -5,14 +5,15 @@ velocity. Here the curvature is that of the misfit with both eliminated. The bou
 split off by ADMM into the paper's primal-dual step, whose metric is H_k.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import fft
 
-from .._admm.model import DAMPING, quadratic, regularized
-from .._admm.wavefields import Wavefields
+from .._admm.model import primal_dual
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.evidence import unseen_delays, weigh
 from .._likelihood.forward import ForwardModel
@@ -20,10 +21,13 @@ from .._likelihood.unknowns import BEFORE, Fit
 from .._physics.acoustic.mesh import to_mesh
 from .._physics.acoustic.scattering import Coarse, Scattering
 from .._physics.protocol import Medium
+from .._regularizers.smooth import Smooth
 from .._search.matching import matched
 from .._search.moves import falls, prune, settle
 from .._solvers.subspace import Subspace
+from .._types.errors import ConvergenceWarning
 from .._types.model import VelocityModel
+from .._types.pytree import Array, real_type
 from .cycles import Wanted, strongest
 from .errors import with_typical_errors
 from .reduced import Observed, Reduced, observe
@@ -46,6 +50,8 @@ EDGE_COST = 3.0
 LOOSER = 6.0
 # An update recovers only part of a model's error. The whole is taken to be this many times the change.
 GROWTH = 1.5
+# What is added to H_k, as a share of its mean, in the metric of the splitting.
+DAMPING = 2.0
 
 
 class Splitting(NamedTuple):
@@ -78,6 +84,25 @@ def _model(wanted: Wanted, coarse: Coarse, change: np.ndarray) -> VelocityModel:
             start.velocity * np.exp(-to_mesh(change, coarse.tents(Coarse.over(start.grid)))), *wanted.bounds
         )
     )
+
+
+def _suits_any_grid(regularizer: Any) -> bool:
+    """Whether a regularizer is one of ours with plain weights. Any other may know the model's own nodes."""
+    ours = type(regularizer).__module__.startswith("jaxmse.") and not isinstance(regularizer, Smooth)
+    return ours and not any(map(np.ndim, jax.tree.leaves(regularizer)))
+
+
+def _regularized(metric: Array, target: Array, regularizer: Any, strength: float, limits: Any) -> np.ndarray:
+    metric, target, low, high = (part.astype(real_type()) for part in (metric, target, *limits))
+    found = primal_dual(metric, target, regularizer, strength=float(strength), bounds=(low, high))
+    if not found.converged:
+        warnings.warn(
+            f"the model step did not converge (relative change {found.residual:.2g}); check the "
+            "regularizer with check_prox, or lower its weight.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return np.asarray(found.value, dtype=float)
 
 
 def _gauss_newton(
@@ -117,7 +142,7 @@ def _gauss_newton(
     for count, products in enumerate(PRODUCTS, 1):
         tie = modes_of(penalty * stiffness * metric * (change - dual - now.change))
         free = now.change + field(system.solve(pull + tie, penalty, products))
-        change = regularized(
+        change = _regularized(
             metric,
             free + dual,
             wanted.regularizer,
@@ -204,20 +229,20 @@ def _with_posterior(catalogue: Catalogue, start: Medium, spread: float, length: 
     return Catalogue(replace(forward, calibration=calibration), catalogue.fits)
 
 
-def joint_steps(catalogue: Catalogue, wanted: Wanted, fields: Wavefields | None) -> Catalogue:
+def joint_steps(catalogue: Catalogue, wanted: Wanted, hessian: np.ndarray | None) -> Catalogue:
     """Gauss-Newton steps in the velocity and the events together, from low frequencies to high.
 
-    The catalogue comes back as it was unless the score is lower in the new model.
+    `hessian` is H_k on the model's grid. Without it, each event's own wavefield gives one. The catalogue
+    comes back as it was unless the score is lower in the new model.
     """
     start, forward, fits = wanted.start.model, catalogue.forward, strongest(catalogue, MOST_EVENTS)
     survey: Any = forward.medium
-    coarse, fine = Coarse.over(start.grid, survey.wavelength / 2), Coarse.over(start.grid)
-    change = to_mesh(
-        np.log(start.velocity / survey.model.velocity), tuple(map(np.linalg.pinv, coarse.tents(fine)))
-    )
-    lit = fields and to_mesh(
-        quadratic(fields, None, survey.model)[0] * start.velocity**-4.0, fine.tents(coarse)
-    )
+    coarse = fine = Coarse.over(start.grid)
+    change = np.log(start.velocity / survey.model.velocity)
+    if _suits_any_grid(wanted.regularizer):
+        coarse = Coarse.over(start.grid, survey.wavelength / 2)
+        change = to_mesh(change, tuple(map(np.linalg.pinv, coarse.tents(fine))))
+    lit = None if hessian is None else to_mesh(hessian, fine.tents(coarse))
     first = now = Splitting(change, 0 * change)
     observed, places = observe(catalogue, fits), np.array([fit.position for fit in fits])
     positions = places

@@ -5,7 +5,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._admm.coupling import COUPLINGS
+from .._admm.shrinkage import COUPLINGS
+from .._inversion.settings import ALGORITHMS
 from .._types.recording import COMPONENTS
 from .._workflow.preparing import SOURCES
 
@@ -13,6 +14,10 @@ from .._workflow.preparing import SOURCES
 ACOUSTIC_OPTIONS = ("frequency_count", "points_per_wavelength", "layered", "quality")
 SURVEY_OPTIONS = ("depth", "region", "source", "memory_gb", *ACOUSTIC_OPTIONS)
 SETTINGS = (
+    "algorithm",
+    "least_signature",
+    "model_damping",
+    "regularize_change",
     "update_velocity",
     "velocity_bounds",
     "max_iterations",
@@ -180,6 +185,12 @@ def build_parser() -> argparse.ArgumentParser:
         "--scheduler", metavar="ADDRESS", help="or on a Dask scheduler's, whose workers see the same files"
     )
     group = locate.add_argument_group("inversion (see docs/settings.md)")
+    group.add_argument("--algorithm", choices=ALGORITHMS, help="admm: the paper's Algorithm 1 alone")
+    group.add_argument(
+        "--regularize-change",
+        action=argparse.BooleanOptionalAction,
+        help="whether admm penalises the model's change (default), or the model as the paper does",
+    )
     group.add_argument("--velocity-bounds", **_pair("MIN", "MAX"), help="in m/s")
     group.add_argument("--coupling", choices=COUPLINGS, help="how the source prox ties frequencies together")
     for flag, kind, text in (
@@ -191,6 +202,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("--threshold", float, "of the source prox, as a share of the first image's peak"),
         ("--penalty-ratio", float, "lambda / mu of the inner loop, relative to the largest eigenvalue"),
         ("--wave-penalty-ratio", float, "the same for the velocity update"),
+        ("--model-damping", float, "of admm's model step, over the mean curvature; the paper has 0"),
+        ("--least-signature", float, "of an event of admm, as a share of the largest"),
         ("--min-snr", float, "matched power over noise that an event needs"),
         ("--min-coherence", float, "share of an event's energy that must be coherent"),
         ("--velocity-uncertainty", float, "relative error of the velocity, for the ellipses (default: 0.02)"),

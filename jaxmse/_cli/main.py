@@ -107,9 +107,8 @@ def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Surve
             f"note: Chose the band {args.band[0]:g}-{args.band[1]:g} Hz from the data; --band sets another.",
             file=sys.stderr,
         )
-    options = ({"layered": False} if getattr(args, "update_velocity", False) else {}) | _given(
-        args, SURVEY_OPTIONS
-    )
+    gridded = getattr(args, "update_velocity", False) or getattr(args, "algorithm", None) == "admm"
+    options = ({"layered": False} if gridded else {}) | _given(args, SURVEY_OPTIONS)
     return prepare(
         model,
         recording.receivers,

@@ -96,15 +96,9 @@ class DifferentiableFit:
 
     def _values(self, samples: Array) -> Array:
         """The tiles of other traces, under the same filter."""
-        traces = self._forward.traces
         if np.shape(samples) != self.traces.shape:
             raise InputError(f"traces have shape {np.shape(samples)}; give {self.traces.shape}.")
-        bins = traces.lowest + np.arange(traces.passed.shape[1])
-        spectra = jnp.fft.rfft(samples - self.traces, traces.length)[:, bins] * traces.passed / traces.length
-        frequencies = bins / (traces.length * self._dt)
-        fourier = np.exp(2j * np.pi * np.outer(frequencies, traces.times[self._tiles])).astype(complex_type())
-        windows = traces.tiling.windows_at(frequencies).astype(real_type())
-        return self._recorded + (spectra[:, None] * windows) @ fourier
+        return self._recorded + self._forward.traces.tiles_of(samples - self.traces, self._dt, self._tiles)
 
     def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
         forward, medium, tensor = (

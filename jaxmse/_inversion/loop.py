@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._solvers.threads import one_blas_thread
+from .alone import step_alone
 from .problem import Problem, State
 from .searching import find_events
 from .updating import update_stations
@@ -49,6 +50,8 @@ def step(problem: Problem, state: State) -> State:
     """Lines 4-13: one outer iteration."""
     if state.done:
         return state
+    if problem.settings.algorithm == "admm":
+        return step_alone(problem, state)
     # After the first update, a search is repeated only if an update has changed what it would see.
     idle = state.iteration > 1 and state.previous is not None and _converged(problem, state.previous, state)
     state = replace(state if idle else find_events(problem, state), iteration=state.iteration + 1)

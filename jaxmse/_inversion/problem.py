@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._admm.wavefields import Multipliers, Wavefields
+from .._admm.state import Iterate, System
 from .._calibration.cycles import Wanted
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
@@ -15,7 +15,7 @@ from .._likelihood.terms import Calibration, with_noise_levels, with_terms
 from .._likelihood.unknowns import Fit
 from .._physics.protocol import Medium, Physics
 from .._physics.user import UserMedium
-from .._search.onsets import Trigger
+from .._search.envelopes import Trigger
 from .._search.targets import Target
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
@@ -25,11 +25,13 @@ from .._types.findings import Record
 from .._types.image import SourceImage
 from .._types.model import VelocityModel
 from .._types.progress import Progress, silent
-from .._types.pytree import Array, pytree, static
+from .._types.pytree import Array, concrete, is_traced, pytree, static
 from .._types.recording import Recording
 from .._types.terms import StationTerms
-from .settings import Settings
+from .alone import can_run, posed, require_affordable
+from .settings import Settings, completed
 from .strategies import strategy_for
+from .wavefields import Multipliers, Wavefields
 
 
 def require_room(length: float | None, period: float, band: tuple[float, float]) -> None:
@@ -47,10 +49,7 @@ class Criteria(NamedTuple):
 
 
 class Problem:
-    """A recording, the survey or `Physics` that it is located in, and any `Settings` as keywords.
-
-    `shots` are sources at known places, with rough times. `station_terms` are those to start from.
-    """
+    """A recording, the medium that it is located in, and any `Settings` as keywords."""
 
     def __init__(
         self,
@@ -64,12 +63,23 @@ class Problem:
     ) -> None:
         self.survey: Any = survey if isinstance(survey, Medium) else UserMedium(survey, recording)
         self.recording, self.progress = self.survey.align(recording), progress
-        self.shots, self.station_terms, self.settings = shots, station_terms, Settings(**settings)
+        # Under `jax.grad` everything is worked out from the values, and `imaging` adds the derivative.
+        self.traced_traces = self.recording.traces if is_traced(recording.traces) else None
+        self.recording = self.recording if self.traced_traces is None else concrete(self.recording)
+        self.shots, self.station_terms = shots, station_terms
+        self.settings = Settings(**completed(settings, can_run(self.survey)))
         self.bounds = self.settings.bounds(self.survey)
         require_room(self.settings.signature_length, self.survey.period, self.survey.band)
         self.strategy = strategy_for(self.survey)
         if self.settings.update_velocity:
             self.survey.require_updatable()
+        if self.settings.algorithm == "admm":
+            require_affordable(self.survey.setup)
+
+    @cached_property
+    def system(self) -> System:
+        """What Algorithm 1 solves when it runs alone."""
+        return posed(self)
 
     @cached_property
     def traces(self) -> Traces:
@@ -140,7 +150,7 @@ class State:
     terms and the typical errors. `image` is the last inner loop's answer, and `targets` has every image of
     that search. `brightness` is the source image of all searches that found something, over the search
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
-    `previous` is the state before the last update.
+    `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone.
     """
 
     survey: Any = static()
@@ -160,6 +170,7 @@ class State:
     searches: int = static(default=0)
     tried: tuple[Trigger, ...] = ()
     unlisted: tuple[Fit, ...] = ()
+    iterate: Iterate | None = None
 
     @property
     def model(self) -> VelocityModel:

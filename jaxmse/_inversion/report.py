@@ -1,12 +1,15 @@
 """From a state to physical events and signatures."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._admm.state import Iterate
 from .._calibration.clocks import clock_errors
 from .._likelihood.forward import ForwardModel
+from .._likelihood.signatures import at_peak
 from .._likelihood.unknowns import PATTERN_ERROR, Fit
 from .._signal.tiling import ramp
 from .._types.events import Events, term_factors
@@ -29,10 +32,20 @@ def _mechanism(forward: ForwardModel, fit: Fit, own: np.ndarray, sign: float) ->
     return {"tensors": sign * tensor / factors, "tensor_covariances": covariance / np.outer(factors, factors)}
 
 
-def _source(forward: ForwardModel, fit: Fit, own: np.ndarray, dt: float) -> tuple[dict[str, Any], np.ndarray]:
-    """An event's time, size and mechanism as fields of `Events`, and its pulse."""
+def _source(
+    forward: ForwardModel, fit: Fit, own: np.ndarray, dt: float, iterate: Iterate | None
+) -> tuple[dict[str, Any], np.ndarray]:
+    """An event's time, size and mechanism as fields of `Events`, and its pulse.
+
+    Where Algorithm 1 ran alone, its `iterate` has the signature.
+    """
     tiling, half = forward.traces.tiling, math.ceil(forward.length / 2 / dt)
     fields, spectrum, sign = forward.source.measured(forward, fit, own)
+    if iterate is not None:
+        row = np.linalg.norm(iterate.positions - fit.position, axis=1).argmin()
+        spectrum = np.asarray(iterate.signatures)[:, row] * tiling.taper(tiling.frequencies)
+        spectrum = spectrum * tiling.delays(-fit.time)
+        fields = at_peak(forward, fit.time, spectrum)
     samples = (round(fields["times"] / dt) + np.arange(-half, half + 1)) * dt
     pulse = 2 * (tiling.delays(samples - fit.time).conj() @ spectrum).real / tiling.period
     to_the_end = 1 - 2 * np.abs(samples - fields["times"]) / forward.length
@@ -82,10 +95,13 @@ def outcome(problem: Problem, state: State) -> Outcome:
         else:
             spread = spread_of(catalogue, fit, settings.velocity_uncertainty, settings.correlation_length)
             shared.append(spread.shared)
-        fields, pulse = _source(forward, fit, spread.own, dt)
+        fields, pulse = _source(forward, fit, spread.own, dt, None if fit is blank else state.iterate)
         rows.append(fields | _place(forward, fit, spread))
         pulses.append(pulse)
     events = Events(**{name: np.array([row[name] for row in rows], float)[1:] for name in rows[0]})
+    if state.iterate is not None:
+        # Nothing has weighed these rows against noise or echoes.
+        events = replace(events, probability=None)
     order, nodes, weights = np.argsort(events.times), np.flatnonzero(state.brightness), problem.traces.weights
     scale = weights.max() or 1.0
     return Outcome(

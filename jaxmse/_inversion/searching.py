@@ -3,9 +3,10 @@
 import warnings
 from dataclasses import replace
 
+import jax
 import numpy as np
 
-from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, focus_source
+from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, focus_with
 from .._calibration.errors import with_typical_errors
 from .._likelihood.catalogue import Catalogue
 from .._search.leads import Lead, add_shot, best_match
@@ -28,24 +29,20 @@ def imaging(problem: Problem, state: State) -> Imaging:
     """The inner loop's problem, for what the state's events leave of the traces.
 
     Of a long record, it is that of the first stretch. Where the search is from coarse to fine, it is that of
-    the nodes around the highest trigger.
+    the nodes around the highest trigger. `jax.grad` reaches the traces and an acoustic survey's velocity
+    through it, with the weights and the choice of nodes held.
     """
-    found = next(problem.strategy.targets(problem, state), (None, None))[1]
+    samples, change = problem.traced_traces, None
+    if samples is not None:
+        change = problem.traces.tiles_of(samples - jax.lax.stop_gradient(samples), problem.recording.dt)
+    found = next(problem.strategy.targets(problem, state, change), (None, None))[1]
     if found is None:
         raise InputError("nothing that is left of the traces can be imaged; use a state with fewer events.")
     return found
 
 
 def _focused(posed: Imaging, settings: Settings) -> SourceImage:
-    image = focus_source(
-        posed,
-        settings.source_regularizer,
-        coupling=settings.coupling,
-        threshold=settings.threshold,
-        penalty_ratio=settings.penalty_ratio,
-        iterations=settings.inner_iterations,
-        momentum=settings.momentum,
-    )
+    image = focus_with(posed, settings)
     if not np.isfinite(image.values).all():
         raise FloatingPointError(
             "the source image is not finite; test the source regularizer with check_prox."

@@ -1,24 +1,27 @@
 """The choices of the inversion."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from .._admm.coupling import COUPLINGS
-from .._admm.focus import MOST_ITERATIONS
-from .._admm.peaks import PeakFinder, find_peaks
-from .._physics.acoustic.assimilation import Preconditioner, gram_preconditioner
+from .._admm.choices import Choices
+from .._admm.focus import require_plain
+from .._admm.model import LEEWAY
+from .._admm.shrinkage import COUPLINGS
+from .._physics.acoustic.assimilation import gram_preconditioner
 from .._physics.protocol import Medium
 from .._regularizers.adapter import checked_regularizer
-from .._regularizers.berhu import Berhu
-from .._regularizers.protocols import Penalty, require_weights
-from .._regularizers.total_variation import TotalVariation
+from .._regularizers.protocols import require_weights
 from .._types.errors import InputError, checked_range, one_of, positive
 from .._types.model import VelocityModel
 
+ALGORITHMS = ("search", "admm")
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Settings:
+class Settings(Choices):
     """The choices of the inversion, which `Problem` and `locate` take as keywords.
+
+    algorithm: "search", or "admm" for the paper's Algorithm 1 alone, which tests no peak against the traces.
 
     The source image:
         source_regularizer: an object with `prox(x, step)`, or a smooth function.
@@ -32,6 +35,7 @@ class Settings:
         peak_finder: a function from an image and a wavelength to rows of positions.
 
     Counting events:
+        least_signature: with "admm", the least signature of an event, as a share of the largest.
         verify: whether a peak must lower the objective. If not, each is an event where it stands.
         min_snr: the least `snr` of an event. It also lowers an event's price, if that is higher.
         min_coherence: the least `coherence` of an event.
@@ -43,6 +47,9 @@ class Settings:
     Updating the velocity:
         update_velocity: whether to.
         model_regularizer: the penalty on the change of a gridded model.
+        model_damping: the curvature that line 11 adds everywhere, as a share of the mean of H_k. It holds
+            unlit parts of the model still. The paper has none.
+        regularize_change: whether line 11 penalises the change from the start, or the model as in the paper.
         velocity_bounds: the least and greatest P velocity, in m/s.
         wave_penalty_ratio: lambda / mu of the wavefield solve.
         preconditioner: of that solve.
@@ -57,38 +64,26 @@ class Settings:
         correlation_length: of that error, in m.
     """
 
-    source_regularizer: Penalty = field(default_factory=Berhu)
-    coupling: str = "time"
-    threshold: float = 0.3
-    penalty_ratio: float = 0.2
-    inner_iterations: int = MOST_ITERATIONS
-    momentum: bool = True
-    active_nodes: int | None = 1500
-    compensate: bool = True
-    peak_finder: PeakFinder = find_peaks
+    algorithm: str = "search"
     verify: bool = True
     min_snr: float | None = None
     min_coherence: float = 0.0
     max_searches: int = 20
     signature_length: float | None = None
-    update_velocity: bool = False
-    model_regularizer: Penalty = field(default_factory=TotalVariation)
-    velocity_bounds: tuple[float, float] | None = None
-    wave_penalty_ratio: float = 0.1
-    preconditioner: Preconditioner = gram_preconditioner
     accelerate: bool = True
-    max_iterations: int = 12
-    tolerance: float = 0.02
     velocity_uncertainty: float = 0.02
     correlation_length: float | None = None
     solve_station_terms: bool | None = None
 
     def __post_init__(self) -> None:
         one_of(self.coupling, COUPLINGS, "coupling")
-        checked_regularizer(self.source_regularizer)
+        one_of(self.algorithm, ALGORITHMS, "algorithm")
+        require_plain(checked_regularizer(self.source_regularizer))
         checked_regularizer(self.model_regularizer)
         require_weights(
             min_coherence=self.min_coherence,
+            least_signature=self.least_signature,
+            model_damping=self.model_damping,
             threshold=self.threshold,
             tolerance=self.tolerance,
             velocity_uncertainty=self.velocity_uncertainty,
@@ -114,7 +109,7 @@ class Settings:
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a function.")
         if self.velocity_bounds is not None:
             checked_range(self.velocity_bounds, "velocity_bounds", "m/s")
-        for name in "velocity_uncertainty", "min_coherence":
+        for name in "velocity_uncertainty", "min_coherence", "least_signature":
             if getattr(self, name) >= 1:
                 raise InputError(f"{name} is {getattr(self, name)}; give a fraction, such as 0.05 for 5%.")
 
@@ -134,12 +129,13 @@ class Settings:
 
     def may_solve_stations(self, medium: Any) -> bool:
         """Whether it is left to the events, which call for the stations' terms by being incoherent."""
-        return self.solve_station_terms is None and self.verify and not medium.needs_station_terms
+        searching = self.verify and self.algorithm == "search"
+        return self.solve_station_terms is None and searching and not medium.needs_station_terms
 
     def bounds(self, model: VelocityModel | Medium) -> tuple[float, float]:
         """The velocity bounds. By default they reach a fifth beyond the starting model's range."""
         slowest, fastest = model.velocity_range
-        low, high = self.velocity_bounds or (slowest / 1.2, fastest * 1.2)
+        low, high = self.velocity_bounds or (slowest / LEEWAY, fastest * LEEWAY)
         if not 0 < low <= slowest <= fastest <= high:
             raise InputError(
                 f"velocity bounds {low:g}-{high:g} m/s must hold the model's {slowest:g}-{fastest:g}; widen "
@@ -159,6 +155,27 @@ AS_PRINTED: dict[str, Any] = {
     "verify": False,
     "accelerate": False,
     "wave_penalty_ratio": 0.01,
+    "model_damping": 0.0,
+    "regularize_change": False,
+    "least_signature": 0.0,
     "max_iterations": 5,
     "tolerance": 0.0,
 }
+
+
+def completed(keywords: dict[str, Any], admm_can_run: bool) -> dict[str, Any]:
+    """Keywords of `Settings` with what they imply, checked against the physics.
+
+    With `verify` and `accelerate` off, as in `AS_PRINTED`, nothing is left of the search, and the whole of
+    Algorithm 1 runs wherever it can.
+    """
+    if admm_can_run and not (keywords.get("verify", True) or keywords.get("accelerate", True)):
+        return {"algorithm": "admm", "update_velocity": True} | keywords
+    if keywords.get("algorithm") == "admm" and not admm_can_run:
+        raise InputError(
+            "Algorithm 1 alone needs acoustic monopoles on a grid; use one component, source='monopole' and "
+            "layered=False, or leave the algorithm out."
+        )
+    if keywords.get("algorithm") == "admm" and keywords.get("solve_station_terms"):
+        raise InputError("Algorithm 1 alone solves for no station terms; leave either option out.")
+    return keywords

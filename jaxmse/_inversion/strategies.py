@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._admm.focus import Imaging
-from .._admm.model import printed_step, relaxation_of
-from .._admm.multipliers import ascend, at_nodes
-from .._admm.wavefields import PointSources, joint_update
+from .._admm.model import fit_model, quadratic
+from .._admm.multipliers import ascend
 from .._calibration.cycles import calibrate, refitted
 from .._calibration.tomography import joint_steps
 from .._physics.acoustic.survey import AcousticMedium
@@ -17,9 +16,20 @@ from .._physics.protocol import Medium
 from .._search.moves import settle
 from .._search.targets import Target, triggered, whole_box
 from .._types.errors import InputError
+from .._types.pytree import Array
+from .wavefields import (
+    in_model,
+    multiplier_on_lattice,
+    multipliers_of,
+    relaxation_of,
+    warn_unless_converged,
+    wavefields_of,
+)
 
 if TYPE_CHECKING:
     from .problem import Problem, State
+
+Targets = Iterator[tuple[Target, Imaging | None]]
 
 
 class FromArrivals:
@@ -27,12 +37,12 @@ class FromArrivals:
     are solved for with the stations' terms.
     """
 
-    def targets(self, problem: "Problem", state: "State") -> Iterator[tuple[Target, Imaging | None]]:
+    def targets(self, problem: "Problem", state: "State", change: Array = None) -> Targets:
         catalogue = problem.catalogue(state)
         latest = state.unsettled if state.searches else None
         # Waveforms are scanned around known events, so the first search of a record has none to scan.
         scanned = state.searches > (catalogue.forward.calibration.places is None)
-        return triggered(catalogue, state.tried, latest, bool(scanned), problem.settings.compensate)
+        return triggered(catalogue, state.tried, latest, bool(scanned), problem.settings.compensate, change)
 
     def require_wave_equation(self) -> None:
         raise InputError("projected_misfit and refine need an acoustic survey; use DifferentiableFit.")
@@ -57,13 +67,13 @@ class FromArrivals:
 class FromWavefields:
     """For Green functions that are tabulated on a grid: the whole box is imaged, and the grid corrected."""
 
-    def targets(self, problem: "Problem", state: "State") -> Iterator[tuple[Target, Imaging | None]]:
+    def targets(self, problem: "Problem", state: "State", change: Array = None) -> Targets:
         settings, multiplier = problem.settings, None
         if state.multipliers is not None and not settings.verify:
             # As printed, the prox also sees the wave equation's multiplier.
-            multiplier = at_nodes(state.multipliers, state.survey)
+            multiplier = multiplier_on_lattice(state.multipliers, state.survey)
         catalogue = problem.catalogue(state)
-        return whole_box(catalogue, settings.coupling, settings.active_nodes, settings.compensate, multiplier)
+        return whole_box(catalogue, settings, multiplier, change)
 
     def require_wave_equation(self) -> None:
         """This strategy's media have one."""
@@ -77,46 +87,26 @@ class FromWavefields:
         return state.wavefields
 
     def update_wavefields(self, problem: "Problem", state: "State") -> "State":
-        settings, catalogue = problem.settings, problem.catalogue(state)
-        forward, fits, tiling = catalogue.forward, catalogue.fits, problem.traces.tiling
-        loudest = problem.traces.weights.max()
-        spectra = np.array([forward.spectrum(fit) * tiling.delays(fit.time) for fit in fits])
-        sources = PointSources(
-            np.array([fit.position for fit in fits]),
-            np.array([forward.tensor(fit) for fit in fits]),
-            spectra * state.survey.term_scale * loudest,
-        )
-        fields = joint_update(
-            state.survey,
-            catalogue.spectra(),
-            forward.gains / loudest,
-            sources,
-            state.multipliers,
-            settings.wave_penalty_ratio,
-            settings.preconditioner,
-            problem.progress,
-        )
+        fields = wavefields_of(problem.catalogue(state), problem.survey, state.multipliers, problem.settings)
         return replace(state, wavefields=fields)
 
     def _joint_steps(self, problem: "Problem", state: "State") -> "State":
         fields, relaxation = state.wavefields, 1.0
-        moved = joint_steps(problem.catalogue(state), problem.wanted(state, velocity=True), fields)
+        hessian = fields and np.asarray(quadratic(fields.system, fields.iterate)[0], float)
+        moved = joint_steps(problem.catalogue(state), problem.wanted(state, velocity=True), hessian)
         if fields is not None:
-            relaxation = relaxation_of(fields, state.multipliers, state.model, moved.forward.medium.model)
+            damping = problem.settings.model_damping
+            relaxation = relaxation_of(fields, state.model, moved.forward.medium.model, damping)
         return replace(state.holding(moved), relaxation=relaxation)
 
     def update_model(self, problem: "Problem", state: "State") -> "State":
         settings, catalogue, fields = problem.settings, problem.catalogue(state), self._wavefields(state)
         if settings.accelerate:
             return self._joint_steps(problem, state)
-        model = printed_step(
-            state.survey,
-            fields,
-            state.multipliers,
-            problem.survey.model,
-            settings.model_regularizer,
-            problem.bounds,
-        )
+        stepped = fit_model(fields.system, in_model(fields, state.model), settings)
+        warn_unless_converged(stepped, "the model step", "test the regularizer, or lower its weight")
+        velocity = np.clip(np.asarray(stepped.velocity, float), *problem.bounds)
+        model = problem.survey.model.with_velocity(velocity)
         forward = replace(catalogue.forward, medium=state.survey.with_model(model, problem.progress))
         moved = refitted(catalogue, forward, catalogue.fits, catalogue.fits, 0)
         settle(moved, moved.fits, moving=settings.verify)
@@ -124,10 +114,9 @@ class FromWavefields:
 
     def update_multipliers(self, problem: "Problem", state: "State") -> "State":
         # A model step longer than the paper's needs a dual step as much shorter.
-        length = 1 / max(state.relaxation, 1)
-        return replace(
-            state, multipliers=ascend(state.multipliers, self._wavefields(state), state.model, length)
-        )
+        fields, length = self._wavefields(state), 1 / max(state.relaxation, 1)
+        raised = ascend(fields.system, in_model(fields, state.model), length=length)
+        return replace(state, multipliers=multipliers_of(raised))
 
     def update_velocity(self, problem: "Problem", state: "State") -> "State":
         if problem.settings.assimilates:

@@ -112,22 +112,12 @@ class FreeSignature:
         pulses = np.outer([np.cos(np.angle(amplitude)), np.sin(np.angle(amplitude))], self.middle)
         return best, powers[best, -1], abs(amplitude) * vectors[best, :, -1], {"pulses": pulses.ravel()}
 
-    def _peak(self, forward: "ForwardModel", fit: Fit) -> float:
-        """The lag near zero at which a source's envelope is highest."""
-        near, spectrum = 0.0, forward.source_spectrum(fit)
-        for level in range(2):
-            lags = (
-                near + np.linspace(-1, 1, PEAK_LAGS) * REACH / 2 * forward.length / (PEAK_LAGS / 2) ** level
-            )
-            near = float(lags[np.abs(forward.traces.tiling.delays(lags).conj() @ spectrum).argmax()])
-        return near
-
     def lag(self, forward: "ForwardModel", fit: Fit, parts: Parts) -> Array:
         """How much later than the origin time the event is listed, as a JAX function of its unknowns."""
         omega = 2 * np.pi * forward.traces.tiling.frequencies
         shaping = forward.heard * forward.medium.term_scale / forward.traces.whitening
         spectrum = self.signature(forward.gate, parts) * (shaping / shaping.max())
-        lag: Array = self._peak(forward, fit)
+        lag: Array = peak_lag(forward, forward.source_spectrum(fit))
         # Newton's steps to the envelope's peak carry its derivatives.
         for _ in range(2):
             terms = spectrum * jnp.exp(1j * omega * lag)
@@ -137,20 +127,33 @@ class FreeSignature:
 
     def measured(self, forward: "ForwardModel", fit: Fit, covariance: np.ndarray) -> Measured:
         """The time and the signed height of the envelope's peak."""
-        tiling, tensor = forward.traces.tiling, forward.tensor(fit)
-        lag, spectrum = self._peak(forward, fit), forward.source_spectrum(fit)
-        peak = 2 * (tiling.delays(lag).conj() @ spectrum) / tiling.period
-        polarity = math.copysign(1, peak.real)
+        tensor, spectrum = forward.tensor(fit), forward.source_spectrum(fit)
+        fields = at_peak(forward, fit.time, spectrum)
         # A tensor and its signature share one sign. A lone term is made positive, or else the signature.
-        sign = tensor[0] if len(tensor) == 1 else polarity
-        return Measured(
-            {"times": fit.time + lag, "amplitudes": sign * polarity * abs(peak)}, sign * spectrum, sign
-        )
+        sign = tensor[0] if len(tensor) == 1 else math.copysign(1, fields["amplitudes"])
+        return Measured(fields | {"amplitudes": sign * fields["amplitudes"]}, sign * spectrum, sign)
 
     @property
     def middle(self) -> np.ndarray:
         """One for the pulse at the origin time, and zero for the others."""
         return 1.0 * (np.arange(self.count) == self.count // 2)
+
+
+def peak_lag(forward: "ForwardModel", spectrum: np.ndarray) -> float:
+    """The lag near zero at which a signature's envelope is highest."""
+    near = 0.0
+    for level in range(2):
+        reach = REACH / 2 * forward.length / (PEAK_LAGS / 2) ** level
+        lags = near + np.linspace(-reach, reach, PEAK_LAGS)
+        near = float(lags[np.abs(forward.traces.tiling.delays(lags).conj() @ spectrum).argmax()])
+    return near
+
+
+def at_peak(forward: "ForwardModel", time: float, spectrum: np.ndarray) -> dict[str, Any]:
+    """The time and the signed height of the envelope's peak, for a spectrum about a time."""
+    tiling, lag = forward.traces.tiling, peak_lag(forward, spectrum)
+    peak = 2 * (tiling.delays(lag).conj() @ spectrum) / tiling.period
+    return {"times": time + lag, "amplitudes": math.copysign(abs(peak), peak.real)}
 
 
 def across(vector: np.ndarray) -> np.ndarray:

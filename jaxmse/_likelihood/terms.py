@@ -1,6 +1,6 @@
 """What the events of a record share: the stations' terms, and the typical size of the physics' errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from .._types.terms import StationTerms
 
 # Before any event is seen: stations' delays as a share of the traveltime, and the spread of log gain.
 DELAY_SHARE, GAIN_SPREAD = 0.015, 0.5
+# The same for the errors of onsets, in the units of `OnsetModel.variances`.
+ONSET_ERRORS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,9 @@ class Calibration:
     unresolved: the spread of the velocity that is added to that covariance.
     prior: the spread of the velocity that it began from, if that is not the stated uncertainty.
     places: of the events that it was learnt from. Weak events are sought around them.
+    onset_errors: the size of each phase's errors in O. onset_counts (phase, station): the onsets that each
+        delay was learnt from.
+    by_onsets: whether the events have shown that their waveforms cannot be predicted. None until some have.
     """
 
     delays: np.ndarray
@@ -46,6 +51,9 @@ class Calibration:
     places: Array = None
     prior: Array = None
     unresolved: Array = None
+    onset_errors: Array = field(default_factory=lambda: np.full(2, ONSET_ERRORS))
+    onset_counts: Array = 0
+    by_onsets: Array = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

@@ -84,7 +84,7 @@ def by_place(recording: Recording) -> Recording:
     order = np.lexsort((*recording.directions.T, *recording.receivers.T))
     return replace(
         recording,
-        traces=np.asarray(recording.traces)[order],
+        traces=recording.traces[:][order],
         receivers=recording.receivers[order],
         heights=recording.heights[order],
         directions=recording.directions[order],

@@ -100,6 +100,11 @@ def _arrivals(physics: Any, points: Array) -> Array:
     return jax.vmap(physics.arrivals)(points)
 
 
+@small_jit
+def _moveout(physics: Any, position: Array) -> Any:
+    return jax.jacfwd(lambda point: (physics.arrivals(point),) * 2, has_aux=True)(position)
+
+
 def traveltimes(physics: Any, points: np.ndarray) -> np.ndarray:
     """`arrivals` for many points, of a physics that is a pytree."""
     # Blocks of one size compile once.
@@ -201,6 +206,20 @@ class Medium(Sampled):
     def traveltimes(self, points: np.ndarray) -> np.ndarray:
         """`arrivals` for many points."""
         return traveltimes(self.traced, points)
+
+    def moveout(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The traveltimes (phase, station), and their derivatives along each axis."""
+        slowness, arrivals = map(np.asarray, _moveout(self.traced, position.astype(real_type())))
+        firsts = self.layout.firsts
+        return arrivals[:, firsts].astype(float), np.moveaxis(slowness[:, firsts], -1, 0).astype(float)
+
+    def bounds_at(self, position: np.ndarray) -> np.ndarray:
+        """The box, cut off at the ground above a position."""
+        return self.bounds
+
+    def confined(self, position: np.ndarray) -> np.ndarray:
+        """The nearest place in which an event may lie."""
+        return np.clip(position, *self.bounds_at(position))
 
     def remainder(self, position: np.ndarray) -> Any:
         """What a costlier physics would add to `response` there, timed from the arrivals, or None."""

@@ -10,7 +10,7 @@ from .._likelihood.objective import TAIL, coherent_share
 from .._likelihood.unknowns import BEFORE, Fit
 from .._solvers.roots import inverse_root
 from .._types.pytree import Array, complex_type, real_type
-from .onsets import STANDS_OUT, Trigger, wanted_times
+from .envelopes import STANDS_OUT, Trigger, wanted_times
 
 # The nodes nearest to known events are scanned, in groups that are small enough to share a pattern.
 MOST_NODES, MOST_GROUPS = 1200, 10

@@ -1,19 +1,21 @@
 """What the inner loop is run on: a few nodes, and the stretch of the record that they could explain."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .._admm.choices import Choices
 from .._admm.focus import Imaging
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import BEFORE
 from .._signal.tiling import ramp
 from .._signal.traces import PULSE_WIDTHS
 from .._types.image import SourceImage
+from .._types.pytree import Array
 from .beams import is_coherent, resolution, scan_waveforms, steering
-from .onsets import Trigger, lattice, scan_envelopes
+from .envelopes import Trigger, lattice, scan_envelopes
 from .whole_box import compensated, tabulated_imaging
 
 # Nodes along each axis of the image around a trigger.
@@ -36,11 +38,7 @@ class Target(NamedTuple):
 
 
 def whole_box(
-    catalogue: Catalogue,
-    coupling: str,
-    count: int | None,
-    compensate: bool,
-    multiplier: Callable[[np.ndarray], np.ndarray] | None,
+    catalogue: Catalogue, choices: Choices, multiplier: Array, change: Array
 ) -> Iterator[tuple[Target, Imaging]]:
     """For a medium whose Green functions are tabulated: every node, a stretch of the record at a time."""
     traces, medium = catalogue.forward.traces, catalogue.forward.medium
@@ -51,7 +49,7 @@ def whole_box(
         tiles = slice(*traces.index([begin, end + medium.traveltime + medium.span]))
         yield (
             Target(begin, end, medium.wavelength),
-            tabulated_imaging(catalogue, tiles, coupling, count, compensate, multiplier),
+            tabulated_imaging(catalogue, tiles, choices, multiplier, change),
         )
 
 
@@ -85,7 +83,7 @@ def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
     return trigger._replace(position=places[np.argmax(scores)])
 
 
-def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[float, Imaging]:
+def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array) -> tuple[float, Imaging]:
     forward, medium, tiling = catalogue.forward, catalogue.forward.medium, catalogue.forward.traces.tiling
     spacing = resolution(forward, trigger.position) / 1.5
     low = np.clip(trigger.position - PATCH / 2 * spacing, medium.bounds[0], None)
@@ -103,6 +101,8 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[fl
         / (mask.sum(axis=(1, 2)) + 1e-9)
     )
     weights = (level > 0) / np.maximum(level, np.median(level) + 1e-30)
+    if change is not None:
+        residual = residual + forward.traces.cut(change, first + BEFORE, tiling.gate)
     data = tiling.to_spectra(residual * mask.astype(np.float32), chosen).T * weights
     response = np.moveaxis(
         response[..., chosen] * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0
@@ -121,7 +121,7 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool) -> tuple[fl
 
 
 def triggered(
-    catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool, compensate: bool
+    catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool, compensate: bool, change: Array
 ) -> Iterator[tuple[Target, Imaging | None]]:
     """For any other medium: around the peaks of the fine search, and of the coarse one.
 
@@ -146,6 +146,6 @@ def triggered(
         trigger = trigger if trigger.coherent else _polarised(catalogue, trigger)
         slack = 2 * trigger.blur
         size, imaging = (
-            _patch(catalogue, trigger, compensate) if is_coherent(catalogue.forward) else (0.0, None)
+            _patch(catalogue, trigger, compensate, change) if is_coherent(catalogue.forward) else (0.0, None)
         )
         yield Target(trigger.time - slack - interval, trigger.time + slack + interval, size, trigger), imaging

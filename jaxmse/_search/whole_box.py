@@ -1,23 +1,24 @@
 """The nodes on which the inner loop runs. The prox would zero the rest, so they are screened out first."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .._admm.coupling import magnitudes
+from .._admm.choices import Choices
 from .._admm.focus import Imaging
+from .._admm.shrinkage import magnitudes
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.objective import TAIL
 from .._solvers.roots import inverse_root
 from .._solvers.threads import on_cores
+from .._types.pytree import Array
 
 BLOCK = 16_384
 
 
-def denoised_spectra(catalogue: Catalogue, tiles: slice) -> np.ndarray:
-    """Spectra of what the sources leave. Times that J already accounts for are turned down."""
+def denoised_spectra(catalogue: Catalogue, tiles: slice, change: Array = None) -> Array:
+    """Spectra of what the sources leave, after any `change`. Times that J accounts for are turned down."""
     forward, traces = catalogue.forward, catalogue.forward.traces
     residual, variance = catalogue.residual[..., tiles], catalogue.variance[..., tiles]
     live, power = traces.live[:, None, tiles], np.abs(residual) ** 2
@@ -28,6 +29,7 @@ def denoised_spectra(catalogue: Catalogue, tiles: slice) -> np.ndarray:
     # A variance counts only where it rivals the loudest arrivals that are left.
     loudest = np.median((power * live).mean(axis=1).max(axis=1)) + 1e-30
     trust = np.minimum((loudest + np.median(variance.min(axis=-1))) / (loudest + variance), 1)
+    residual = residual if change is None else residual + change[..., tiles]
     spectra = traces.fold(residual * live * above_noise * trust, tiles.start)
     return spectra * traces.tiling.delays(-forward.delays[0]).T * np.sign(forward.gains)
 
@@ -57,16 +59,12 @@ def compensated(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def tabulated_imaging(
-    catalogue: Catalogue,
-    tiles: slice,
-    coupling: str,
-    count: int | None,
-    compensate: bool,
-    multiplier: Callable[[np.ndarray], np.ndarray] | None = None,
+    catalogue: Catalogue, tiles: slice, choices: Choices, multiplier: Array, change: Array
 ) -> Imaging:
-    """The inner loop's problem for some tiles, on the `count` brightest nodes or on all.
+    """The inner loop's problem for some tiles, on the brightest nodes or on all.
 
-    `multiplier` gives v / lambda at points, as the spectra (frequency, point) of monopoles.
+    `multiplier` is None, or v / lambda as the spectra (frequency, node) of monopoles. `change` is None, or
+    tiles of zeros through which JAX differentiates.
     """
     survey: Any = catalogue.forward.medium
     traces = catalogue.forward.traces
@@ -74,9 +72,9 @@ def tabulated_imaging(
     data = denoised_spectra(catalogue, tiles)
     nodes = np.arange(search.size)
     # A tensor has several columns a node, so it gets fewer nodes.
-    count = count and round(count / survey.terms**0.5)
+    count = choices.active_nodes and round(choices.active_nodes / survey.terms**0.5)
     if count and count < search.size:
-        nodes = np.sort(np.argpartition(-screen(survey, data * weights, coupling), count)[:count])
+        nodes = np.sort(np.argpartition(-screen(survey, data * weights, choices.coupling), count)[:count])
     dtype = survey.green.table.dtype
     real = np.finfo(dtype).dtype
     columns = np.empty((len(data), len(nodes), survey.terms, len(weights)), dtype)
@@ -84,8 +82,14 @@ def tabulated_imaging(
         np.multiply(survey.green.columns(index, nodes), (weights / gain).astype(real), out=columns[index])
     points, shift = search.points(nodes), np.zeros((), dtype)
     if multiplier is not None and columns.shape[2] == 1:
-        shift = (multiplier(points) * survey.gains[:, None])[..., None].astype(dtype)
-    if compensate:
+        shift = (multiplier[:, nodes] * survey.gains[:, None])[..., None].astype(dtype)
+    scaling = np.eye(survey.terms, dtype=real)
+    if choices.compensate:
         columns, scaling = compensated(columns)
         shift = (shift / scaling[..., 0]).astype(dtype) if shift.ndim else shift
+    if change is not None:
+        data = denoised_spectra(catalogue, tiles, change)
+    if survey.traced_velocity is not None:
+        factors = (weights / survey.gains[:, None]).astype(real)[:, None, None]
+        columns = columns + scaling @ (survey.change_of_columns(points) * factors)
     return Imaging(columns, data.astype(dtype), nodes, points + survey.origin, shift)

@@ -107,6 +107,11 @@ class Tiling:
 
     def to_spectra(self, tiles: np.ndarray, chosen: Array = slice(None)) -> np.ndarray:
         """Spectra of tiles that start at time zero. More than a period of them folds onto one."""
+        if not isinstance(tiles, np.ndarray):
+            # For JAX, the same as a matrix.
+            size = BANDS * tiles.shape[-1]
+            matrix = self.to_spectra(np.eye(size, dtype=tiles.dtype).reshape(size, BANDS, -1), chosen)
+            return tiles.reshape(*tiles.shape[:-2], size) @ matrix
         if tiles.shape[-1] != self.gate:
             tiles = np.pad(tiles, [(0, 0)] * (tiles.ndim - 1) + [(0, -tiles.shape[-1] % self.gate)])
             tiles = tiles.reshape(*tiles.shape[:-1], -1, self.gate)

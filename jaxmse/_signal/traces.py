@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
-from .._types.pytree import Array, complex_type
+from .._types.pytree import Array, complex_type, real_type
 from .noise import QUANTILE, background, clipped, near_loud, tone_filter, without_common_noise
 from .tiling import BANDS, Tiling, ramp, synthesise
 
@@ -58,9 +59,10 @@ class Traces:
 
         Tiles beyond either end are those of that end, where nothing was recorded.
         """
-        if first.min() < 0 or first.max() + count > values.shape[-1]:
+        xp = np if isinstance(values, np.ndarray) else jnp
+        if xp is jnp or first.min() < 0 or first.max() + count > values.shape[-1]:
             steps = np.clip(first[:, None, None] + np.arange(count), 0, values.shape[-1] - 1)
-            return np.take_along_axis(values, steps, axis=-1)
+            return xp.take_along_axis(values, steps, axis=-1)
         return sliding_window_view(values, count, axis=-1)[np.arange(len(first)), :, first]
 
     def paste(self, values: np.ndarray, first: np.ndarray, tiles: np.ndarray) -> None:
@@ -75,6 +77,14 @@ class Traces:
             sliding_window_view(values, count, axis=-1, writeable=True)[np.arange(len(first)), :, first] = (
                 tiles
             )
+
+    def tiles_of(self, samples: Array, dt: float, chosen: slice = slice(None)) -> Array:
+        """Some tiles of other samples under the same filter, as a linear JAX function."""
+        bins = self.lowest + np.arange(self.passed.shape[1])
+        spectra = jnp.fft.rfft(samples, self.length)[:, bins] * self.passed / self.length
+        frequencies = bins / (self.length * dt)
+        fourier = np.exp(2j * np.pi * np.outer(frequencies, self.times[chosen])).astype(complex_type())
+        return (spectra[:, None] * self.tiling.windows_at(frequencies).astype(real_type())) @ fourier
 
     def fold(self, values: np.ndarray, first: int = 0) -> np.ndarray:
         """The paper's d(omega), as (frequency, channel), of tiles from number `first` on."""

@@ -44,7 +44,7 @@ def minimise_regularized(
         return transposed(transform(vector / jnp.linalg.norm(vector)))
 
     rough = jax.random.normal(jax.random.key(0), start.shape, start.dtype)
-    size = jnp.sqrt(1.1 * jnp.linalg.norm(jax.lax.fori_loop(0, 30, power, rough)))
+    size = jax.lax.stop_gradient(jnp.sqrt(1.1 * jnp.linalg.norm(jax.lax.fori_loop(0, 30, power, rough))))
     # The quadratic is strongly convex, which favours a short primal step and a long dual one.
     primal_step, dual_step = 0.2 / size, 5 / size
 
@@ -56,13 +56,17 @@ def minimise_regularized(
         dual = dual + dual_step * transform(2 * moved - fields)
         return moved, dual - dual_step * regularizer.prox(dual / dual_step, strength / dual_step)
 
-    def block(carry: Any) -> Any:
-        fields, dual = jax.lax.fori_loop(0, CHECK_EVERY, iterate, carry[:2])
-        change = jnp.linalg.norm(fields[0] - carry[0][0]) / jnp.maximum(jnp.linalg.norm(start[0]), 1e-30)
-        return fields, dual, change, carry[3] + CHECK_EVERY
+    def block(fields: Array, dual: Array, _: Array, count: Array) -> Any:
+        moved, dual = jax.lax.fori_loop(0, CHECK_EVERY, iterate, (fields, dual))
+        before, after, first = jax.lax.stop_gradient((fields[0], moved[0], start[0]))
+        change = jnp.linalg.norm(after - before) / jnp.maximum(jnp.linalg.norm(first), 1e-30)
+        return moved, dual, change, count + CHECK_EVERY
+
+    # A scan, unlike a while loop, can be differentiated in reverse.
+    @jax.checkpoint
+    def unless_converged(carry: Any, _: None) -> Any:
+        return jax.lax.cond(carry[2] > tolerance, block, lambda *held: held, *carry), None
 
     first = (start, jnp.zeros_like(transform(start)), jnp.asarray(jnp.inf, start.dtype), 0)
-    fields, _, change, count = jax.lax.while_loop(
-        lambda carry: (carry[2] > tolerance) & (carry[3] < max_iterations), block, first
-    )
+    fields, _, change, count = jax.lax.scan(unless_converged, first, length=-(-max_iterations // CHECK_EVERY))[0]
     return Solution(fields[0], change, count, change <= tolerance)

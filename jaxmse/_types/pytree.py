@@ -62,12 +62,22 @@ def complex_type() -> Any:
     return jax.dtypes.canonicalize_dtype(complex)
 
 
-def concrete(tree: T) -> T:
-    """Values as NumPy arrays, also under `jax.grad`, for choices that no derivative depends on."""
+def known(tree: T) -> T | None:
+    """A tree with its values in the place of tracers, as under `jax.grad`. None under `jit` or `vmap`."""
+    if not is_traced(tree):
+        return tree
     tree = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
     if is_traced(tree):
+        return None
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def concrete(tree: T) -> T:
+    """`known`, for choices that need the values and that no derivative depends on."""
+    values = known(tree)
+    if values is None:
         raise InputError(
-            "the elastic response is discretised for its values, so it cannot run under jit or vmap; "
-            "use jax.grad alone."
+            "this step makes choices from its inputs' values, so it runs under jax.grad, but not under jit "
+            "or vmap; the steps of jaxmse.admm and DifferentiableFit run under all three."
         )
-    return jax.tree.map(np.asarray, tree)
+    return values

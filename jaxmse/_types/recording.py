@@ -124,20 +124,21 @@ class Recording:
         traces = self.traces
         if not (is_traced(traces) or isinstance(traces, Unread)):
             traces = np.asarray(np.ma.filled(traces, 0))
-        receivers = np.asarray(self.receivers, dtype=float)
+        receivers = self.receivers if is_traced(self.receivers) else np.asarray(self.receivers, dtype=float)
         if self.component == "all" and traces.ndim == 3 and traces.shape[:2] == (len(receivers), 3):
             each = np.repeat(self.names or np.arange(1, len(traces) + 1), 3)
             heights = None if self.heights is None else np.repeat(self.heights, 3)
             assign(
                 self, names=tuple(each), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1))
             )
-            traces, receivers = traces.reshape(len(each), -1), np.repeat(receivers, 3, axis=0)
+            traces, receivers = traces.reshape(len(each), -1), receivers.repeat(3, axis=0)
         if traces.dtype.kind not in "fiu" or traces.ndim != 2 or traces.shape[0] < 1 or traces.shape[1] < 2:
             raise InputError(
                 f"traces are empty or unusable (shape {traces.shape}, type {traces.dtype}); give real "
                 "numbers as (receiver, sample)."
             )
-        if receivers.ndim != 2 or receivers.shape[1] not in (2, 3) or not np.isfinite(receivers).all():
+        finite = is_traced(receivers) or np.isfinite(receivers).all()
+        if receivers.ndim != 2 or receivers.shape[1] not in (2, 3) or not finite:
             raise InputError(
                 f"receivers (shape {receivers.shape}) must be finite rows of (x, z) or (x, y, z)."
             )

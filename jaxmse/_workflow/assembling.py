@@ -75,10 +75,15 @@ def _method_notes(
     recording: Recording, medium: Medium, settings: Settings, events: Events, complete: int
 ) -> list[str]:
     notes = []
-    if not settings.verify:
+    if not settings.verify or settings.algorithm == "admm":
         notes.append(
-            "With verify off, as in AS_PRINTED, every peak of the image is an event where it stands. Nothing "
-            "checks it against the traces, so events may be false or misplaced."
+            "Every peak of the image is an event where it stands, as in the paper. Nothing checks it against "
+            "the traces, so events may be false or misplaced."
+        )
+    if settings.coupling == "mean":
+        notes.append(
+            f"The mean source focuses only events whose time is a multiple of {medium.period:.4g} s; "
+            "coupling='time' focuses any."
         )
     if medium.name == "elastic" and len(events):
         complete = min(complete, len(events))

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._inversion.alone import can_run, require_affordable
 from .._inversion.problem import State, require_room
-from .._inversion.settings import Settings
+from .._inversion.settings import Settings, completed
 from .._likelihood.terms import Calibration
 from .._physics.protocol import Physics
 from .._solvers.threads import one_blas_thread
@@ -43,6 +44,10 @@ def checked_inputs(
         recording, model, band, settings, {name: options[name] for name in options.keys() - names}
     )
     shape = choice.shape
+    chosen = completed(chosen, can_run(shape))
+    settings = Settings(**chosen)
+    if settings.algorithm == "admm":
+        require_affordable(shape)
     settings.bounds(shape.model)
     require_room(settings.signature_length, shape.period, shape.band)
     if settings.update_velocity and getattr(shape, "layered", False):
@@ -56,6 +61,13 @@ def checked_inputs(
             "check dt, or widen the band."
         )
     return choice, chosen
+
+
+def _without_admm(chosen: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a run with shots, of which Algorithm 1 knows nothing."""
+    if "algorithm" in given:
+        raise InputError("Algorithm 1 alone takes no shots; leave either option out.")
+    return chosen | {"algorithm": "search"}
 
 
 def _learnt(
@@ -89,6 +101,8 @@ def _work_through(
     # A long record is learnt from only on request, since that takes a pass of its own.
     learning = settings.update_velocity or settings.solves_stations(start)
     learning |= settings.may_solve_stations(start) and len(windows) == 1 and is_short(recording, start)
+    # The paper takes a record whole.
+    learning |= settings.algorithm == "admm" and is_short(recording, start)
     lead, done = None, dict[int, Outcome]()
     if learning:
         job, lead, number = _learnt(job, saved, shots, executor, bars)
@@ -149,6 +163,8 @@ def locate(
     choice, chosen = checked_inputs(laid_on(recording, fibre), model, band, options)
     choice = choice if is_older(checkpoint) else choice.in_order_of_place()
     shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
+    if shots is not None and chosen.get("algorithm") == "admm":
+        chosen = _without_admm(chosen, options)
     windows = plan_windows(choice.recording, choice.shape)
     saved = Progression(
         checkpoint if len(windows) > 1 else None,

@@ -201,7 +201,7 @@ def choose_physics(
     band = checked_band(band, recording.dt)
     if profile is not None:
         return Choice(recording, elastic_medium(profile, recording, band, **options), notes)
-    if settings.update_velocity:
+    if settings.update_velocity or settings.algorithm == "admm":
         options.setdefault("layered", False)
     setup = make_setup(model, recording.receivers, band=band, component=recording.component, **options)
     return Choice(recording, setup, notes)

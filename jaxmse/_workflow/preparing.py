@@ -13,7 +13,7 @@ from .._signal.traces import PULSE_WIDTHS
 from .._solvers.devices import Devices
 from .._types.errors import InputError, UnknownSetting, checked_band, checked_range, one_of, positive
 from .._types.model import VelocityModel, VelocityProfile
-from .._types.pytree import Array
+from .._types.pytree import Array, is_traced
 from .._types.recording import ACOUSTIC
 
 SOURCES = ("monopole", "tensor")
@@ -32,7 +32,7 @@ def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str)
     if receivers.ndim != 2:
         raise InputError(f"receivers have shape {receivers.shape}; give rows of (x, z) or (x, y, z).")
     model.require_inside(receivers, "receiver")
-    on_surface = model.local(receivers)[:, -1] < 1e-3
+    on_surface = np.array(False) if is_traced(receivers) else model.local(receivers)[:, -1] < 1e-3
     if model.free_surface and component == "pressure" and on_surface.any():
         raise InputError(
             f"{on_surface.sum()} receivers lie on the free surface, where pressure is zero. Give their "

@@ -21,7 +21,7 @@ from .windows import Window
 
 # Version 1 named windows by every setting of its day, whose defaults were these.
 FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25, "source_regularizer": Berhu(transition=10.0)}
-LATER_SETTINGS = ("solve_station_terms",)
+LATER_SETTINGS = ("solve_station_terms", "algorithm", "least_signature", "model_damping", "regularize_change")
 
 
 def is_older(folder: str | Path | None) -> bool:
@@ -62,7 +62,7 @@ class Progression:
             self.names = digest(physics, changed, recording.dt, recording.heights, *others)
             if not is_older(folder):
                 self.names = digest(self.names, choice.details(), getattr(recording.traces, "details", None))
-            if not any(others) and not any(given.get(name) for name in LATER_SETTINGS):
+            if not any(others) and not any(changed.get(name) for name in LATER_SETTINGS):
                 first = {
                     name: value
                     for name, value in (settings | FIRST_DEFAULTS | given).items()

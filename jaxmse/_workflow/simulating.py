@@ -14,7 +14,7 @@ from .._physics.acoustic.helmholtz import HelmholtzSolver, require_resolved
 from .._physics.acoustic.mesh import design_mesh
 from .._physics.acoustic.rays import longest_traveltime
 from .._physics.acoustic.wave import default_solver, factor_entries
-from .._physics.elastic.earth import layered, sensors_of
+from .._physics.elastic.earth import layered, moved, sensors_of
 from .._physics.elastic.seismograms import seismogram
 from .._signal.tiling import ramp
 from .._solvers.storage import plan_memory
@@ -22,7 +22,7 @@ from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError, checked_band, positive
 from .._types.events import Events, term_factors
 from .._types.model import VelocityModel, VelocityProfile
-from .._types.pytree import Array, concrete, is_traced, real_type
+from .._types.pytree import Array, is_traced, known, real_type
 from .._types.recording import ACOUSTIC, Recording
 from .preparing import check_receivers
 
@@ -99,12 +99,14 @@ def simulate(
     A `VelocityProfile` with Vs gives the complete elastic response instead, as ground velocity in m/s: east,
     north and up at each receiver. Events then have `tensors`, scalar moments in N m as `amplitudes`, and a
     Brune pulse with a `corner_frequency`. With `directions`, each receiver is one channel, and with a
-    `gauge_length` too they are a fibre's strain rate. `jax.grad` reaches the events and the profile's values.
+    `gauge_length` too they are a fibre's strain rate.
 
-    JAX can differentiate acoustic traces with respect to the model's velocity (see `with_velocity`), the
-    events and `signatures`.
+    `grad`, `jit` and `vmap` reach the events, the receivers, `signatures` and the velocity: a profile's
+    values, or those given to `model.with_velocity`. Where they hide an input that would be refused, the
+    traces are NaN.
     """
-    receivers, dt = np.asarray(receivers, dtype=float), positive(dt, "dt")
+    receivers = jnp.asarray(receivers) if is_traced(receivers) else np.asarray(receivers, dtype=float)
+    dt = positive(dt, "dt")
     samples = round(positive(duration, "duration") / dt)
     if isinstance(model, VelocityProfile):
         if peak_frequency is not None or signatures is not None or component in ACOUSTIC:
@@ -113,20 +115,14 @@ def simulate(
                 "VelocityModel."
             )
         top = checked_band((1e-9, 0.25 / dt if max_frequency is None else max_frequency), dt)[1]
-        recording = _elastic(
-            model,
-            _array(receivers, dt, directions, gauge_length, component),
-            events,
-            samples,
-            corner_frequency,
-            top,
-        )
+        array = _array(receivers, dt, directions, gauge_length, component)
+        recording = _elastic(model, array, receivers, events, samples, corner_frequency, top)
     else:
         component, quality = (
             component or "pressure",
             None if quality is None else positive(quality, "quality"),
         )
-        check_receivers(model, receivers, component)
+        check_receivers(model, receivers if known(receivers) is None else known(receivers), component)
         traces, top = _acoustic(
             model,
             receivers,
@@ -149,10 +145,11 @@ def simulate(
 
 
 def _array(
-    receivers: np.ndarray, dt: float, directions: Array, gauge_length: float | None, component: str | None
+    receivers: Array, dt: float, directions: Array, gauge_length: float | None, component: str | None
 ) -> Recording:
     """A recording with no samples to speak of, which says what each channel measures."""
     traces = np.zeros((len(receivers), 3, 2) if directions is None else (len(receivers), 2))
+    receivers = np.zeros(receivers.shape) if known(receivers) is None else known(receivers)
     component = component or ("all" if gauge_length is None else "strain_rate")
     return Recording(
         traces,
@@ -166,48 +163,44 @@ def _array(
 
 
 def _elastic(
-    profile: VelocityProfile, array: Recording, events: Events, samples: int, corners: Array, top: float
+    profile: VelocityProfile,
+    array: Recording,
+    stations: Array,
+    events: Events,
+    samples: int,
+    corners: Array,
+    top: float,
 ) -> Recording:
     if corners is None or events.tensors is None or events.positions.shape[1] != 3 or not len(events):
         raise InputError("give one event or more, each with (x, y, z) and a tensor, and a corner_frequency.")
-    places, times, dt = *concrete((events.positions, events.times)), array.dt
-    if (
-        not np.isfinite(places).all()
-        or (profile.free_surface and places[:, 2].min() <= 0)
-        or not np.min(concrete(corners)) > 0
-    ):
+    dt, xp = array.dt, jnp if is_traced(events.positions, corners) else np
+    corners = xp.broadcast_to(xp.asarray(corners), len(events))
+    buried = (events.positions[:, 2] > 0) | (not profile.free_surface)
+    sound = xp.isfinite(events.positions).all() & buried.all() & (corners > 0).all()
+    if not is_traced(sound) and not sound:
         raise InputError(
             "events must lie below the ground, at a positive z, and corner_frequency must be above zero."
         )
-    origin, extent = (
-        np.append(array.receivers.mean(axis=0)[:2], 0),
-        np.ptp(np.vstack([places, array.receivers]), axis=0),
-    )
-    earth = layered(
-        profile, max(places[:, 2].max(), array.receivers[:, 2].max()) + extent.max() / 4, (0, top)
-    )
+    places, origin = known(events.positions), np.append(array.receivers.mean(axis=0)[:2], 0)
+    places = np.vstack([array.receivers, [0, 0, profile.depth[-1]] + origin if places is None else places])
+    earth = layered(profile, places[:, 2].max() + np.ptp(places, axis=0).max() / 4, (0, top))
     sensors, traces = sensors_of(array, origin), jnp.zeros((len(array.receivers), samples))
-    for row, corner in enumerate(jnp.broadcast_to(jnp.asarray(corners), len(events))):
-        terms, first = events.tensors[row] * term_factors(3), math.floor(times[row] / dt)
-        moment = 2**0.5 * events.amplitudes[row] * terms / jnp.linalg.norm(terms)
-        piece, lead = seismogram(
-            earth,
-            sensors,
-            events.positions[row] - origin,
-            moment,
-            corner,
-            events.times[row] - first * dt,
-            dt,
-            top,
-        )
-        begin, end = np.clip([first - lead, first - lead + piece.shape[1]], 0, samples)
-        traces = traces.at[:, begin:end].add(piece[:, max(begin - first + lead, 0) :][:, : end - begin])
-    return dataclasses.replace(array, traces=traces)
+    sensors = moved(sensors, array, stations - origin) if is_traced(stations) else sensors
+    for event, corner in zip(events, corners):
+        terms, time = event.tensors * term_factors(3), known(event.times)
+        moment = 2**0.5 * event.amplitudes * terms / jnp.linalg.norm(terms) * jnp.where(sound, 1, jnp.nan)
+        first = jnp.floor(jax.lax.stop_gradient(event.times) / dt) if time is None else np.floor(time / dt)
+        longest, delay = samples * dt - (0 if time is None else min(time, 0)), event.times - first * dt
+        piece, lead = seismogram(earth, sensors, event.positions - origin, moment, corner, delay, dt, top, longest)
+        columns = first.astype(int) - lead + np.arange(piece.shape[1])
+        traces = traces.at[:, jnp.where(columns < 0, samples, columns)].add(piece, mode="drop")
+    receivers = stations.repeat(len(array.receivers) // len(stations), axis=0)
+    return dataclasses.replace(array, traces=traces, receivers=receivers)
 
 
 def _acoustic(
     model: VelocityModel,
-    receivers: np.ndarray,
+    receivers: Array,
     events: Events,
     dt: float,
     samples: int,
@@ -248,11 +241,10 @@ def _acoustic(
     )
 
     # The length comes from the model as built, so that it is the same whether or not the velocity is traced.
-    width = signatures.shape[1]
-    length = next_fast_len(
-        width + math.ceil(RESPONSE_LENGTH * longest_traveltime(model.original, model.local(receivers)) / dt),
-        real=True,
-    )
+    width, places = signatures.shape[1], known(receivers)
+    places = np.array([0, 1])[:, None] * model.grid.extent if places is None else model.local(places)
+    farthest = longest_traveltime(model.original, places)
+    length = next_fast_len(width + math.ceil(RESPONSE_LENGTH * farthest / dt), real=True)
     frequencies = np.fft.rfftfreq(length, dt)
     used = np.flatnonzero((frequencies > 0) & (frequencies < top))
     coefficients = (
@@ -280,7 +272,7 @@ def _acoustic(
         )
 
     # Under jit an event that is not in the model cannot be refused, and it must not pass for a silent one.
-    local = model.local(events.positions)
+    local = jnp.concatenate([model.local(events.positions), model.local(receivers)])
     inside = ((local >= -1e-3) & (local <= model.grid.extent + 1e-3)).all() & jnp.isfinite(events.times).all()
     xp = jnp if is_traced(events.times) else np
     begins = events.times / dt - width // 2

@@ -1,12 +1,15 @@
 """The prepared survey, as users hold it."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
 
 from .._files.models.survey import read_survey, save_survey
 from .._physics.acoustic.survey import AcousticMedium, solve_survey
-from .._types.pytree import Array
+from .._types.errors import InputError
+from .._types.model import VelocityModel
+from .._types.pytree import Array, concrete, is_traced
 from .preparing import Velocity, make_setup
 from .progress import progress_bars
 
@@ -32,6 +35,18 @@ def load_survey(path: str | os.PathLike[str], *, model: Velocity | None = None, 
     return Survey(*read_survey(Path(path), rebuild))
 
 
+def with_traced_velocity(survey: Any, model: Any) -> Any:
+    """A survey that was solved for a model's values, with its velocity if `jax.grad` traces that."""
+    if not is_traced(model):
+        return survey
+    if not isinstance(survey, Survey) or survey.setup.layered or not isinstance(model, VelocityModel):
+        raise InputError(
+            "only an acoustic grid's velocity can be traced here, with layered=False; for any other, use "
+            "DifferentiableFit."
+        )
+    return dataclasses.replace(survey, traced_velocity=model.velocity)
+
+
 def prepare(
     model: Velocity, receivers: Array, *, band: tuple[float, float], progress: bool = False, **options: Any
 ) -> Survey:
@@ -52,4 +67,5 @@ def prepare(
     devices: the JAX devices over which frequencies are sharded. All of them by default.
     """
     with progress_bars(progress) as report:
-        return Survey(*solve_survey(make_setup(model, receivers, band=band, **options), report))
+        survey = Survey(*solve_survey(make_setup(concrete(model), receivers, band=band, **options), report))
+    return with_traced_velocity(survey, model)

@@ -32,6 +32,13 @@ class Assimilation(NamedTuple):
     converged: Array
 
 
+class Heard(NamedTuple):
+    """G Phi, as (receiver, event), and its pseudo-inverse."""
+
+    columns: Array
+    fitting: Array
+
+
 @partial(jax.jit, static_argnames=("preconditioner", "solver", "max_iterations"))
 def assimilate(
     operator: Helmholtz,
@@ -59,6 +66,40 @@ def assimilate(
     CG runs in data space, on G G^H + penalty I with G = P A^-1, two Helmholtz solves an iteration. `gram`
     estimates G G^H for the preconditioner; without it, one solve for each receiver gives it exactly.
     """
+    return assimilate_events(
+        operator,
+        receivers,
+        data,
+        source=source,
+        events=events,
+        penalty=penalty,
+        weights=weights,
+        region=region,
+        gram=gram,
+        preconditioner=preconditioner,
+        solver=solver,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )[0]
+
+
+def assimilate_events(
+    operator: Helmholtz,
+    receivers: Points,
+    data: Array,
+    *,
+    source: Array = None,
+    events: Array = None,
+    penalty: Array = None,
+    weights: Array = 1.0,
+    region: Array = 1.0,
+    gram: Array = None,
+    preconditioner: Preconditioner = gram_preconditioner,
+    solver: HelmholtzSolver | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = 100,
+) -> tuple[Assimilation, Heard]:
+    """`assimilate`, and how its events are heard."""
     solver = solver or default_solver(operator.mesh)
     factors, volume = factorise(operator, solver), operator.volume()
     weights = jnp.broadcast_to(weights, data.shape).astype(volume.dtype)
@@ -107,10 +148,11 @@ def assimilate(
     )
     scattered = solve_factored(operator, solver, factors, backpropagate(solution.value / size))
     signatures = fitting @ (misfit - sample(scattered.value) - penalty / size * solution.value)
-    return Assimilation(
+    found = Assimilation(
         direct[..., 0] + direct[..., 1:] @ signatures + scattered.value,
         signatures,
         solution.residual,
         solution.iterations,
         solution.converged & scattered.converged,
     )
+    return found, Heard(columns, fitting)

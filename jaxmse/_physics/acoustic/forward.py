@@ -13,6 +13,7 @@ from .bands import design_bands
 from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
 from .mesh import Mesh
 from .points import Points, point_weights, receiver_response, term_orders
+from .setup import Setup
 from .wave import solve_helmholtz
 
 
@@ -65,3 +66,19 @@ def array_response(
     responses, residuals = (jnp.concatenate(column) for column in zip(*parts))
     scale = receiver_response(2 * np.pi * frequencies, component)[:, None, None]
     return responses[np.argsort(order)] * scale, residuals.max()
+
+
+def node_responses(setup: Setup, model: VelocityModel, points: np.ndarray) -> Array:
+    """G at many points, as (frequency, point, term, receiver), from one solve for each receiver."""
+    parts, order, vertical = [], [], setup.component == "vertical"
+    for mesh, members in design_bands(model, setup.frequencies, setup.points_per_wavelength):
+        stencils = design_stencils(mesh, setup.frequencies[members], model.velocity_range, setup.quality)
+        sources = -point_weights(mesh, setup.local_receivers, vertical=vertical).deltas()
+        terms = [point_weights(mesh, points, orders=orders) for orders, _ in setup.terms]
+        sampled = jax.tree.map(lambda *weights: np.concatenate(weights), *terms)
+        parts.append(_band(stencils, mesh_slowness(model, mesh), sampled, sources, setup.solver)[0])
+        order += members
+    values = jnp.concatenate(parts)[np.argsort(order)].reshape(len(order), len(terms), len(points), -1)
+    scale = receiver_response(2 * np.pi * setup.frequencies, setup.component) * setup.term_scale
+    factors = np.outer(scale, [factor for _, factor in setup.terms])
+    return (values * factors[..., None, None]).swapaxes(1, 2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Protocol, Self
 
+import jax
 import numpy as np
 
 from ..._solvers.roots import inverse_root
@@ -17,7 +18,7 @@ from ..._types.progress import Progress, silent
 from ..._types.pytree import Array, assign, complex_type
 from ..._types.recording import Recording
 from ..protocol import Linear, Medium
-from .forward import array_response
+from .forward import array_response, node_responses
 from .gridded import GriddedGreen
 from .layered import LayeredGreen
 from .rays import ray_kernel, trace_rays, variance_left
@@ -71,6 +72,8 @@ class AcousticMedium(Medium):
     gains: np.ndarray
     compensation: np.ndarray
     residual: float
+    # The velocity as `jax.grad` traces it, if it does. The table holds G for its values.
+    traced_velocity: Array = None
 
     def __post_init__(self) -> None:
         setup = self.setup
@@ -105,6 +108,11 @@ class AcousticMedium(Medium):
             setup.quality,
         )
         return found.T[:, None] * setup.term_scale
+
+    def change_of_columns(self, points: np.ndarray) -> Array:
+        """Zeros (frequency, point, term, receiver) that have the derivative of G by the traced velocity."""
+        columns = node_responses(self.setup, self.model.with_velocity(self.traced_velocity), points)
+        return columns - jax.lax.stop_gradient(columns)
 
     def arrivals(self, position: Array) -> np.ndarray:
         return trace_rays(self.model, position, self.receivers)[1].sum(axis=1)[None]
@@ -209,12 +217,9 @@ class AcousticMedium(Medium):
         rows, count = self._rows(recording), len(self.setup.receivers)
         if np.array_equal(rows, np.arange(count)):
             return recording
-        traces, heights, names = (
-            np.zeros((count, recording.traces.shape[1])),
-            np.zeros(count),
-            np.full(count, "absent", dtype=object),
-        )
-        traces[rows], heights[rows], names[rows] = recording.traces, recording.heights, recording.names
+        heights, names, own = np.zeros(count), np.full(count, "absent", dtype=object), np.full(count, -1)
+        heights[rows], names[rows], own[rows] = recording.heights, recording.names, np.arange(len(rows))
+        traces = recording.traces[:][own] * (own >= 0)[:, None]
         return dataclasses.replace(
             recording,
             traces=traces,

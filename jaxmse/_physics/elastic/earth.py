@@ -1,12 +1,14 @@
 """A stack of flat elastic layers, and the sensors in it."""
 
+import dataclasses
 import itertools
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..._types.errors import InputError
 from ..._types.model import VelocityProfile
-from ..._types.pytree import Array, concrete, is_traced, pytree, real_type, static
+from ..._types.pytree import Array, is_traced, known, pytree, real_type, static
 from ..._types.recording import Recording
 
 # A profile that is not already a few constant layers is cut into this many.
@@ -44,10 +46,10 @@ class Earth:
         return xp.maximum(xp.minimum(lower[..., None], bottoms) - xp.maximum(upper[..., None], tops), 0)
 
 
-def _edges(profile: VelocityProfile, bottom: float) -> np.ndarray:
+def _edges(profile: VelocityProfile, bottom: float, ground: float) -> np.ndarray:
     """Tops of layers: the profile's own if they are few and constant, and else cut where speed changes."""
     depth, velocity = profile.depth, profile.velocity
-    top = min(depth[0], 0.0)
+    top = min(depth[0], ground)
     steps = np.diff(depth) == 0
     if not np.diff(velocity)[~steps].any() and not np.diff(profile.vs)[~steps].any():
         own = np.unique(np.append(top, depth[1:][steps]))
@@ -72,16 +74,29 @@ def _edges(profile: VelocityProfile, bottom: float) -> np.ndarray:
     return fine[edges[:-1]]
 
 
-def layered(profile: VelocityProfile, bottom: float, band: tuple[float, float], datum: float = 0.0) -> Earth:
-    """A profile as layers, down to `bottom`, with depths counted from `datum`."""
-    xp, fixed = jnp if is_traced(profile) else np, concrete(profile)
-    fixed.require_elastic()
-    tops = _edges(fixed, bottom)
+def _row_edges(depth: np.ndarray) -> np.ndarray:
+    """Tops of layers where the speeds are not known: the profile's interfaces, or else even steps."""
+    top, interfaces = min(depth[0], 0.0), depth[1:][np.diff(depth) == 0]
+    if len(interfaces) or len(depth) == 1:
+        return np.unique(np.append(top, interfaces))
+    return np.linspace(top, depth[-1], MOST_LAYERS)
+
+
+def layered(
+    profile: VelocityProfile, bottom: float, band: tuple[float, float], datum: float = 0.0, ground: float = 0.0
+) -> Earth:
+    """A profile as layers, down to `bottom`, with depths counted from `datum`. The `ground` is at that z."""
+    xp, fixed, depth = jnp if is_traced(profile) else np, known(profile), known(profile.depth)
+    if depth is None:
+        raise InputError("a profile's depths cannot be traced by jit or vmap; pass only its speeds.")
+    if fixed is not None:
+        fixed.require_elastic()
+    tops = _row_edges(depth) if fixed is None else _edges(fixed, bottom, ground)
     thickness = np.diff(tops, append=max(bottom, tops[-1] + 1))
     inside = tops[:, None] + thickness[:, None] * np.linspace(0.005, 0.995, 100)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return xp.interp(inside, fixed.depth, values).mean(axis=1)
+        return xp.interp(inside, depth, values).mean(axis=1)
 
     speeds = 1 / xp.array([mean(1 / profile.velocity), mean(1 / profile.vs)])
     # Gardner's relation.
@@ -91,7 +106,7 @@ def layered(profile: VelocityProfile, bottom: float, band: tuple[float, float], 
     if profile.qs is None and profile.qp is not None:
         loss_s = Q_RATIO * loss_p
     reference = profile.reference_frequency or band[1]
-    columns = tops - datum, speeds, density, [loss_p, loss_s], reference, -datum
+    columns = tops - datum, speeds, density, [loss_p, loss_s], reference, ground - datum
     return Earth(
         *((xp if is_traced(values) else np).asarray(values, real_type()) for values in columns),
         profile.free_surface,
@@ -137,3 +152,13 @@ def sensors_of(recording: Recording, origin: np.ndarray) -> Sensors:
         int(recording.component != "strain"),
         bool(burial.any()),
     )
+
+
+def moved(sensors: Sensors, array: Recording, places: Array) -> Sensors:
+    """An array's sensors with its stations at other `places`, which JAX may trace."""
+    channels, half = len(array.receivers) // len(places), (array.gauge_length or 0) / 2
+    sides = np.array([[-half], [half]]) if half else np.zeros((1, 1))
+    points = (places[:, None] + sides * array.directions[::channels, None]).reshape(-1, 3)
+    index = np.repeat(np.arange(len(points)).reshape(len(places), -1), channels, axis=0)
+    points = points.at[:, 2].set(jnp.where(points[:, 2] < 0, 0, points[:, 2]))
+    return dataclasses.replace(sensors, points=points, burial=points[:, 2], index=index)

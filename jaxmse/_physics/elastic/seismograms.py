@@ -2,12 +2,13 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
 from ..._signal.tiling import ramp
-from ..._types.pytree import Array, concrete
+from ..._types.pytree import Array, known
 from ..protocol import UNIT_MOMENT
 from .earth import Earth, Sensors
 from .wavenumber import damped_spectra, plan
@@ -16,6 +17,27 @@ from .wavenumber import damped_spectra, plan
 LENGTH = 1.8
 # It begins this many periods of its top frequency early, for the precursor of its filter.
 LEAD = 12
+# Under `jit`, events may lie within so many widths of the array, and a seismogram has so many wavenumbers for
+# each of its frequencies.
+REACH, WAVENUMBERS = 4.0, 20
+
+
+def _duration(earth: Earth, sensors: Sensors, position: Array, corner: Array) -> Array:
+    """How long the waves last, in s."""
+    depths = sensors.points[:, 2]
+    xp = (depths + position[2]).__array_namespace__()
+    between = earth.crossed(xp.minimum(depths, position[2]), xp.maximum(depths, position[2]) + 1)
+    slowness = between @ (1 / earth.speeds[1]) / between.sum(axis=1)
+    return LENGTH * (xp.linalg.norm(sensors.points - position, axis=1) * slowness).max() + 1.5 / corner
+
+
+def _guessed_duration(earth: Earth, sensors: Sensors, longest: float) -> float:
+    """The same for an event whose place is traced."""
+    speeds, points = known(earth.speeds), known(sensors.points)
+    if speeds is None or points is None:
+        return longest
+    width = float(np.linalg.norm(np.ptp(points, axis=0)))
+    return min(longest, max(LENGTH * REACH * width / float(speeds[1].min()), longest / REACH))
 
 
 def seismogram(
@@ -27,27 +49,28 @@ def seismogram(
     delay: Array,
     dt: float,
     top: float,
+    longest: float,
 ) -> tuple[Array, int]:
     """Traces of a Brune pulse `delay` seconds after a sample, and how many samples before that one they
     begin.
 
-    `moment` has the tensor's coefficients, in N m. Frequencies fade out over the last fifth below `top`.
+    `moment` has the tensor's coefficients, in N m. Frequencies fade out over the last fifth below `top`. No
+    more than `longest` seconds are wanted. Under `jit` or `vmap` the sizes cannot follow the values, and an
+    event that they do not suit gives NaN.
     """
-    fixed, place = concrete((earth, position))
-    apart = sensors.points - place
-    between = fixed.crossed(
-        np.minimum(sensors.points[:, 2], place[2]), np.maximum(sensors.points[:, 2], place[2]) + 1
-    )
-    slowness = between @ (1 / fixed.speeds[1]) / between.sum(axis=1)
-    lead = math.ceil(LEAD / top / dt)
-    seconds = (
-        LENGTH * float((np.linalg.norm(apart, axis=1) * slowness).max())
-        + 1.5 / float(concrete(corner))
-        + 2 * lead * dt
-    )
+    lead, fixed = math.ceil(LEAD / top / dt), known((earth, sensors, position, corner))
+    # The last fifth fades out.
+    longest = 1.25 * (longest + 2 * lead * dt)
+    seconds = _guessed_duration(earth, sensors, longest) if fixed is None else float(_duration(*fixed))
     # Few lengths, so that few programs are compiled.
-    count = next_fast_len(math.ceil(1.3 ** math.ceil(math.log(seconds / dt, 1.3))), real=True)
-    grid = plan(fixed, sensors, place, top, count * dt)
+    count = next_fast_len(math.ceil(1.3 ** math.ceil(math.log(seconds / dt + 2 * lead, 1.3))), real=True)
+    if fixed is None:
+        held = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (earth, sensors, position)))
+        grid = plan(*held, top, count * dt, math.ceil(WAVENUMBERS * top * count * dt))
+        whole = (seconds == longest) | (_duration(*held, corner) < count * dt)
+        moment *= jnp.where(whole & (grid.limits.max() <= grid.step * grid.wavenumbers), 1, jnp.nan)
+    else:
+        grid = plan(*fixed[:3], top, count * dt)
     omega = 2 * np.pi * grid.frequencies - 1j * grid.damping
     source = (
         jnp.exp(-1j * omega * (delay + lead * dt))

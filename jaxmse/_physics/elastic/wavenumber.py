@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._types.pytree import Array
+from ..._types.pytree import Array, is_traced
 from ..protocol import UNIT_MOMENT
 from .bessel import bessel
 from .earth import Earth, Sensors
@@ -24,6 +24,8 @@ STRESS = 1e9
 DECAY = 8.0
 # What outlasts the period folds back, weakened by e to this power.
 DAMPING = 3.0
+# Beyond so many times the wavenumber of the fastest S, single precision cannot tell P from S.
+STEEPEST = 100.0
 
 
 class Block(NamedTuple):
@@ -64,8 +66,8 @@ class Plan(NamedTuple):
 
     frequencies: np.ndarray
     damping: float
-    step: float
-    limits: np.ndarray
+    step: Array
+    limits: Array
     wavenumbers: int
 
 
@@ -224,22 +226,28 @@ def _spectra(
     return heard * (UNIT_MOMENT / STRESS) * (1j * omegas) ** (sensors.order - 1)
 
 
-def plan(earth: Earth, sensors: Sensors, position: np.ndarray, top: float, period: float) -> Plan:
-    """A discretisation for the first `period` seconds of the response, up to `top` Hz, near a position."""
-    frequencies = np.arange(math.ceil(top * period) + 1) / period
-    apart = sensors.points - position
+def plan(
+    earth: Earth, sensors: Sensors, position: Array, top: float, period: float, count: int | None = None
+) -> Plan:
+    """A discretisation for the first `period` seconds of the response, up to `top` Hz, near a position.
+
+    Traced values cannot say how many wavenumbers they need, so they are given a `count`.
+    """
+    xp = jnp if is_traced(earth, sensors, position) else np
+    frequencies, apart = np.arange(math.ceil(top * period) + 1) / period, sensors.points - position
     # The wavenumbers' spacing repeats the source on rings, whose waves must not arrive within the period.
-    step = 2 * np.pi / (np.linalg.norm(apart[:, :2], axis=1).max() + 1.05 * earth.speeds[0].max() * period)
-    depth = sensors.points[np.abs(apart[:, 2]).argmin(), 2]
-    between = earth.crossed(np.minimum(depth, position[2]), np.maximum(depth, position[2]))
+    step = 2 * np.pi / (xp.linalg.norm(apart[:, :2], axis=1).max() + 1.05 * earth.speeds[0].max() * period)
+    depth = xp.asarray(sensors.points)[xp.abs(apart[:, 2]).argmin(), 2]
+    between = earth.crossed(xp.minimum(depth, position[2]), xp.maximum(depth, position[2]))
     shear = 2 * np.pi * frequencies[:, None] / earth.speeds[1]
-    k = (1.3 * shear.max(axis=1) + 40 / np.linalg.norm(apart, axis=1).min())[:, None] * np.linspace(
-        0.01, 1, 100
-    )
-    decay = np.sqrt(np.maximum(k[..., None] ** 2 - shear[:, None] ** 2, 0)) @ between
-    limits = np.where(decay > DECAY, k, k[:, -1:]).min(axis=1) / 0.75
-    # Few distinct counts, so that few programs are compiled.
-    count = math.ceil(64 * 1.5 ** math.ceil(max(math.log(limits.max() / step / 64, 1.5), 0)))
+    largest = 1.3 * shear.max(axis=1) + 40 / xp.linalg.norm(apart, axis=1).min()
+    k = largest[:, None] * np.linspace(0.01, 1, 100)
+    decay = xp.sqrt(xp.maximum(k[..., None] ** 2 - shear[:, None] ** 2, 0)) @ between
+    limits = xp.where(decay > DECAY, k, k[:, -1:]).min(axis=1) / 0.75
+    limits = xp.minimum(limits, STEEPEST * np.hypot(2 * np.pi * frequencies, DAMPING / period) / earth.speeds[1].max())
+    if count is None:
+        # Few distinct counts, so that few programs are compiled.
+        count = math.ceil(64 * 1.5 ** math.ceil(max(math.log(limits.max() / step / 64, 1.5), 0)))
     return Plan(frequencies, DAMPING / period, step, limits, count)
 
 
@@ -247,8 +255,14 @@ def damped_spectra(earth: Earth, sensors: Sensors, position: Array, plan: Plan) 
     """Spectra (term, channel, frequency) of the response times exp(-damping t), for an impulse of moment
     rate.
 
-    JAX can differentiate them in the position and in the layers' properties.
+    JAX can differentiate them in the position, the sensors' places and the layers' properties.
     """
-    levels, level = np.unique(sensors.points[:, 2], return_inverse=True)
+    depths = sensors.points[:, 2]
+    if is_traced(depths):
+        # Two sensors at one depth have no layer between them to differentiate, so they are set apart.
+        level = np.arange(len(depths))
+        levels = depths + np.linspace(1e-3, 1e-3 * len(depths), len(depths))
+    else:
+        levels, level = np.unique(depths, return_inverse=True)
     omegas = 2 * np.pi * plan.frequencies - 1j * plan.damping
     return _spectra(earth, sensors, position, levels, level, omegas, plan.limits, plan.step, plan.wavenumbers)

@@ -1,4 +1,4 @@
-"""How the source prox ties frequencies together. Sources have the shape (frequency, node, term)."""
+"""Line 6: the source prox, and how it ties frequencies together. A source is (frequency, node, term)."""
 
 from typing import Any
 

@@ -1,0 +1,43 @@
+"""Line 9 as a step of the state: Phi from the image's peaks. Their number changes, so JAX cannot trace it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types.errors import InputError
+from .._types.image import SourceImage
+from .choices import Choices
+from .state import Iterate, System
+
+
+def _centre(image: SourceImage, peak: np.ndarray, reach: float) -> np.ndarray:
+    """A source between nodes lights those around it, and their centroid finds it."""
+    weights = np.asarray(image.values, float) * (np.abs(image.points - peak).max(axis=1) < reach)
+    return weights @ image.points / weights.sum() if weights.any() else peak
+
+
+def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
+    """Line 9: a monopole at each peak of the image."""
+    if state.image is None:
+        raise InputError("the state has no image to pick from; call focus first.")
+    image = replace(state.image, points=system.lattice.points(state.image.nodes) + system.grid.origin)
+    peaks = np.reshape(choices.peak_finder(image, system.wavelength), (-1, system.mesh.ndim))
+    centres = np.reshape([_centre(image, peak, system.wavelength / 2) for peak in peaks], peaks.shape)
+    return replace(
+        state,
+        positions=centres - system.grid.origin,
+        tensors=np.ones((len(peaks), 1)),
+        signatures=np.zeros((len(system.data), len(peaks)), complex),
+    )
+
+
+def without_faint_events(state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
+    """The state without the events to which line 10 gave a small signature, as it does to a false peak."""
+    sizes = np.linalg.norm(np.asarray(state.signatures, complex), axis=0)
+    kept = sizes >= choices.least_signature * sizes.max(initial=0)
+    return replace(
+        state,
+        positions=state.positions[kept],
+        tensors=state.tensors[kept],
+        signatures=state.signatures[:, kept],
+    )

@@ -1,0 +1,117 @@
+"""Lines 10-12 for the search's events: its state, put in the terms of Algorithm 1 and back."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._admm.choices import Choices
+from .._admm.green import on_lattice
+from .._admm.model import lit_size, quadratic
+from .._admm.state import Iterate, System, start, system_of
+from .._admm.wavefields import fit_wavefields
+from .._likelihood.catalogue import Catalogue
+from .._physics.acoustic.bands import Band
+from .._physics.acoustic.gridded import GriddedGreen
+from .._physics.acoustic.helmholtz import Stencil
+from .._types.errors import ConvergenceWarning, InputError
+from .._types.model import VelocityModel
+from .._types.pytree import Array, complex_type, real_type
+
+
+class BandFields(NamedTuple):
+    """A mesh and its stencils, and the wavefields u and event sources Phi s on it, as (frequency, *mesh)."""
+
+    band: Band
+    stencils: Stencil
+    wavefields: Array
+    sources: Array
+
+
+class Wavefields(NamedTuple):
+    """Line 10's answer: the `system` that it solved, and the `iterate` that it gave."""
+
+    system: System
+    iterate: Iterate
+
+    @property
+    def bands(self) -> tuple[BandFields, ...]:
+        """The fields of each mesh. All frequencies share one."""
+        band = Band(self.system.mesh, list(range(len(self.data))))
+        return (BandFields(band, self.system.stencils, self.iterate.wavefields, self.iterate.source),)
+
+    @property
+    def data(self) -> Array:
+        return self.system.data
+
+    @property
+    def recorded(self) -> Array:
+        """P u, like the data."""
+        sampled = [self.system.receivers.sample(field) for field in self.iterate.wavefields]
+        return self.system.weights * np.array(sampled)
+
+
+class Multipliers(NamedTuple):
+    """The scaled multipliers: v / lambda for each mesh as (frequency, *mesh), and w / mu like the data."""
+
+    wave: tuple[Array, ...]
+    data: Array
+
+
+def multipliers_of(iterate: Iterate) -> Multipliers:
+    return Multipliers((iterate.wave_multiplier,), iterate.data_multiplier)
+
+
+def in_model(fields: Wavefields, model: VelocityModel) -> Iterate:
+    """The wavefields' state, in another model."""
+    return replace(fields.iterate, model=(model.velocity**-2.0).astype(real_type()))
+
+
+def warn_unless_converged(iterate: Iterate, solve: str, remedy: str) -> None:
+    if not iterate.converged:
+        warnings.warn(f"{solve} did not converge; {remedy}.", ConvergenceWarning, stacklevel=3)
+
+
+def wavefields_of(
+    catalogue: Catalogue, first: Any, multipliers: Multipliers | None, choices: Choices
+) -> Wavefields:
+    """Line 10 for a catalogue's sources. `first` is the survey of the starting model."""
+    forward, survey = catalogue.forward, catalogue.forward.medium
+    green = getattr(survey, "green", None)
+    if not isinstance(green, GriddedGreen):
+        raise InputError(
+            "a layered survey has no 3-D wavefields to update the velocity with; prepare it with "
+            "layered=False."
+        )
+    weights = forward.gains / forward.traces.weights.max()
+    system = system_of(first.setup, catalogue.spectra(), weights)
+    grams = np.array([green.gram(index) for index in range(len(system.data))]) * np.outer(weights, weights)
+    iterate = replace(
+        start(system),
+        model=(survey.model.velocity**-2.0).astype(real_type()),
+        positions=np.array([fit.position for fit in catalogue.fits]),
+        tensors=np.array([forward.tensor(fit) for fit in catalogue.fits]),
+        gram=(system.receivers.cell * grams).astype(complex_type()),
+    )
+    if multipliers is not None:
+        iterate = replace(iterate, wave_multiplier=multipliers.wave[0], data_multiplier=multipliers.data)
+    iterate = fit_wavefields(system, iterate, choices)
+    remedy = "raise wave_penalty_ratio or use a stronger preconditioner"
+    warn_unless_converged(iterate, "the wavefield solve", remedy)
+    return Wavefields(system, replace(iterate, converged=True))
+
+
+def relaxation_of(fields: Wavefields, before: VelocityModel, after: VelocityModel, damping: float) -> float:
+    """How many times longer a step of the model was than line 11's."""
+    hessian, gradient = quadratic(fields.system, fields.iterate)
+    taken = (before.velocity / after.velocity) ** 2 - 1
+    return float(lit_size(taken, hessian) / lit_size(gradient / (hessian + damping + 1e-9), hessian))
+
+
+def multiplier_on_lattice(multipliers: Multipliers, survey: Any) -> np.ndarray:
+    """v / lambda at the nodes of a survey's search, as the spectra (frequency, node) of monopoles."""
+    search = survey.green.search
+    system = replace(system_of(survey.setup, multipliers.data), lattice=search)
+    fields = np.moveaxis(np.asarray(multipliers.wave[0]), 0, -1)
+    return -on_lattice(system, fields).T * search.spacing**search.ndim

@@ -1,0 +1,71 @@
+"""A model and a recording, posed for a loop of the user's own."""
+
+import dataclasses
+from typing import Any
+
+from .._admm.state import System, spectra, system_of
+from .._inversion import problem
+from .._inversion.alone import require_affordable
+from .._likelihood.terms import Calibration
+from .._physics.protocol import Medium, Physics
+from .._types.errors import InputError, checked_band
+from .._types.events import Events
+from .._types.model import VelocityModel
+from .._types.progress import Progress, silent
+from .._types.pytree import concrete, is_traced, real_type
+from .._types.recording import Recording
+from .._types.terms import StationTerms
+from .locating import checked_inputs
+from .preparing import Velocity, make_setup
+from .survey import Survey, with_traced_velocity
+
+
+class Problem(problem.Problem):
+    """A recording, what it is located in, and any `Settings` as keywords.
+
+    `survey` is anything that `locate` takes for its model, with the same options, such as `band` and `depth`.
+    `shots` are sources at known places, with rough times. `station_terms` are those to start from.
+    """
+
+    def __init__(
+        self,
+        survey: Velocity | Survey | Physics,
+        recording: Recording,
+        *,
+        progress: Progress = silent,
+        shots: Events | None = None,
+        station_terms: StationTerms | Calibration | None = None,
+        **settings: Any,
+    ) -> None:
+        medium: Any = survey
+        if not isinstance(survey, Medium):
+            band, traces = settings.pop("band", None), recording.traces
+            choice, settings = checked_inputs(concrete(recording), concrete(survey), band, settings)
+            choice = choice.in_order_of_place()
+            medium, recording = with_traced_velocity(choice.solved(progress), survey), choice.recording
+            recording = dataclasses.replace(recording, traces=traces) if is_traced(traces) else recording
+        options: dict[str, Any] = {"progress": progress, "shots": shots, "station_terms": station_terms}
+        super().__init__(medium, recording, **options, **settings)
+
+
+def pose(model: Velocity, recording: Recording, *, band: tuple[float, float], **options: Any) -> System:
+    """The system of Algorithm 1. The options are those of `prepare`, such as `depth` and `frequency_count`.
+
+    The traces may be traced, and so may a velocity that was given to `model.with_velocity`.
+    """
+    traced = isinstance(model, VelocityModel) and is_traced(model)
+    setup = make_setup(
+        model.original if traced else model,  # type: ignore[union-attr]
+        recording.receivers,
+        band=checked_band(band, recording.dt),
+        component=recording.component,
+        layered=False,
+        **options,
+    )
+    if setup.source != "monopole":
+        raise InputError("Algorithm 1 images monopoles; leave source out, or use locate.")
+    require_affordable(setup)
+    system = system_of(setup, spectra(recording.traces, recording.dt, setup.frequencies))
+    if traced:
+        return dataclasses.replace(system, start=(model.velocity**-2.0).astype(real_type()))  # type: ignore[union-attr]
+    return system

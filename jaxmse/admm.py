@@ -1,0 +1,35 @@
+"""Algorithm 1 of the paper, as pure JAX functions of one state.
+
+`pose` makes the `System` and `start` its first `Iterate`. Each step takes both, and a `jaxmse.Settings` if
+its defaults will not do, and returns a new `Iterate`. All but `pick` pass through `jit`, `vmap` and `grad`.
+
+    focus           lines 3, 5-8   the sparse source
+    pick            line 9         its peaks
+    fit_wavefields  line 10        wavefields and signatures
+    fit_model       line 11        the velocity
+    ascend          line 12        the multipliers
+
+`iterate` runs them in turn.
+"""
+
+from ._admm.imaging import focus
+from ._admm.loop import iterate
+from ._admm.model import fit_model
+from ._admm.multipliers import ascend
+from ._admm.picking import pick
+from ._admm.state import Iterate, System, start
+from ._admm.wavefields import fit_wavefields
+from ._workflow.posing import pose
+
+__all__ = [
+    "Iterate",
+    "System",
+    "ascend",
+    "fit_model",
+    "fit_wavefields",
+    "focus",
+    "iterate",
+    "pick",
+    "pose",
+    "start",
+]
