@@ -46,7 +46,9 @@ def green_functions(system: System, model: Array) -> Green:
         volume = operator.volume()[..., None]
         solution = solve_helmholtz(operator, system.receivers.deltas() / volume, solver=system.solver)
         fields = solution.value * volume * weights
-        rows = (fields * mesh.interior()[..., None])[sparser].reshape(-1, len(weights)) * system.receivers.cell
+        rows = (fields * mesh.interior()[..., None])[sparser].reshape(
+            -1, len(weights)
+        ) * system.receivers.cell
         gram = 2**mesh.ndim * rows.T @ jnp.conj(rows)
         return Green(-on_lattice(system, fields), gram, solution.converged)
 

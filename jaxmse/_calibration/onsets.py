@@ -47,7 +47,9 @@ def _errors(model: OnsetModel, sources: list[Located], stations: bool) -> np.nda
     squares = np.array([(found.residuals / found.sigmas) ** 2 for found in sources])
     squares = (picked * squares * (FREEDOM + 1) / (FREEDOM + squares)).sum(axis=(0, 2))
     counts = picked.sum(axis=(0, 2))
-    fitted = len(sources) * len(sources[0].slowness) * counts / counts.sum() + stations * picked.any(axis=0).sum(axis=1)
+    fitted = len(sources) * len(sources[0].slowness) * counts / counts.sum() + stations * picked.any(
+        axis=0
+    ).sum(axis=1)
     spare, now = np.maximum(counts - fitted, 0), model.calibration.onset_errors
     return np.sqrt((squares * now**2 + FIRST_GUESS * ONSET_ERRORS**2) / (spare + FIRST_GUESS))
 
@@ -65,7 +67,9 @@ def _step(
     if wanted.bounds is None:
         calibration, changes = station_step(forward, evidence, wanted.spread)
     else:
-        calibration, changes = shared_step(forward, evidence, wanted.spread, wanted.stations, True, UNRESOLVED)
+        calibration, changes = shared_step(
+            forward, evidence, wanted.spread, wanted.stations, True, UNRESOLVED
+        )
         medium = medium.with_change(calibration.change, wanted.length, wanted.bounds)
     picks = np.sum([sources[row].picks >= 0 for row in sure], axis=0)
     calibration = replace(
@@ -77,11 +81,15 @@ def _step(
     moved = list(sources)
     for row, own, change in zip(sure, evidence, changes):
         found, step = sources[row], own.following @ change + own.step
-        moved[row] = found._replace(position=medium.confined(found.position + step[:-1]), time=found.time + step[-1])
+        moved[row] = found._replace(
+            position=medium.confined(found.position + step[:-1]), time=found.time + step[-1]
+        )
     return replace(forward, medium=medium, calibration=calibration), moved
 
 
-def sources_of(forward: ForwardModel, model: OnsetModel, wanted: Wanted) -> tuple[ForwardModel, OnsetModel, list[Located]]:
+def sources_of(
+    forward: ForwardModel, model: OnsetModel, wanted: Wanted
+) -> tuple[ForwardModel, OnsetModel, list[Located]]:
     """The sources of a record's onsets, with what they share solved for where that is wanted."""
     sources: list[Located] = []
     for _ in range(SEARCHES):

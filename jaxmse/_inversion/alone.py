@@ -49,7 +49,9 @@ def posed(problem: "Problem") -> System:
     delays = survey.statics(recording) + problem.calibration.delays[0]
     gains = np.exp(problem.calibration.gains) * np.where(problem.calibration.polarity < 0, -1, 1)
     scale = weights.max() or 1
-    return system_of(survey.setup, data / scale, problem.traces.tiling.delays(delays).T * gains * weights / scale)
+    return system_of(
+        survey.setup, data / scale, problem.traces.tiling.delays(delays).T * gains * weights / scale
+    )
 
 
 def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:

@@ -55,7 +55,9 @@ class _Scan:
         self.step = float(self.widths.min()) / 1.5
         self.times, self.reach = times, int(np.ptp(times, axis=(1, 2)).max() / self.step) + 2
         self.lags = np.round(times.reshape(len(times), -1) / self.step).astype(np.int32)
-        self.places = self.lags + (self.reach + (2 * self.reach + 1) * np.arange(self.lags.shape[1])).astype(np.int32)
+        self.places = self.lags + (self.reach + (2 * self.reach + 1) * np.arange(self.lags.shape[1])).astype(
+            np.int32
+        )
 
     def _gains(self, time: float, free: np.ndarray) -> np.ndarray:
         """The gain of an arrival (phase, station) at each step around a time, if it is heard half the time."""
@@ -63,13 +65,19 @@ class _Scan:
         first, last = model.next_after(times[[0, -1], None])
         near = first[:, None] + np.arange((last - first).max())
         rows = np.arange(len(free))[:, None], np.minimum(near, free.shape[1] - 1)
-        odds = (model.odds[:, *rows] * free[rows] / (np.sqrt(2 * np.pi) * self.widths[..., None])).astype(np.float32)
+        odds = (model.odds[:, *rows] * free[rows] / (np.sqrt(2 * np.pi) * self.widths[..., None])).astype(
+            np.float32
+        )
         due = np.where(odds > 0, (model.onsets.times[:, *rows] - time) / self.step, 0)
         # An onset matters only within a few widths of itself.
         around = np.arange(-(spread := int(3 * self.widths.max() / self.step)), spread + 1)
         steps = np.round(due).astype(int)[..., None] + around
-        bells = odds[..., None] * np.exp(-(((steps - due[..., None]) * self.step / self.widths[..., None, None]) ** 2) / 2)
-        places = np.clip(steps + self.reach, 0, len(times) - 1) + len(times) * np.arange(self.widths.size).reshape(2, -1, 1, 1)
+        bells = odds[..., None] * np.exp(
+            -(((steps - due[..., None]) * self.step / self.widths[..., None, None]) ** 2) / 2
+        )
+        places = np.clip(steps + self.reach, 0, len(times) - 1) + len(times) * np.arange(
+            self.widths.size
+        ).reshape(2, -1, 1, 1)
         ratios = np.bincount(places.ravel(), bells.ravel(), self.widths.size * len(times))
         return np.log((1 + ratios) / 2).astype(np.float32)
 

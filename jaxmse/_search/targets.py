@@ -121,7 +121,12 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Arr
 
 
 def triggered(
-    catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool, compensate: bool, change: Array
+    catalogue: Catalogue,
+    tried: tuple[Trigger, ...],
+    latest: np.ndarray | None,
+    fine: bool,
+    compensate: bool,
+    change: Array,
 ) -> Iterator[tuple[Target, Imaging | None]]:
     """For any other medium: around the peaks of the fine search, and of the coarse one.
 

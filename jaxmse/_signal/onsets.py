@@ -60,7 +60,10 @@ def _window_powers(power: np.ndarray, before: int, after: int) -> tuple[np.ndarr
     total = np.concatenate([np.zeros(before + 1), np.cumsum(power), np.full(after, power.sum())])
     index, floor = before + np.arange(len(power)), 1e-9 * power.max() + 1e-300
     seen = np.clip(np.arange(len(power)), 1, before)
-    past, future = (total[index] - total[index - before]) / seen, (total[index + after] - total[index]) / after
+    past, future = (
+        (total[index] - total[index - before]) / seen,
+        (total[index + after] - total[index]) / after,
+    )
     return np.maximum(past, floor), np.maximum(future, floor)
 
 
@@ -114,22 +117,30 @@ def _listening(samples: np.ndarray, width: float) -> np.ndarray:
 def _station(samples: np.ndarray, up: np.ndarray, band: tuple[float, float], dt: float) -> tuple[Array, ...]:
     """One station's columns of `Onsets`. `up` is each channel's upward share of its direction."""
     width, recorded = 1 / (band[1] - band[0]) / dt, samples != 0
-    samples = samples - recorded * samples.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1, keepdims=True), 1)
+    samples = samples - recorded * samples.sum(axis=1, keepdims=True) / np.maximum(
+        recorded.sum(axis=1, keepdims=True), 1
+    )
     upright, working = np.abs(up) > 0.7, np.ptp(samples, axis=1) > 0
     groups = [samples[rows & working] for rows in (upright, ~upright) if (rows & working).any()] or [samples]
     strengths, added = np.moveaxis([_strengths(group, band, dt) for group in groups], 1, 0)
     listening = _listening(samples, width)
     strength = strengths.sum(axis=0) * listening
-    peaks = np.flatnonzero((strength > LEAST_STRENGTH) & (strength == maximum_filter1d(strength, round(2 * APART * width) | 1)))
+    peaks = np.flatnonzero(
+        (strength > LEAST_STRENGTH) & (strength == maximum_filter1d(strength, round(2 * APART * width) | 1))
+    )
     waves = [_filtered(group, band, dt) for group in groups]
     timed = np.array([_change_points(np.mean(wave**2, axis=0), peaks, width) for wave in waves])[[0, -1]]
     tilt = np.log(added[0, peaks] / added[-1, peaks]) / 2 if len(groups) > 1 else np.full(len(peaks), np.nan)
     signs = np.sign(up[upright & working])
-    motion = _first_motions(waves[0][0] * signs[0], timed[0, 0].astype(int), width) if len(signs) else 0 * tilt
+    motion = (
+        _first_motions(waves[0][0] * signs[0], timed[0, 0].astype(int), width) if len(signs) else 0 * tilt
+    )
     return *(dt * timed.swapaxes(0, 1)), strength[peaks], tilt, np.nan_to_num(motion), listening
 
 
-def find_onsets(samples: Array, dt: float, band: tuple[float, float], station: np.ndarray, up: np.ndarray) -> Onsets:
+def find_onsets(
+    samples: Array, dt: float, band: tuple[float, float], station: np.ndarray, up: np.ndarray
+) -> Onsets:
     """The onsets of `samples` (channel, sample). Each channel has its `station`, and its `up`ward share."""
     rows = [np.flatnonzero(station == number) for number in range(station.max() + 1)]
     *columns, listening = zip(*(_station(np.asarray(samples[own], float), up[own], band, dt) for own in rows))

@@ -68,5 +68,7 @@ def minimise_regularized(
         return jax.lax.cond(carry[2] > tolerance, block, lambda *held: held, *carry), None
 
     first = (start, jnp.zeros_like(transform(start)), jnp.asarray(jnp.inf, start.dtype), 0)
-    fields, _, change, count = jax.lax.scan(unless_converged, first, length=-(-max_iterations // CHECK_EVERY))[0]
+    fields, _, change, count = jax.lax.scan(
+        unless_converged, first, length=-(-max_iterations // CHECK_EVERY)
+    )[0]
     return Solution(fields[0], change, count, change <= tolerance)

@@ -191,7 +191,9 @@ def _elastic(
         moment = 2**0.5 * event.amplitudes * terms / jnp.linalg.norm(terms) * jnp.where(sound, 1, jnp.nan)
         first = jnp.floor(jax.lax.stop_gradient(event.times) / dt) if time is None else np.floor(time / dt)
         longest, delay = samples * dt - (0 if time is None else min(time, 0)), event.times - first * dt
-        piece, lead = seismogram(earth, sensors, event.positions - origin, moment, corner, delay, dt, top, longest)
+        piece, lead = seismogram(
+            earth, sensors, event.positions - origin, moment, corner, delay, dt, top, longest
+        )
         columns = first.astype(int) - lead + np.arange(piece.shape[1])
         traces = traces.at[:, jnp.where(columns < 0, samples, columns)].add(piece, mode="drop")
     receivers = stations.repeat(len(array.receivers) // len(stations), axis=0)

@@ -83,7 +83,11 @@ def _row_edges(depth: np.ndarray) -> np.ndarray:
 
 
 def layered(
-    profile: VelocityProfile, bottom: float, band: tuple[float, float], datum: float = 0.0, ground: float = 0.0
+    profile: VelocityProfile,
+    bottom: float,
+    band: tuple[float, float],
+    datum: float = 0.0,
+    ground: float = 0.0,
 ) -> Earth:
     """A profile as layers, down to `bottom`, with depths counted from `datum`. The `ground` is at that z."""
     xp, fixed, depth = jnp if is_traced(profile) else np, known(profile), known(profile.depth)

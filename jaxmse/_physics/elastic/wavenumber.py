@@ -244,7 +244,9 @@ def plan(
     k = largest[:, None] * np.linspace(0.01, 1, 100)
     decay = xp.sqrt(xp.maximum(k[..., None] ** 2 - shear[:, None] ** 2, 0)) @ between
     limits = xp.where(decay > DECAY, k, k[:, -1:]).min(axis=1) / 0.75
-    limits = xp.minimum(limits, STEEPEST * np.hypot(2 * np.pi * frequencies, DAMPING / period) / earth.speeds[1].max())
+    limits = xp.minimum(
+        limits, STEEPEST * np.hypot(2 * np.pi * frequencies, DAMPING / period) / earth.speeds[1].max()
+    )
     if count is None:
         # Few distinct counts, so that few programs are compiled.
         count = math.ceil(64 * 1.5 ** math.ceil(max(math.log(limits.max() / step / 64, 1.5), 0)))
