@@ -55,7 +55,7 @@ def posed(problem: "Problem") -> System:
 
 
 def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
-    """A source at each of the events' places. The record, unlike its few frequencies, says in which period."""
+    """A source at each of the events' places. The record, unlike its frequencies, says in which period."""
     catalogue = problem.catalogue(replace(state, fits=(), unlisted=()))
     strongest_first = np.argsort(-np.linalg.norm(np.asarray(found.signatures, complex), axis=0))
     for position in np.asarray(found.positions, float)[strongest_first]:

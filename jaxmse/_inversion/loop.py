@@ -36,6 +36,9 @@ def _status(problem: Problem, state: State) -> str:
         return "found no further event"
     if not state.fits:
         return "found no event" + " to update the velocity with" * settings.update_velocity
+    if state.by_onsets:
+        # What the events share was solved for as they were found.
+        return "converged"
     if state.previous is None or not _converged(problem, state.previous, state):
         return "reached max_iterations" if state.iteration >= settings.max_iterations else "running"
     if not settings.update_velocity or state.survey is not problem.survey:

@@ -9,21 +9,26 @@ import numpy as np
 
 from .._admm.state import Iterate, System
 from .._calibration.cycles import Wanted
+from .._likelihood.arrivals import OnsetModel
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.terms import Calibration, with_noise_levels, with_terms
 from .._likelihood.unknowns import Fit
 from .._physics.protocol import Medium, Physics
 from .._physics.user import UserMedium
+from .._search.association import strays_beside
+from .._search.distant import PlaneWave
 from .._search.envelopes import Trigger
 from .._search.targets import Target
+from .._signal.noise import without_common_noise
+from .._signal.onsets import Onsets, find_onsets
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
 from .._types.errors import InputError
 from .._types.events import Events
 from .._types.findings import Record
 from .._types.image import SourceImage
-from .._types.model import VelocityModel
+from .._types.model import VelocityModel, stored
 from .._types.progress import Progress, silent
 from .._types.pytree import Array, concrete, is_traced, pytree, static
 from .._types.recording import Recording
@@ -96,6 +101,25 @@ class Problem:
             nyquists=recording.nyquists,
         )
 
+    @cached_property
+    def onsets(self) -> Onsets | None:
+        """None for a physics that does not predict onsets."""
+        survey, recording = self.survey, self.recording
+        if survey.upward is None:
+            return None
+        samples = np.asarray(recording.traces)
+        if recording.gauge_length is not None:
+            samples = without_common_noise(samples.astype(float))
+        return find_onsets(samples, recording.dt, survey.band, survey.layout.station, survey.upward)
+
+    def onset_model(self, state: "State") -> OnsetModel:
+        """What the state's sources are fitted to the onsets with."""
+        assert self.onsets is not None
+        calibration = state.calibration or self.calibration
+        model = OnsetModel(state.survey, self.onsets, calibration, np.isfinite(self.onsets.times[0]))
+        located = [fit.located for fit in state.fits if fit.located is not None]
+        return replace(model, strays=strays_beside(model, located))
+
     def solves_stations(self, state: "State") -> bool:
         """Whether the stations' terms are solved for, on request or because the events call for them."""
         if not self.settings.may_solve_stations(self.survey):
@@ -133,6 +157,11 @@ class Problem:
             calibration = with_terms(calibration, self.survey.layout, self.recording, self.station_terms)
         return calibration
 
+    def model_change(self, medium: Medium) -> float:
+        """The root-mean-square relative change of velocity from the start."""
+        ratios = stored(medium.model.velocity) / stored(self.survey.model.velocity)
+        return float(np.sqrt(np.mean((ratios - 1) ** 2)))
+
     def catalogue(self, state: "State") -> Catalogue:
         """A working copy of the state's events, with what they leave of the traces."""
         length = self.settings.signature_length or state.survey.span
@@ -151,6 +180,7 @@ class State:
     that search. `brightness` is the source image of all searches that found something, over the search
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
     `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone.
+    `distant` are the waves that came from beyond the region.
     """
 
     survey: Any = static()
@@ -171,6 +201,7 @@ class State:
     tried: tuple[Trigger, ...] = ()
     unlisted: tuple[Fit, ...] = ()
     iterate: Iterate | None = None
+    distant: tuple[PlaneWave, ...] = static(default=())
 
     @property
     def model(self) -> VelocityModel:
@@ -184,6 +215,11 @@ class State:
     def positions(self) -> np.ndarray:
         """The events' positions in the model's coordinates."""
         return np.reshape([fit.position for fit in self.fits], (-1, self.model.ndim)) + self.model.origin
+
+    @property
+    def by_onsets(self) -> bool:
+        """Whether onsets place the events, since their waveforms cannot be predicted."""
+        return self.calibration is not None and bool(self.calibration.by_onsets)
 
     @property
     def incoherent(self) -> bool:

@@ -8,14 +8,24 @@ import numpy as np
 
 from .._admm.state import Iterate
 from .._calibration.clocks import clock_errors
+from .._likelihood.arrivals import Located, OnsetModel
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.first_motions import mechanism
 from .._likelihood.forward import ForwardModel
 from .._likelihood.signatures import at_peak
 from .._likelihood.unknowns import PATTERN_ERROR, Fit
+from .._search.distant import PlaneWave
 from .._signal.tiling import ramp
-from .._types.events import Events, term_factors
+from .._types.events import COHERENT, TERMS, Events, term_factors
 from .._types.findings import Outcome
 from .problem import Problem, State
-from .uncertainty import Spread, spread_of
+from .timing import onsets_of
+from .uncertainty import Spread, spread_by_onsets, spread_of
+
+
+def _tensor_fields(tensor: np.ndarray, covariance: np.ndarray) -> dict[str, Any]:
+    factors = term_factors(2 if len(tensor) == len(TERMS[2]) else 3)
+    return {"tensors": tensor / factors, "tensor_covariances": covariance / np.outer(factors, factors)}
 
 
 def _mechanism(forward: ForwardModel, fit: Fit, own: np.ndarray, sign: float) -> dict[str, Any]:
@@ -23,13 +33,12 @@ def _mechanism(forward: ForwardModel, fit: Fit, own: np.ndarray, sign: float) ->
     unknowns, tensor = forward.unknowns, forward.tensor(fit)
     if len(tensor) == 1:
         return {}
-    part, identity, factors = unknowns.slices["tensor"], np.eye(len(tensor)), term_factors(unknowns.ndim)
+    part, identity = unknowns.slices["tensor"], np.eye(len(tensor))
     # The pattern's error is magnified in the terms that the array hardly hears.
     energy = forward.waves(fit)[0].energy.sum(axis=(0, 1, 2), dtype=float)
     magnified = np.linalg.inv(energy / (tensor @ energy @ tensor) + PATTERN_ERROR**2 * identity)
     across = identity - np.outer(tensor, tensor)
-    covariance = across @ (own[part, part] + PATTERN_ERROR**2 * magnified) @ across
-    return {"tensors": sign * tensor / factors, "tensor_covariances": covariance / np.outer(factors, factors)}
+    return _tensor_fields(sign * tensor, across @ (own[part, part] + PATTERN_ERROR**2 * magnified) @ across)
 
 
 def _source(
@@ -69,6 +78,34 @@ def _place(forward: ForwardModel, fit: Fit, spread: Spread) -> dict[str, Any]:
     }
 
 
+def _arrivals(model: OnsetModel, fit: Fit, found: Located) -> dict[str, Any]:
+    """An event's measured onsets as fields of `Events`, and all else that they and not J must tell."""
+    picked = np.where(found.picks >= 0, 1, np.nan)
+    fields = {"times": found.time, "onset_residuals": picked * found.residuals, "onset_sigmas": picked * found.sigmas}
+    if fit.located is None and fit.coherence > COHERENT:
+        return fields
+    return fields | _tensor_fields(*mechanism(model, found))
+
+
+def _row(problem: Problem, catalogue: Catalogue, fit: Fit, spread: Spread, iterate: Iterate | None) -> tuple[dict[str, Any], np.ndarray]:
+    """An event's fields of `Events`, as J has them, and its pulse."""
+    forward, medium = catalogue.forward, catalogue.forward.medium
+    fields, pulse = _source(forward, fit, spread.own, problem.recording.dt, iterate)
+    traveltimes = medium.traveltimes(fit.position[None])[0] + medium.statics(problem.recording) + forward.delays
+    return fields | _place(forward, fit, spread) | {"traveltimes": traveltimes[:, medium.layout.firsts]}, pulse
+
+
+def _blank_row(problem: Problem, catalogue: Catalogue) -> tuple[dict[str, Any], np.ndarray]:
+    """A row that gives every column its shape, also where there are no others."""
+    forward, ndim = catalogue.forward, catalogue.forward.unknowns.ndim
+    fit = forward.guess(forward.medium.bounds.mean(axis=0), 0.0)
+    spread = Spread(np.eye(forward.unknowns.own), np.zeros((ndim, 0)), np.zeros((ndim, ndim)), fit.position)
+    fields, pulse = _row(problem, catalogue, fit, spread, None)
+    if forward.medium.upward is not None:
+        fields |= dict.fromkeys(("onset_residuals", "onset_sigmas"), fields["traveltimes"])
+    return fields, pulse
+
+
 def typical_errors(forward: ForwardModel) -> np.ndarray:
     """For each phase: the scatter of arrivals in s, their incoherent share, the coda's share, its decay
     in s.
@@ -82,22 +119,20 @@ def typical_errors(forward: ForwardModel) -> np.ndarray:
 
 def outcome(problem: Problem, state: State) -> Outcome:
     """The state's events with their uncertainties and signatures."""
-    catalogue, settings, dt = problem.catalogue(state), problem.settings, problem.recording.dt
-    forward, rows, pulses, shared = catalogue.forward, [], [], []
-    ndim = forward.unknowns.ndim
-    # A blank event gives every column its shape, also where there are no others.
-    blank = forward.guess(state.survey.bounds.mean(axis=0), 0.0)
-    for fit in blank, *state.fits:
-        if fit is blank:
-            spread = Spread(
-                np.eye(forward.unknowns.own), np.zeros((ndim, 0)), np.zeros((ndim, ndim)), fit.position
-            )
+    catalogue = problem.catalogue(state)
+    errors = problem.settings.velocity_uncertainty, problem.settings.correlation_length
+    forward, described, shared = catalogue.forward, [_blank_row(problem, catalogue)], []
+    timed = bool(state.fits) and state.survey.upward is not None
+    model, onsets = (problem.onset_model(state), onsets_of(problem, state)) if timed else (None, [])
+    for row, fit in enumerate(state.fits):
+        if model is None or fit.located is None:
+            spread = spread_of(catalogue, fit, *errors)
         else:
-            spread = spread_of(catalogue, fit, settings.velocity_uncertainty, settings.correlation_length)
-            shared.append(spread.shared)
-        fields, pulse = _source(forward, fit, spread.own, dt, None if fit is blank else state.iterate)
-        rows.append(fields | _place(forward, fit, spread))
-        pulses.append(pulse)
+            spread = spread_by_onsets(catalogue, model, fit, *errors)
+        fields, pulse = _row(problem, catalogue, fit, spread, state.iterate)
+        described.append((fields if model is None else fields | _arrivals(model, fit, onsets[row]), pulse))
+        shared.append(spread.shared)
+    rows, pulses = zip(*described)
     events = Events(**{name: np.array([row[name] for row in rows], float)[1:] for name in rows[0]})
     if state.iterate is not None:
         # Nothing has weighed these rows against noise or echoes.
@@ -116,4 +151,6 @@ def outcome(problem: Problem, state: State) -> Outcome:
         sum(fit.remainder is not None for fit in state.fits),
         typical_errors(forward),
         clock_errors(catalogue),
+        np.reshape(state.distant, (-1, len(PlaneWave._fields))),
+        state.by_onsets,
     )

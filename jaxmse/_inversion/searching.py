@@ -17,9 +17,9 @@ from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
 from .._types.image import SourceImage
-from .._types.model import stored
 from .problem import Problem, State
 from .settings import Settings
+from .timing import by_onsets, may_go_by_onsets, without_distant
 
 # The brightest this many peaks of the image around a trigger are matched against the traces.
 PEAKS_OF_A_TRIGGER = 2
@@ -131,8 +131,7 @@ def pick_events(problem: Problem, state: State) -> State:
         complete(catalogue)
     picked = holding_judged(problem, state, catalogue)
     shown = fruitful if len(picked.fits) > len(state.fits) else []
-    change = np.sqrt(np.mean((stored(state.model.velocity) / stored(problem.survey.model.velocity) - 1) ** 2))
-    record = Record(state.iteration + 1, len(picked.fits), catalogue.misfit(), float(change))
+    record = Record(state.iteration + 1, len(picked.fits), catalogue.misfit(), problem.model_change(state.survey))
     return replace(
         picked,
         brightness=_with_images(state, shown if state.brightness.any() else shown or targets),
@@ -158,9 +157,7 @@ def _resumed(problem: Problem, state: State) -> State:
     return replace(state, brightness=brightness, tried=tried, targets=(), searches=0)
 
 
-@one_blas_thread()
-def find_events(problem: Problem, state: State) -> State:
-    """Lines 5-9, again and again on what the sources leave, until a search finds no further event."""
+def _by_waveforms(problem: Problem, state: State) -> State:
     state = _resumed(problem, state)
     for _ in range(problem.settings.max_searches):
         known = len(state.fits)
@@ -174,3 +171,14 @@ def find_events(problem: Problem, state: State) -> State:
             stacklevel=2,
         )
     return state
+
+
+@one_blas_thread()
+def find_events(problem: Problem, state: State) -> State:
+    """Lines 5-9, again and again on what the sources leave, until a search finds no further event.
+
+    Where the strongest events show that their waveforms cannot be predicted, onsets place all events.
+    """
+    if may_go_by_onsets(problem, state):
+        state = by_onsets(problem, state)
+    return without_distant(problem, state if state.by_onsets else _by_waveforms(problem, state))

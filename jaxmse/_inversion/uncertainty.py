@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._calibration.onsets import onset_evidence
+from .._likelihood.arrivals import OnsetModel
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.evidence import unseen_delays, weigh
+from .._likelihood.evidence import Evidence, unseen_delays, weigh
+from .._likelihood.terms import Calibration
 from .._likelihood.unknowns import Fit
 from .._search.matching import matched
 
@@ -52,18 +55,36 @@ def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return offsets.T @ offsets / (len(offsets) + 1), other
 
 
+def _shared(calibration: Calibration, evidence: Evidence, by_station: np.ndarray, velocity_error: float) -> np.ndarray:
+    """`Spread.shared`, from a position's derivatives by the stations' terms."""
+    by_velocity, root = by_station[:, : len(evidence.kernel)] @ evidence.kernel, calibration.root
+    if root is None:
+        return velocity_error * by_velocity
+    shared = np.hstack([by_station, by_velocity])[:, -len(root) :] @ root
+    return np.hstack([shared, (calibration.unresolved or 0) * by_velocity])
+
+
 def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: float | None) -> Spread:
     """The uncertainty of one of a catalogue's events."""
-    forward, root = catalogue.forward, catalogue.forward.calibration.root
+    forward = catalogue.forward
     evidence = weigh(forward, catalogue.examined(fit), length, unseen_delays(forward, fit))
     by_station = forward.medium.wavelength * evidence.following[forward.unknowns.slices["move"]]
-    by_velocity = by_station[:, : len(evidence.kernel)] @ evidence.kernel
-    if root is None:
-        shared = velocity_error * by_velocity
-    else:
-        shared = np.hstack([by_station, by_velocity])[:, -len(root) :] @ root
-        shared = np.hstack([shared, (forward.calibration.unresolved or 0) * by_velocity])
+    shared = _shared(forward.calibration, evidence, by_station, velocity_error)
     return Spread(evidence.covariance, shared, *_ambiguity(catalogue, fit))
+
+
+def spread_by_onsets(
+    catalogue: Catalogue, model: OnsetModel, fit: Fit, velocity_error: float, length: float | None
+) -> Spread:
+    """The same for an event that its onsets place. J still gives the errors of its size."""
+    forward, move = catalogue.forward, catalogue.forward.unknowns.slices["move"]
+    own, evidence = weigh(forward, catalogue.examined(fit), length).covariance, onset_evidence(model, fit.located, length)
+    # Delays that have not been solved for are errors of each arrival.
+    solved = forward.calibration.root is not None
+    covariance = evidence.covariance if solved else np.linalg.inv(fit.located.information(forward.medium))
+    own[move, move] = covariance[:-1, :-1] / forward.medium.wavelength**2
+    shared = _shared(forward.calibration, evidence, evidence.following[:-1], velocity_error)
+    return Spread(own, shared, np.zeros((len(fit.position),) * 2), fit.position)
 
 
 def relative_covariances(positions: np.ndarray, covariances: np.ndarray, shared: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from .._calibration.cycles import calibrate
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .problem import Problem, State
+from .timing import by_onsets
 
 
 def _with_events(state: State) -> State:
@@ -21,6 +22,8 @@ def update_wavefields(problem: Problem, state: State) -> State:
 @one_blas_thread()
 def update_model(problem: Problem, state: State) -> State:
     """Line 11: the velocity, and with it the Green functions. A profile moves with the stations' terms."""
+    if state.by_onsets:
+        return by_onsets(problem, state, velocity=True)
     return problem.strategy.update_model(problem, _with_events(state))
 
 
@@ -32,5 +35,7 @@ def update_multipliers(problem: Problem, state: State) -> State:
 @one_blas_thread()
 def update_stations(problem: Problem, state: State) -> State:
     """The stations' terms, with the events following."""
+    if state.by_onsets:
+        return by_onsets(problem, state, velocity=False)
     catalogue = problem.catalogue(_with_events(state))
     return state.holding(calibrate(catalogue, problem.wanted(state, velocity=False)))

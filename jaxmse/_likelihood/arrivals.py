@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from .._physics.protocol import Medium
 from .._signal.onsets import Onsets
@@ -107,7 +107,7 @@ class OnsetModel:
         return np.searchsorted(keys, times + begins) - self.strays.shape[1] * np.arange(len(begins))
 
     def variances(self, traveltimes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of arrivals (phase, station) about their predicted times: their own, and their stations' delays'."""
+        """Of arrivals (phase, station) about their predicted times: their own, and their delays'."""
         calibration, width = self.calibration, 1 / np.ptp(self.medium.band)
         own = calibration.onset_errors[:, None] ** 2 * (width**2 + (PATH_SHARE * traveltimes) ** 2)
         return own, calibration.spreads[:-1, None] ** 2 / (1 + calibration.onset_counts)
@@ -123,7 +123,18 @@ class OnsetModel:
 
     def weigh(self, position: np.ndarray, time: float, free: np.ndarray, blur: float = 0.0) -> Located:
         """A source as it stands, among the `free` onsets. `blur` widens its errors by so many seconds."""
-        traveltimes, slowness = self.medium.moveout(position)
+        return self.weigh_moveout(position, time, *self.medium.moveout(position), free, blur)
+
+    def weigh_moveout(
+        self,
+        position: np.ndarray,
+        time: float,
+        traveltimes: np.ndarray,
+        slowness: np.ndarray,
+        free: np.ndarray,
+        blur: float = 0.0,
+    ) -> Located:
+        """The same, for any traveltimes and their derivatives."""
         due, stations = time + traveltimes + self.calibration.delays, np.arange(len(free))[:, None]
         near = self.next_after(due)[..., None] + NEAREST
         inside = (near >= 0) & (near < free.shape[1] - 1)
@@ -150,7 +161,7 @@ class OnsetModel:
         # One onset is not both P and S.
         picks[share.argmin(axis=0), stations[:, 0]] -= (picks[0] == picks[1]) * (picks[0] + 1)
         slowness = np.concatenate([slowness, np.ones((1, *due.shape))])
-        gain = float(logsumexp(gains) - np.log(len(gains)))
+        gain = float(np.logaddexp.reduce(gains) - np.log(len(gains)))
         return Located(position, time, gain, traveltimes, picks, residual, sigma, share * precision, slowness)
 
     def fitted(self, position: np.ndarray, time: float, free: np.ndarray, blur: float = 0.0) -> Located:

@@ -53,7 +53,7 @@ def moved_by(forward: ForwardModel, fit: Fit, values: np.ndarray) -> Fit:
     """The event with these unknowns, and with their move, shift and length taken in."""
     values = values.copy()
     parts, medium = forward.unknowns.split(values), forward.medium
-    position = np.clip(fit.position + medium.wavelength * parts["move"] * (not fit.shot), *medium.bounds)
+    position = fit.position if fit.shot else medium.confined(fit.position + medium.wavelength * parts["move"])
     time = fit.time + forward.traces.tiling.interval * float(parts["shift"][0])
     length = float(np.linalg.norm(parts[forward.source.sized_by]))
     for name in "pulses", "tensor":
@@ -71,6 +71,7 @@ class _Descent:
         self.excerpt, self.damping = cut(self.first), LEAST_DAMPING
         self.reach = medium.reach(fit.position) / medium.wavelength
         self.room = (medium.bounds - fit.position) / medium.wavelength
+        self.room[0, -1] = min((medium.ground(fit.position) - fit.position[-1]) / medium.wavelength, 0)
         self.on_device = jax.device_put((forward.gate, self.waves, self.excerpt))
         self.found = self.evaluate(self.values)
         self.inform()

@@ -93,6 +93,8 @@ class Fit(NamedTuple):
     coherence: float = 0.0
     # That it is an event of its own, and not noise, a disturbance at one site or another event's echo.
     probability: float = 1.0
+    # Its fit to the onsets, where those and not its waveforms place it.
+    located: Any = None
 
 
 class Measured(NamedTuple):

@@ -213,13 +213,20 @@ class Medium(Sampled):
         firsts = self.layout.firsts
         return arrivals[:, firsts].astype(float), np.moveaxis(slowness[:, firsts], -1, 0).astype(float)
 
-    def bounds_at(self, position: np.ndarray) -> np.ndarray:
-        """The box, cut off at the ground above a position."""
-        return self.bounds
+    def ground(self, positions: np.ndarray) -> Array:
+        """The least depth at which an event may lie, above each of some positions."""
+        return self.bounds[0, -1]
 
-    def confined(self, position: np.ndarray) -> np.ndarray:
-        """The nearest place in which an event may lie."""
-        return np.clip(position, *self.bounds_at(position))
+    def confined(self, positions: np.ndarray) -> np.ndarray:
+        """The nearest places in which events may lie: in the box, and not in the air."""
+        inside = np.clip(positions, *self.bounds)
+        inside[..., -1] = np.clip(inside[..., -1], self.ground(inside), self.bounds[1, -1])
+        return inside
+
+    @property
+    def upward(self) -> np.ndarray | None:
+        """Each channel's upward share of its direction, if the two phases are P and S with sharp onsets."""
+        return None
 
     def remainder(self, position: np.ndarray) -> Any:
         """What a costlier physics would add to `response` there, timed from the arrivals, or None."""

@@ -21,7 +21,7 @@ SURE, CLUSTERED = 8.0, 0.8
 
 
 class Cells(NamedTuple):
-    """Points that fill the box, their traveltimes (point, phase, station), and each phase's error in a cell."""
+    """Points that fill the box, their traveltimes (point, phase, station), and each phase's error there."""
 
     points: np.ndarray
     traveltimes: np.ndarray
@@ -34,7 +34,7 @@ def _cells(medium: Medium) -> Cells:
     most, size = min(MOST_CELLS, max(MOST_SUMS / (2 * len(firsts)), MOST_CELLS / 8)), medium.wavelength
     while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > most:
         size *= 1.05
-    points = np.array([medium.confined(point) for point in lattice(*medium.bounds, counts.astype(int))])
+    points = medium.confined(lattice(*medium.bounds, counts.astype(int)))
     slowness = np.linalg.norm(medium.moveout(medium.bounds.mean(axis=0))[1], axis=0).mean(axis=1)
     return Cells(points, medium.traveltimes(points)[..., firsts].astype(np.float32), size / 4 * slowness)
 
@@ -60,7 +60,7 @@ class _Scan:
         )
 
     def _gains(self, time: float, free: np.ndarray) -> np.ndarray:
-        """The gain of an arrival (phase, station) at each step around a time, if it is heard half the time."""
+        """The gain of an arrival (phase, station) at each step around a time, at even odds of hearing it."""
         model, times = self.model, time + self.step * np.arange(-self.reach, self.reach + 1)
         first, last = model.next_after(times[[0, -1], None])
         near = first[:, None] + np.arange((last - first).max())

@@ -4,6 +4,7 @@ Every filter here is causal, so that a strong arrival does not seem to begin ear
 widths, which are one over the width of the band.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ def _strengths(samples: np.ndarray, band: tuple[float, float], dt: float) -> tup
     """For some channels together: the strength of an onset at each sample, and the power that it adds."""
     width, edges = 1 / (band[1] - band[0]), np.geomspace(*band, SUB_BANDS + 1)
     strength, added = np.zeros((2, samples.shape[1]))
-    for low, high in zip(edges, edges[1:]):
+    for low, high in itertools.pairwise(edges):
         power = np.mean(_filtered(samples, (low, high), dt) ** 2, axis=0)
         past, future = _window_powers(power, round(BEFORE * width / dt), round(AFTER * width / dt))
         independent = len(samples) * (high - low) * width

@@ -14,6 +14,8 @@ from .pytree import Array, assign, is_traced, pytree
 TERMS = {2: ("xx", "zz", "xz"), 3: ("xx", "yy", "zz", "xy", "xz", "yz")}
 # The 90% point of chi-squared with two degrees of freedom: an ellipse's squared size in standard deviations.
 ELLIPSE_90 = 4.605
+# Below this coherence, an event's waveforms say nothing of its place or its mechanism.
+COHERENT = 0.1
 
 
 def term_factors(ndim: int) -> np.ndarray:
@@ -38,6 +40,9 @@ class Events:
     relative_covariances: of the position, less that of its nearest neighbours.
     shots: one for a source whose place was given.
     ambiguity: 1 where a mirror image fits as well, at `alternatives`, 2 where a ring does, and else 0.
+    traveltimes: predicted, with the stations' delays, as (phase, station) for a result's `station_names`.
+    onset_residuals, onset_sigmas: how much later than that each onset was measured, and its error, in s.
+        They are NaN where none was seen.
 
     With elastic waves, `times` are origin times, `tensors` are moment tensors, `amplitudes` are scalar
     moments, and there are also `magnitudes`, `corner_frequencies` in Hz, and their standard deviations.
@@ -65,6 +70,9 @@ class Events:
     corner_frequencies: Array = None
     corner_sigmas: Array = None
     probability: Array = None
+    traveltimes: Array = None
+    onset_residuals: Array = None
+    onset_sigmas: Array = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

@@ -34,7 +34,8 @@ class Outcome(NamedTuple):
     `events` are in time order. Row j of `pulses` is w_j(t), centred on the sample nearest the event's time.
     `shared` takes the errors that events have in common to each one's position, where that is known. The
     image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
-    `clocks` are how late each station's is, where that is far more than a delay.
+    `clocks` are how late each station's is, where that is far more than a delay. `distant` has the time
+    and the slowness of each plane wave, and `by_onsets` says that onsets placed the events.
     """
 
     events: Events
@@ -48,6 +49,8 @@ class Outcome(NamedTuple):
     complete: int = 0
     errors: Array = None
     clocks: Array = None
+    distant: Array = None
+    by_onsets: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -70,6 +73,7 @@ class Findings:
     frame: Frame | None = None
     profile: VelocityProfile | None = None
     station_terms: StationTerms | None = None
+    station_names: tuple[str, ...] = ()
     station_places: Array = None
     model_change: Array = None
     model_constraint: Array = None

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .._files.results.arrivals import arrival_columns
 from .._files.results.result import read_result, save_result
 from .._files.results.table import event_columns
 from .._plots.summary import plot_summary, save_figures
@@ -31,7 +32,7 @@ class Result(Findings):
     model: the final P velocity. profile: that of an elastic run, with Vs.
     model_change, model_constraint: after an update, the relative change of velocity, and the share of its
         prior variance that the events removed. They are on the model's grid, or (phase, row of the profile).
-    station_terms: where they were solved for. station_places: the stations' positions.
+    station_terms: where they were solved for. station_names, station_places: of the stations.
     image, image_grid: the source image and its nodes.
     history: a `Record` for each search. For a long recording, those of its strongest part.
     status: why the loop stopped. notes: what was dropped, repaired or chosen on the way.
@@ -40,6 +41,10 @@ class Result(Findings):
     def table(self) -> dict[str, list[Any]]:
         """The columns of events.csv. `pandas.DataFrame` takes them as they are."""
         return event_columns(self)
+
+    def arrivals(self) -> dict[str, list[Any]]:
+        """The columns of arrivals.csv: the P and S onsets that were measured. Acoustic runs have none."""
+        return arrival_columns(self)
 
     def plot(self) -> Any:
         """The summary figure."""

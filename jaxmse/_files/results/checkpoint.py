@@ -13,7 +13,7 @@ from ..._types.findings import Outcome, Record
 from ..access import Archive, reading, write_archive
 
 KIND, FORMAT_VERSION = "jaxmse window", 3
-ARRAYS, LATER_ARRAYS = ("pulses", "nodes", "brightness", "weights"), ("shared", "errors", "clocks")
+ARRAYS, LATER_ARRAYS = ("pulses", "nodes", "brightness", "weights"), ("shared", "errors", "clocks", "distant")
 
 
 class Saved(NamedTuple):
@@ -50,6 +50,7 @@ class Checkpoint:
     def save(self, name: str, saved: Saved) -> None:
         outcome = saved.outcome
         header = {"history": outcome.history, "status": outcome.status, "complete": outcome.complete}
+        header["by_onsets"] = outcome.by_onsets
         arrays = {name: getattr(outcome, name) for name in ARRAYS + LATER_ARRAYS} | {
             "velocity": saved.velocity
         }
@@ -68,6 +69,7 @@ class Checkpoint:
                     history=tuple(Record(*row) for row in header["history"]),
                     status=header["status"],
                     complete=header.get("complete", 0),
+                    by_onsets=header.get("by_onsets", False),
                     **{name: archive[name] for name in ARRAYS},
                     **{name: archive.get(name) for name in LATER_ARRAYS},
                 )

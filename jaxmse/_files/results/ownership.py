@@ -26,7 +26,7 @@ def _before_checksums(folder: Path, run: dict, names: tuple[str, ...]) -> set[st
         "stations.png": has_terms,
         "velocity.png": updated,
         "events.xml": run["start"] and (run["frame"] or {}).get("crs"),
-    }
+    } | dict.fromkeys(("arrivals.csv", "settings.toml", "report.html"), False)
     return {name for name in names if optional.get(name, True)}
 
 

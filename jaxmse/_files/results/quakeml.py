@@ -11,10 +11,12 @@ from ..._types.mechanism import COLUMNS, ROWS, as_matrices, fault_planes
 from ..access import extra_module
 from ..fingerprint import digest
 from ..stations.geometry import to_true_north
+from .arrivals import PHASES
 from .table import event_columns
 
 # From east, north and down to QuakeML's up, south and east.
 UP_SOUTH_EAST = np.array([[0, 0, -1], [0, -1, 0], [1, 0, 0]])
+METRES_PER_DEGREE = 111_195.0
 
 
 def _size(
@@ -29,6 +31,9 @@ def _size(
         magnitude_type="Mw" if known else "Mrel",
         origin_id=origin.resource_id,
     )
+    fields = {"magnitudes": [magnitude], "preferred_magnitude_id": magnitude.resource_id}
+    if np.isnan(row["strike"]):
+        return fields
     tensor = turn @ as_matrices(event.tensors) @ turn.T
     planes = [quakeml.NodalPlane(*map(float, plane)) for plane in fault_planes(tensor[ROWS, COLUMNS])]
     mechanism = quakeml.FocalMechanism(
@@ -36,7 +41,7 @@ def _size(
         triggering_origin_id=origin.resource_id,
         nodal_planes=quakeml.NodalPlanes(*planes),
     )
-    if known:
+    if known and np.isfinite(row["non_double_couple"]):
         terms = (2**0.5 * event.amplitudes * UP_SOUTH_EAST @ tensor @ UP_SOUTH_EAST.T)[ROWS, COLUMNS]
         mechanism.moment_tensor = quakeml.MomentTensor(
             resource_id=name.format("tensor"),
@@ -48,12 +53,46 @@ def _size(
             ),
             double_couple=1 - row["non_double_couple"],
         )
-    return {
-        "magnitudes": [magnitude],
-        "preferred_magnitude_id": magnitude.resource_id,
+    return fields | {
         "focal_mechanisms": [mechanism],
         "preferred_focal_mechanism_id": mechanism.resource_id,
     }
+
+
+def _picks(quakeml: Any, result: Findings, number: int, turn: np.ndarray, name: str, origin: Any) -> list[Any]:
+    """An event's picks. Its origin gets their arrivals."""
+    event, picks = result.events[number], []
+    offsets = np.pad(result.station_places[:, :2] - event.positions[:2], ((0, 0), (0, 1))) @ turn.T
+    for phase, station in np.argwhere(np.isfinite(event.onset_residuals)):
+        residual, (east, north, _) = float(event.onset_residuals[phase, station]), offsets[station]
+        picks.append(
+            quakeml.Pick(
+                resource_id=f"{name.format('pick')}/{len(picks) + 1}",
+                time=origin.time + float(event.traveltimes[phase, station]) + residual,
+                time_errors=quakeml.QuantityError(float(event.onset_sigmas[phase, station])),
+                waveform_id=quakeml.WaveformStreamID(*_codes(result.station_names[station])),
+                phase_hint=PHASES[phase],
+                evaluation_mode="automatic",
+            )
+        )
+        origin.arrivals.append(
+            quakeml.Arrival(
+                resource_id=f"{name.format('arrival')}/{len(picks)}",
+                pick_id=picks[-1].resource_id,
+                phase=PHASES[phase],
+                time_residual=residual,
+                azimuth=float(np.degrees(np.arctan2(east, north)) % 360),
+                distance=float(np.hypot(east, north) / METRES_PER_DEGREE),
+            )
+        )
+    return picks
+
+
+def _codes(name: str) -> tuple[str, str]:
+    """The network and the station in a name, without the characters that XML cannot hold."""
+    parts = "".join(filter(str.isprintable, name)).split(".")
+    has_network = len(parts) > 1 and len(parts[0]) <= 2
+    return (parts[0], parts[1]) if has_network else ("", parts[0])
 
 
 def write_quakeml(result: Findings, path: Path) -> None:
@@ -89,6 +128,14 @@ def write_quakeml(result: Findings, path: Path) -> None:
                 confidence_level=90,
             )
         more = _size(quakeml, event, row, turn, name, origin) if "mw" in row else {}
+        if row.get("arrivals"):
+            more["picks"] = _picks(quakeml, result, number, turn, name, origin)
+            origin.quality = quakeml.OriginQuality(
+                used_phase_count=row["arrivals"],
+                used_station_count=row["stations"],
+                standard_error=row["rms_s"],
+                azimuthal_gap=row["gap_deg"],
+            )
         more |= {"event_type": "controlled explosion"} if row.get("shot") else {}
         catalogue.append(
             quakeml.Event(

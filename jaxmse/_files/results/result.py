@@ -25,6 +25,7 @@ from ..access import Archive, checked_header, reading
 from ..models.profile import write_profile
 from ..models.velocity import model_arrays, read_model
 from ..spreadsheet import write_table
+from .arrivals import arrival_columns
 from .checkpoint import read_events
 from .ownership import INPUTS, PREFIX, checksum, written_by
 from .quakeml import write_quakeml
@@ -40,6 +41,9 @@ FILES = (
     "result.npz",
     "velocity.csv",
     "station_terms.csv",
+    "arrivals.csv",
+    "settings.toml",
+    "report.html",
     "summary.png",
     "stations.png",
     "velocity.png",
@@ -94,6 +98,8 @@ def _write_signatures(result: Findings, path: Path) -> None:
 
 def _write_data(result: Findings, folder: Path) -> None:
     write_table(event_columns(result), folder / "events.csv")
+    if result.events.onset_residuals is not None:
+        write_table(arrival_columns(result), folder / "arrivals.csv")
     _write_signatures(result, folder / "signatures.npz")
     np.savez(folder / "velocity.npz", **model_arrays(result.model))
     arrays = {name: values for name, values in vars(result.events).items() if values is not None}
@@ -136,6 +142,7 @@ def _write_run(result: Findings, folder: Path) -> None:
         "dt": result.dt,
         "samples": result.samples,
         "start": result.start and result.start.isoformat(),
+        "station_names": result.station_names,
         "frame": result.frame and vars(result.frame),
         "image_grid": vars(result.image_grid),
     }
@@ -205,6 +212,7 @@ def read_result(folder: Path) -> dict[str, Any]:
             "image_grid": Grid(**_tuples(run["image_grid"])),
             "history": tuple(Record(**record) for record in run["history"]),
             "notes": tuple(run["notes"]),
+            "station_names": tuple(run.get("station_names", ())),
             "start": run["start"] and datetime.fromisoformat(run["start"]),
             "frame": run["frame"] and Frame(**_tuples(run["frame"])),
             **{name: run[name] for name in ("status", "settings", "dt", "samples")},

@@ -1,19 +1,21 @@
 """The catalogue as columns."""
 
 import itertools
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
-from ..._types.events import TERMS, Events
+from ..._types.events import COHERENT, TERMS, Events
 from ..._types.findings import Findings
 from ..._types.mechanism import COLUMNS, ROWS, as_matrices, fault_planes, mechanism_sigmas, non_double_couple
 from ..._types.recording import Frame
 from ..stations.geometry import to_geographic, to_true_north
+from .arrivals import dated, quality_columns
 
 # A term of a unit tensor whose standard deviation passes this is reported as unconstrained.
 UNCONSTRAINED = 0.15
+# Strike, dip and rake are left empty from this error on, in degrees.
+UNKNOWN_MECHANISM = 35.0
 
 
 def _sizes(events: Events, calibrated: bool, frame: Frame | None) -> dict[str, Any]:
@@ -29,12 +31,15 @@ def _sizes(events: Events, calibrated: bool, frame: Frame | None) -> dict[str, A
     if frame is not None and frame.crs is not None:
         turns = to_true_north(frame, events.positions)
         tensors = (turns @ as_matrices(tensors) @ turns.mT)[:, ROWS, COLUMNS]
-    columns |= dict(zip(("strike", "dip", "rake"), fault_planes(tensors)[:, 0].T))
     angle, share = mechanism_sigmas(events.tensors, events.tensor_covariances)
+    known = np.where(angle < UNKNOWN_MECHANISM, 1, np.nan)
+    columns |= dict(zip(("strike", "dip", "rake"), known * fault_planes(tensors)[:, 0].T))
+    # First motions are fitted with a double couple, and say nothing of the rest.
+    measured = known * np.where(events.coherence > COHERENT, 1, np.nan)
     return columns | {
         "sigma_mechanism_deg": angle,
-        "non_double_couple": non_double_couple(events.tensors),
-        "sigma_non_double_couple": share,
+        "non_double_couple": measured * non_double_couple(events.tensors),
+        "sigma_non_double_couple": measured * share,
     }
 
 
@@ -67,10 +72,7 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
     columns |= {f"{axis}_m": values for axis, values in zip(axes, events.positions.T)}
     columns |= {"time_s": events.times, "amplitude": events.amplitudes}
     if result.start is not None:
-        columns["time_utc"] = [
-            (result.start + timedelta(seconds=time)).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-            for time in events.times
-        ]
+        columns["time_utc"] = dated(result.start, events.times)
     if frame is not None and frame.crs is not None:
         columns["latitude"], columns["longitude"] = to_geographic(frame, events.positions)[::-1]
     elif frame is not None and frame.anchor is not None:
@@ -91,4 +93,6 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
     if events.magnitudes is not None:
         columns |= _sizes(events, result.settings.get("calibrated", True), frame)
     columns |= _further(events, axes)
+    if events.onset_residuals is not None:
+        columns |= quality_columns(result)
     return {name: np.asarray(values).tolist() for name, values in columns.items()}

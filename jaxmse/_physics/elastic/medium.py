@@ -70,6 +70,10 @@ class ElasticMedium(Medium):
     def layout(self) -> Layout:
         return Layout.of_recording(self.array)
 
+    @property
+    def upward(self) -> np.ndarray:
+        return -self.array.directions[:, 2] * (self.array.gauge_length is None)
+
     @cached_property
     def _unchanged(self) -> DirectWaves:
         extent = np.ptp(np.concatenate([self.box, self.array.receivers]), axis=0)

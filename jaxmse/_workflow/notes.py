@@ -1,0 +1,109 @@
+"""Notes on what a run saw and chose, for the user."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inversion.settings import Settings
+from .._physics.protocol import Medium
+from .._types.events import Events
+from .._types.findings import Outcome
+from .._types.recording import Recording
+from .windows import Window
+
+# A channel this many times louder than the typical one is named in the notes.
+LOUD = 8.0
+MOST_LISTED = 30
+
+
+def _listed(items: Any) -> str:
+    items = list(dict.fromkeys(map(str, items)))
+    return ", ".join(items[:MOST_LISTED]) + f" and {len(items) - MOST_LISTED} more" * (
+        len(items) > MOST_LISTED
+    )
+
+
+def channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
+    best = weights.max(axis=0)
+    groups = {
+        "were dead, and were left out": best == 0,
+        f"were over {LOUD:g} times louder than most, and were turned down": (best > 0) & (best < 1 / LOUD),
+    }
+    return [
+        f"Channels {_listed(np.array(names)[chosen])} {what}."
+        for what, chosen in groups.items()
+        if chosen.any()
+    ]
+
+
+def clock_notes(names: np.ndarray, errors: np.ndarray | None) -> list[str]:
+    if errors is None or not errors.any():
+        return []
+    stations = _listed(f"{name} ({error:+.2f} s)" for name, error in zip(names, errors) if error)
+    return [
+        f"The clocks of {stations} seem to be off, so their station terms mean nothing; correct their times."
+    ]
+
+
+def event_notes(events: Events, medium: Medium) -> list[str]:
+    ambiguity = np.zeros(len(events)) if events.ambiguity is None else events.ambiguity
+    groups = {
+        "lie on the edge of the region searched, and may be beyond it": (
+            np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6
+        ).any(axis=(1, 2)),
+        "have a mirror image on the other side of the sensors' plane that fits as well. Both sides "
+        "are in the catalogue (other_x_m, other_y_m, other_z_m), and the ellipses span them; --region "
+        "settles it": ambiguity == 1,
+        "could lie anywhere on a ring about the line of sensors: only their range and depth are known, and "
+        "their ellipses span the ring. Known azimuths, --shots or --region settle it": ambiguity == 2,
+    }
+    return [
+        f"Events {_listed(np.flatnonzero(rows) + 1)} {what}." for what, rows in groups.items() if rows.any()
+    ]
+
+
+def method_notes(
+    recording: Recording, medium: Medium, settings: Settings, events: Events, outcomes: list[Outcome]
+) -> list[str]:
+    notes = []
+    if not settings.verify or settings.algorithm == "admm":
+        notes.append(
+            "Every peak of the image is an event where it stands, as in the paper. Nothing checks it against "
+            "the traces, so events may be false or misplaced."
+        )
+    if settings.coupling == "mean":
+        notes.append(
+            f"The mean source focuses only events whose time is a multiple of {medium.period:.4g} s; "
+            "coupling='time' focuses any."
+        )
+    if any(part.by_onsets for part in outcomes):
+        notes.append(
+            "The waveforms cannot be predicted here, so onsets place the events, and first motions give "
+            "their mechanisms."
+        )
+    elif medium.name == "elastic" and len(events):
+        complete = min(sum(part.complete for part in outcomes), len(events))
+        notes.append(
+            f"Fitted {complete} events with the complete elastic response, and {len(events) - complete} with "
+            "direct P and S waves."
+        )
+    if medium.moment and len(events) and not recording.calibrated:
+        notes.append("The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw.")
+    return notes
+
+
+def distant_notes(parts: list[tuple[Window, Outcome]], dt: float, span: float) -> list[str]:
+    """One note for all plane waves. Those within a `span` of the one before are parts of it."""
+    waves = sorted(
+        (window.first * dt + time, east, north)
+        for window, part in parts
+        for time, east, north in (() if part.distant is None else part.distant)
+    )
+    described = [
+        f"{time:.1f} s (from azimuth {np.degrees(np.arctan2(-east, -north)) % 360:.0f}, at "
+        f"{1e-3 / np.hypot(east, north):.1f} km/s)"
+        for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)])
+        if time - before > span
+    ]
+    note = "Waves from beyond the region, such as a distant earthquake's, crossed the array at {}, and are not listed."
+    return [note.format(_listed(described))] if described else []
