@@ -52,7 +52,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--velocity",
         metavar="MODEL",
-        help=".npz, .npy, SEG-Y, raw floats, a table, a LAS log, or one number in m/s",
+        help=".npz, NonLinLoc's .P.mod.hdr, .npy, SEG-Y, raw floats, a table, a LAS log, or one number in m/s",
     )
     parser.add_argument("--band", **_pair("LO", "HI"), help="in Hz (default: chosen from the data)")
     parser.add_argument("--depth", **_pair("MIN", "MAX"), help="where events are sought, in m")
@@ -74,6 +74,15 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--dt", type=float, help="sampling interval of an .npy recording, in s")
     group.add_argument(
         "--dimensions", type=int, choices=(2, 3), help="default: the model's, or 2 for a line of stations"
+    )
+    group.add_argument("--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m")
+    group.add_argument("--gauge-length", type=float, metavar="M", help="a fibre's, where its files lack it")
+    group.add_argument(
+        "--datum",
+        type=float,
+        metavar="M",
+        help="elevation of z = 0 for the model, --depth and the output; 0 is sea level (default: the "
+        "stations' mean surface)",
     )
     group.add_argument("--crs", help="projected system of x and y, such as EPSG:32611")
     group.add_argument(
@@ -173,10 +182,6 @@ def build_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="default: in elastic runs, and in short acoustic ones whose events are incoherent",
     )
-    locate.add_argument(
-        "--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m"
-    )
-    locate.add_argument("--gauge-length", type=float, metavar="M", help="a fibre's, where its files lack it")
     cluster = locate.add_mutually_exclusive_group()
     cluster.add_argument(
         "--workers", type=int, metavar="N", help="search a long record on a local Dask cluster"

@@ -13,23 +13,23 @@ import jax
 import numpy as np
 
 from .._files.models.survey import require_new
-from .._files.models.velocity import read_model
 from .._files.results.result import require_free
-from .._files.waveforms.recording import WHAT_THERE_IS, read_recording
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band
-from .._types.model import VelocityModel
-from .._types.recording import ACOUSTIC, Recording
+from .._types.recording import ACOUSTIC, UPRIGHT_NOTE, Recording
+from .._workflow.elastic import ElasticSurvey
 from .._workflow.inputs import require_signal
 from .._workflow.locating import checked_inputs, locate
-from .._workflow.media import require_profile
+from .._workflow.preparing import on_mean_ground
 from .._workflow.result import Result
 from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, load_survey, prepare
 from .._workflow.synthetic import elastic_example, example
-from .arguments import ACOUSTIC_OPTIONS, SETTINGS, SURVEY_OPTIONS, build_parser
+from .._workflow.verticals import needs_rays, verticals_by_rays
+from .arguments import SETTINGS, SURVEY_OPTIONS, build_parser
 from .batch import begin, end, unfinished
+from .inputs import common_frame, given, model_of, naming, recording_of
 from .process import keep_compiled_programs, start_devices
 
 CHECKPOINTS = ".jaxmse-windows"
@@ -43,64 +43,13 @@ def _say(text: object) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
-
-
-def _read_model(args: argparse.Namespace) -> Any:
-    top = None if args.top is None else args.top == "free"
-    return read_model(
-        args.velocity,
-        spacing=args.spacing,
-        shape=args.shape,
-        order=args.order,
-        origin=args.origin,
-        free_surface=top,
-    )
-
-
-def _read_recording(args: argparse.Namespace, paths: list[Path], model: Any) -> Recording:
-    options = _given(
-        args, ("stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length")
-    )
-    if isinstance(model, Survey):
-        options, model = {"component": model.setup.component} | options, model.model
-    acoustic = args.command == "prepare" or args.source == "monopole" or _given(args, ACOUSTIC_OPTIONS)
-    choosing = "component" not in options and getattr(model, "vs", None) is not None and not acoustic
-    if args.component == "all" or "fibre" in options:
-        with _naming(args, paths):
-            require_profile(model)
-    dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
-    if choosing:
-        options["component"] = WHAT_THERE_IS
-    recording = read_recording(paths, dimensions=dimensions, **options)
-    chose = "Using all components, with P and S waves, since the recording has them and the model has Vs."
-    for note in *recording.notes, *[chose] * (choosing and recording.component not in ACOUSTIC):
-        print(f"note: {note}", file=sys.stderr)
-    return recording
-
-
-@contextlib.contextmanager
-def _naming(args: argparse.Namespace, paths: list[Path]) -> Any:
-    """Name the inputs in an error that comes from how they fit together."""
-    try:
-        yield
-    except InputError as error:
-        others = [
-            str(name) for name in (args.stations, args.velocity, getattr(args, "prepared", None)) if name
-        ]
-        raise InputError(
-            f"{paths[0]}{' and others' * (len(paths) > 1)} with {' and '.join(others)}: {error}"
-        ) from None
-
-
-def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Survey:
+def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Any:
     require_signal(recording)
-    if recording.component not in ACOUSTIC:
-        raise InputError(
-            "elastic runs have nothing to prepare; use jaxmse locate, with --station-terms to go on "
-            "from an earlier run."
-        )
+    if recording.component in ACOUSTIC and needs_rays(
+        recording, model, args.band, given(args, SURVEY_OPTIONS)
+    ):
+        recording, model, note = verticals_by_rays(recording, model)
+        print(f"note: {note}", file=sys.stderr)
     if args.band is None:
         args.band = choose_band(recording)
         print(
@@ -108,33 +57,45 @@ def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Surve
             file=sys.stderr,
         )
     gridded = getattr(args, "update_velocity", False) or getattr(args, "algorithm", None) == "admm"
-    options = ({"layered": False} if gridded else {}) | _given(args, SURVEY_OPTIONS)
+    options = ({"layered": False} if gridded else {}) | given(args, SURVEY_OPTIONS)
     return prepare(
-        model,
-        recording.receivers,
-        band=checked_band(args.band, recording.dt),
-        component=recording.component,
-        progress=not args.quiet,
-        **options,
+        model, recording, band=checked_band(args.band, recording.dt), progress=not args.quiet, **options
     )
+
+
+def _shared_survey(
+    args: argparse.Namespace, recording: Recording, model: Any, known: Survey | None
+) -> Survey | None:
+    """With --each, the Green functions that serve this recording: those of the one before, if they can."""
+    options = given(args, SURVEY_OPTIONS)
+    prepared = isinstance(model, Survey | ElasticSurvey)
+    if prepared or recording.component not in ACOUSTIC or needs_rays(recording, model, args.band, options):
+        return None
+    if known is not None:
+        with contextlib.suppress(InputError):
+            known.placed(on_mean_ground(recording))
+            return known
+    checked_inputs(recording, model, args.band, given(args, SETTINGS) | options)
+    return _survey(args, recording, model)
 
 
 def _prepare(args: argparse.Namespace) -> None:
     if args.velocity is None:
         raise InputError("give a velocity model with --velocity.")
     require_new(args.out, args.overwrite)
-    model = _read_model(args)
-    recording = _read_recording(args, args.recordings, model)
-    with _naming(args, args.recordings):
+    model = model_of(args)
+    recording = recording_of(args, args.recordings, model)
+    with naming(args, args.recordings):
         survey = _survey(args, recording, model)
     if jax.process_index() == 0:
         survey.save(args.out, overwrite=args.overwrite)
         _say(f"{survey}\nWrote {args.out}")
 
 
-def _finish(result: Result, known_notes: int, folder: Path | None, overwrite: bool) -> None:
-    for note in result.notes[known_notes:]:
-        print(f"note: {note}", file=sys.stderr)
+def _finish(result: Result, known_notes: Sequence[str], folder: Path | None, overwrite: bool) -> None:
+    for note in result.notes:
+        if note not in known_notes or note == UPRIGHT_NOTE:
+            print(f"note: {note}", file=sys.stderr)
     try:
         if folder is not None:
             result.save(folder, overwrite=overwrite)
@@ -164,31 +125,34 @@ def _locate(args: argparse.Namespace) -> None:
     jobs = unfinished(args, jobs)
     for folder in jobs:
         require_free(folder, args.overwrite)
-    settings = _given(args, SETTINGS)
+    settings = given(args, SETTINGS)
     Settings(**settings)
     checked_cluster(None, args.workers, args.scheduler)
-    settings |= _given(args, ("shots", "station_terms", "workers", "scheduler"))
-    model: Any = None if args.velocity is None else _read_model(args)
+    settings |= given(args, ("shots", "station_terms", "workers", "scheduler"))
+    model: Any = None if args.velocity is None else model_of(args)
     if args.prepared is not None:
-        model = load_survey(
-            args.prepared, model=model, **_given(args, ("band", "component", *SURVEY_OPTIONS))
-        )
-    writes = jax.process_index() == 0
+        model = load_survey(args.prepared, model=model, **given(args, ("band", "component", *SURVEY_OPTIONS)))
+    writes, survey = jax.process_index() == 0, None
+    frame = common_frame(args, model) if args.each else None
     for folder, paths in jobs.items():
-        recording = _read_recording(args, paths, model)
-        with _naming(args, paths):
-            if args.each and not isinstance(model, Survey) and recording.component in ACOUSTIC:
-                checked_inputs(recording, model, args.band, _given(args, (*SETTINGS, *SURVEY_OPTIONS)))
-                model = _survey(args, recording, model)
-            options = {} if isinstance(model, Survey) else _given(args, ("band", *SURVEY_OPTIONS))
+        recording = recording_of(args, paths, model, frame)
+        with naming(args, paths):
+            survey = _shared_survey(args, recording, model, survey) if args.each else None
+            prepared = survey is not None or args.prepared is not None
+            options = {} if prepared else given(args, ("band", *SURVEY_OPTIONS))
             # Processes that resumed differently would wait on one another for ever.
             checkpoint = folder / CHECKPOINTS if jax.process_count() == 1 else None
             result = locate(
-                recording, model, checkpoint=checkpoint, progress=not args.quiet, **options, **settings
+                recording,
+                survey or model,
+                checkpoint=checkpoint,
+                progress=not args.quiet,
+                **options,
+                **settings,
             )
         if writes:
             begin(args)
-            _finish(result, len(recording.notes), folder, args.overwrite)
+            _finish(result, recording.notes, folder, args.overwrite)
     if writes:
         end(args)
 
@@ -207,7 +171,7 @@ def _demo(args: argparse.Namespace) -> None:
         print("Simulating three events in a faulted model, with noise 10 dB below them...", file=sys.stderr)
         case, options = example(), {}
     result = locate(case.recording, case.model, band=case.band, progress=not args.quiet, **options)
-    _finish(result, 0, args.out, args.overwrite)
+    _finish(result, (), args.out, args.overwrite)
     heading = f"{'x, y, z' if args.elastic else 'x, z'} (m), t (s)"
     width = 8 * case.events.positions.shape[1] + 10
     _say(f"\n{'true ' + heading:>{width}}{'found ' + heading:>{width}}{'error':>10}")

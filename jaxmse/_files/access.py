@@ -118,6 +118,12 @@ class Archive(zipfile.ZipFile):
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401
 
+    def members(self, prefix: str) -> dict[str, Any]:
+        """The members whose names have a prefix, by the rest of their names. Single values are plain."""
+        names = [name.removesuffix(".npy") for name in self.namelist() if name.startswith(prefix)]
+        arrays = {name.removeprefix(prefix): self[name] for name in names}
+        return {name: values if values.ndim else values.item() for name, values in arrays.items()}
+
     def header(self, kind: str, newest: int) -> dict[str, Any]:
         """The JSON header of one of jaxmse's own files."""
         return checked_header(json.loads(str(self["header"])), kind, newest)

@@ -81,18 +81,28 @@ def _place(forward: ForwardModel, fit: Fit, spread: Spread) -> dict[str, Any]:
 def _arrivals(model: OnsetModel, fit: Fit, found: Located) -> dict[str, Any]:
     """An event's measured onsets as fields of `Events`, and all else that they and not J must tell."""
     picked = np.where(found.picks >= 0, 1, np.nan)
-    fields = {"times": found.time, "onset_residuals": picked * found.residuals, "onset_sigmas": picked * found.sigmas}
+    fields = {
+        "times": found.time,
+        "onset_residuals": picked * found.residuals,
+        "onset_sigmas": picked * found.sigmas,
+    }
     if fit.located is None and fit.coherence > COHERENT:
         return fields
     return fields | _tensor_fields(*mechanism(model, found))
 
 
-def _row(problem: Problem, catalogue: Catalogue, fit: Fit, spread: Spread, iterate: Iterate | None) -> tuple[dict[str, Any], np.ndarray]:
+def _row(
+    problem: Problem, catalogue: Catalogue, fit: Fit, spread: Spread, iterate: Iterate | None
+) -> tuple[dict[str, Any], np.ndarray]:
     """An event's fields of `Events`, as J has them, and its pulse."""
     forward, medium = catalogue.forward, catalogue.forward.medium
     fields, pulse = _source(forward, fit, spread.own, problem.recording.dt, iterate)
-    traveltimes = medium.traveltimes(fit.position[None])[0] + medium.statics(problem.recording) + forward.delays
-    return fields | _place(forward, fit, spread) | {"traveltimes": traveltimes[:, medium.layout.firsts]}, pulse
+    traveltimes = (
+        medium.traveltimes(fit.position[None])[0] + medium.statics(problem.recording) + forward.delays
+    )
+    return fields | _place(forward, fit, spread) | {
+        "traveltimes": traveltimes[:, medium.layout.firsts]
+    }, pulse
 
 
 def _blank_row(problem: Problem, catalogue: Catalogue) -> tuple[dict[str, Any], np.ndarray]:

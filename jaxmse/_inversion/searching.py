@@ -131,7 +131,9 @@ def pick_events(problem: Problem, state: State) -> State:
         complete(catalogue)
     picked = holding_judged(problem, state, catalogue)
     shown = fruitful if len(picked.fits) > len(state.fits) else []
-    record = Record(state.iteration + 1, len(picked.fits), catalogue.misfit(), problem.model_change(state.survey))
+    record = Record(
+        state.iteration + 1, len(picked.fits), catalogue.misfit(), problem.model_change(state.survey)
+    )
     return replace(
         picked,
         brightness=_with_images(state, shown if state.brightness.any() else shown or targets),

@@ -13,6 +13,7 @@ from .._calibration.errors import with_typical_errors
 from .._calibration.onsets import sources_of
 from .._likelihood.arrivals import Located
 from .._likelihood.catalogue import LISTED, Catalogue
+from .._likelihood.forward import ForwardModel
 from .._likelihood.unknowns import Fit
 from .._search.association import SURE, claim, odds_in_company
 from .._search.distant import PlaneWave, plane_wave
@@ -37,14 +38,14 @@ def may_go_by_onsets(problem: Problem, state: State) -> bool:
     return medium.upward is not None and searching and not ambiguous
 
 
-def _coherence(catalogue: Catalogue, sources: list[Located]) -> float:
-    """The highest that J gives any of the strongest sources."""
-    interval = catalogue.forward.traces.tiling.interval
+def _tried(forward: ForwardModel, sources: list[Located]) -> Catalogue:
+    """The strongest sources, fitted to the waveforms."""
+    catalogue, interval = Catalogue(forward), forward.traces.tiling.interval
     for found in sorted(sources, key=lambda found: -found.gain)[:TRIALS]:
         begin, end = found.time - 2 * interval, found.time + 2 * interval
         add_leads(catalogue, [Lead(found.position[None], begin, end, found.position, interval)])
-    print("TRIAL", [round(fit.coherence, 3) for fit in catalogue.fits], len(sources))
-    return max((fit.coherence for fit in catalogue.fits), default=0.0)
+    print("TRIAL", [(round(fit.coherence, 3), round(fit.snr)) for fit in catalogue.fits], len(sources))
+    return catalogue
 
 
 def _sized(catalogue: Catalogue, found: Located, probability: float) -> Fit:
@@ -64,18 +65,26 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         sure = [found for found, own in zip(sources, odds) if own > SURE and not plane_wave(model, found)]
         if not sure:
             return state
-        if _coherence(Catalogue(forward), sure) > COHERENT:
-            return replace(state, calibration=replace(state.calibration or problem.calibration, by_onsets=False))
+        trial = _tried(forward, sure)
+        forward = with_typical_errors(trial)
+        if sum(fit.snr * (fit.coherence - COHERENT) for fit in trial.fits) >= 0:
+            return replace(
+                state, calibration=replace(state.calibration or problem.calibration, by_onsets=False)
+            )
     catalogue = Catalogue(replace(forward, calibration=replace(forward.calibration, by_onsets=True)))
     # In order of time, so that each is measured above the coda of those before it.
     for found, probability in sorted(zip(sources, expit(odds)), key=lambda pair: pair[0].time):
         if probability >= LISTED:
             _sized(catalogue, found, float(probability))
     catalogue.fits = [
-        fit if fit.snr >= (settings.min_snr or 0) and fit.coherence >= settings.min_coherence else fit._replace(probability=0.0)
+        fit
+        if fit.snr >= (settings.min_snr or 0) and fit.coherence >= settings.min_coherence
+        else fit._replace(probability=0.0)
         for fit in catalogue.fits
     ]
-    record = Record(state.iteration + 1, len(catalogue.events), catalogue.misfit(), problem.model_change(forward.medium))
+    record = Record(
+        state.iteration + 1, len(catalogue.events), catalogue.misfit(), problem.model_change(forward.medium)
+    )
     calibration = with_typical_errors(catalogue).calibration
     return replace(state.holding(catalogue), calibration=calibration, history=(*state.history, record))
 

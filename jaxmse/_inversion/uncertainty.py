@@ -55,7 +55,9 @@ def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return offsets.T @ offsets / (len(offsets) + 1), other
 
 
-def _shared(calibration: Calibration, evidence: Evidence, by_station: np.ndarray, velocity_error: float) -> np.ndarray:
+def _shared(
+    calibration: Calibration, evidence: Evidence, by_station: np.ndarray, velocity_error: float
+) -> np.ndarray:
     """`Spread.shared`, from a position's derivatives by the stations' terms."""
     by_velocity, root = by_station[:, : len(evidence.kernel)] @ evidence.kernel, calibration.root
     if root is None:
@@ -78,7 +80,10 @@ def spread_by_onsets(
 ) -> Spread:
     """The same for an event that its onsets place. J still gives the errors of its size."""
     forward, move = catalogue.forward, catalogue.forward.unknowns.slices["move"]
-    own, evidence = weigh(forward, catalogue.examined(fit), length).covariance, onset_evidence(model, fit.located, length)
+    own, evidence = (
+        weigh(forward, catalogue.examined(fit), length).covariance,
+        onset_evidence(model, fit.located, length),
+    )
     # Delays that have not been solved for are errors of each arrival.
     solved = forward.calibration.root is not None
     covariance = evidence.covariance if solved else np.linalg.inv(fit.located.information(forward.medium))

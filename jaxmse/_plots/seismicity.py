@@ -7,7 +7,7 @@ import numpy as np
 from .._types.errors import InputError
 from .._types.events import Events
 from .._types.findings import Findings
-from .._types.mechanism import as_matrices
+from .._types.mechanism import UNKNOWN_MECHANISM, as_matrices, mechanism_sigmas
 from .fields import DIVERGING, axes, plot_events, shown_axes
 
 MOST_BALLS, PIXELS = 80, 48
@@ -42,7 +42,7 @@ def _require_sizes(result: Findings) -> Events:
 
 def plot_mechanisms(result: Findings, *, ax: Any = None, view: str = "xy") -> Any:
     """The events of an elastic run in the map or a section, with 90% ellipses, and beach balls for the
-    largest.
+    largest whose mechanisms are known.
 
     A ball shows the far hemisphere: the lower one in the map.
     """
@@ -69,7 +69,8 @@ def plot_mechanisms(result: Findings, *, ax: Any = None, view: str = "xy") -> An
             label="fits as well",
         )
         ax.legend(fontsize=8)
-    for event in events[np.argsort(events.magnitudes)[-MOST_BALLS:]]:
+    known = events[mechanism_sigmas(events.tensors, events.tensor_covariances)[0] < UNKNOWN_MECHANISM]
+    for event in known[np.argsort(known.magnitudes)[-MOST_BALLS:]]:
         zoom = np.interp(event.magnitudes, events.magnitudes.max() - np.array([2, 0]), [7, 17]) / PIXELS
         ax.add_artist(
             AnnotationBbox(

@@ -53,7 +53,7 @@ def _summary(figure: Any, result: Findings) -> Any:
 
 
 def _stations(figure: Any, result: Findings) -> Any:
-    terms = ("p_delays", "gains") if result.profile is None else ("p_delays", "s_delays", "gains")
+    terms = ("p_delays", "gains") if result.events.magnitudes is None else ("p_delays", "s_delays", "gains")
     figure.set_size_inches(4.4 * len(terms), 3.8)
     for term, ax in zip(terms, figure.subplots(1, len(terms))):
         plot_station_terms(result, ax=ax, term=term)

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, array or setting cannot be used. The message gives the cause and a remedy."""
 
 
+class TooLarge(InputError):
+    """A problem that would not fit in memory."""
+
+
 class UnknownSetting(InputError, TypeError):
     """A keyword that names no setting."""
 

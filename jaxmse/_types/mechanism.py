@@ -5,6 +5,8 @@ import numpy as np
 from .pytree import Array
 
 ROWS, COLUMNS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
+# Strike, dip and rake are left empty from this error on, in degrees.
+UNKNOWN_MECHANISM = 35.0
 
 
 def as_matrices(tensors: Array) -> np.ndarray:

@@ -11,6 +11,8 @@ from .pytree import Array, assign, is_traced, pytree, static
 
 # No rock or soil lies outside this range of P velocity, in m/s.
 SLOWEST, FASTEST = 50.0, 20_000.0
+# In a grid for elastic waves, nodes slower than this are air.
+AIR = 360.0
 
 
 def stored(values: np.ndarray) -> np.ndarray:
@@ -42,12 +44,32 @@ def checked_velocity(velocity: Array) -> np.ndarray:
     return np.broadcast_to(values, shape)
 
 
+def _checked_shear(vs: Array, velocity: np.ndarray) -> np.ndarray:
+    """Vs as floats, or why it cannot go with this Vp. Air may have any."""
+    if np.shape(vs) != velocity.shape:
+        raise InputError(f"Vs has shape {np.shape(vs)} and Vp {velocity.shape}; give both on the same nodes.")
+    vs = np.asarray(vs, float)
+    faults = {
+        "Vs is not above zero, as in a fluid, which is not supported; fill it with that of rock": ~(vs > 0),
+        "Vs is like km/s; give it in m/s": vs < SLOWEST / 5,
+        "Vs is above 0.87 Vp, which no solid allows; check that the two are not swapped": vs
+        > 0.75**0.5 * velocity,
+    }
+    for fault, nodes in faults.items():
+        if (nodes := nodes & (velocity > AIR)).any():
+            first = np.unravel_index(nodes.argmax(), nodes.shape)
+            raise InputError(f"at {nodes.sum()} nodes, first at index {list(map(int, first))}, {fault}.")
+    return vs
+
+
 @pytree
 class VelocityModel:
     """P velocity in m/s on a regular grid, (nz, nx) or (nz, ny, nx).
 
     `origin` is the position of the first node, (x, z) or (x, y, z), and defaults to zeros. The top of the
-    model is a free surface unless `free_surface` is false; the other sides absorb.
+    model is a free surface unless `free_surface` is false; the other sides absorb. Elastic waves also
+    need `vs` on the same nodes, and take the ground from the stations' elevations. `crs` is the map that
+    x and y are on, where the model's file names one.
 
     >>> model = VelocityModel(np.full((41, 81), 2000.0), 10.0)
     >>> model.grid.extent.tolist()
@@ -59,6 +81,8 @@ class VelocityModel:
     _: KW_ONLY
     origin: tuple[float, ...] = static(default=())
     free_surface: bool = static(default=True)
+    vs: Array = None
+    crs: str | None = static(default=None)
     velocity_range: tuple[float, float] = static(init=False, repr=False)
     # The model as it was built, before any `with_velocity`.
     original: "VelocityModel" = static(init=False, repr=False)
@@ -80,6 +104,7 @@ class VelocityModel:
             raise InputError(f"origin is {origin}; give {velocity.ndim} finite coordinates in metres.")
         assign(
             self,
+            vs=None if self.vs is None else _checked_shear(self.vs, velocity),
             velocity=velocity,
             spacing=positive(self.spacing, "spacing"),
             origin=origin,

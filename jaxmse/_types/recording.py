@@ -15,6 +15,12 @@ ACOUSTIC, STRAINS = ("pressure", "vertical"), ("strain_rate", "strain")
 COMPONENTS = (*ACOUSTIC, "all", *STRAINS)
 # The directions east, north and up. z is depth.
 EAST_NORTH_UP = np.diag([1.0, 1.0, -1.0])
+# No ground is this far from sea level, in m.
+HIGHEST = 12_000.0
+UPRIGHT_NOTE = (
+    "The channels are marked vertical but are modelled as pressure; for geophones give --component vertical."
+)
+DEPTH_NOTE = "Depth counts from the stations' mean surface"
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,8 @@ class Frame:
     `crs` is a projected coordinate system for pyproj, or None where the stations were given in metres. A
     2-D profile starts at `anchor` (east, north) and runs along the unit vector `direction`; in 3-D both are
     None, and x and y are east and north. `datum` is the elevation of z = 0, in metres above sea level.
-    `convergence` is the azimuth of y among the stations, in degrees from true north.
+    `convergence` is the azimuth of y among the stations, in degrees from true north. `ground` is the z of
+    the stations' mean surface where the datum was given, and None where that surface is the datum.
     """
 
     crs: str | None = None
@@ -32,6 +39,7 @@ class Frame:
     anchor: tuple[float, ...] | None = None
     direction: tuple[float, ...] | None = None
     convergence: float = field(default=0.0, compare=False)
+    ground: float | None = None
 
     def to_map(self, positions: np.ndarray) -> np.ndarray:
         """East and north of model positions."""
@@ -96,6 +104,8 @@ class Recording:
 
     `nyquists` gives each trace's Nyquist frequency as it was recorded, where some were resampled upward.
 
+    `upright` marks traces that are taken for pressure, though their files call them vertical.
+
     `as_listed` has the receivers, heights and frame that the whole station list gives, where some of its
     stations did not record. A survey may have been prepared with those.
 
@@ -119,6 +129,7 @@ class Recording:
     calibrated: bool = static(default=False)
     as_listed: Any = None
     nyquists: tuple[float, ...] = static(default=())
+    upright: bool = static(default=False)
 
     def __post_init__(self) -> None:
         traces = self.traces
@@ -202,6 +213,24 @@ class Recording:
             "nyquists": tuple(self.nyquists[row] for row in rows if self.nyquists),
         }
         return dataclasses.replace(self, traces=traces, names=names, component=component, **fields)
+
+    def with_datum(self, elevation: float) -> "Recording":
+        """The same recording with z = 0 at an elevation, in metres above sea level."""
+        if not abs(elevation) < HIGHEST:
+            raise InputError(f"the datum is {elevation}; give an elevation in metres, 0 for sea level.")
+        frame = self.frame or Frame()
+        rise = float(elevation) - frame.datum
+        return dataclasses.replace(
+            self,
+            heights=self.heights - rise,
+            frame=dataclasses.replace(frame, datum=float(elevation), ground=self.ground + rise),
+            notes=tuple(note for note in self.notes if not note.startswith(DEPTH_NOTE)),
+        )
+
+    @property
+    def ground(self) -> float:
+        """The z of the stations' mean surface."""
+        return (self.frame and self.frame.ground) or 0.0
 
     @property
     def duration(self) -> float:

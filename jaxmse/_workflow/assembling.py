@@ -24,7 +24,11 @@ from .windows import Window, join_outcomes
 
 def _in_listed_order(events: Events, rows: list[int]) -> Events:
     """Events whose columns of stations are those of some `rows`."""
-    names = [name for name in ("traveltimes", "onset_residuals", "onset_sigmas") if getattr(events, name) is not None]
+    names = [
+        name
+        for name in ("traveltimes", "onset_residuals", "onset_sigmas")
+        if getattr(events, name) is not None
+    ]
     return dataclasses.replace(events, **{name: getattr(events, name)[..., rows] for name in names})
 
 

@@ -16,10 +16,11 @@ from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.events import Events
 from .._types.findings import Outcome
-from .._types.progress import Progress
+from .._types.progress import Progress, silent
 from .._types.recording import Recording
 from .._types.terms import StationTerms
 from .assembling import assemble
+from .elastic import ElasticSurvey
 from .inputs import checked_shots, checked_terms, laid_on, require_signal
 from .media import Choice, choose_physics
 from .preparing import Velocity
@@ -33,7 +34,7 @@ from .windows import Window, plan_windows
 
 
 def checked_inputs(
-    recording: Recording, model: Any, band: Any, options: dict[str, Any]
+    recording: Recording, model: Any, band: Any, options: dict[str, Any], progress: Progress = silent
 ) -> tuple[Choice, dict[str, Any]]:
     """The physics, and the keywords of `Settings`. All that can be checked before the first solve is."""
     names = {field.name for field in dataclasses.fields(Settings)}
@@ -41,7 +42,7 @@ def checked_inputs(
     settings = Settings(**chosen)
     require_signal(recording)
     choice = choose_physics(
-        recording, model, band, settings, {name: options[name] for name in options.keys() - names}
+        recording, model, band, settings, {name: options[name] for name in options.keys() - names}, progress
     )
     shape = choice.shape
     chosen = completed(chosen, can_run(shape))
@@ -131,9 +132,10 @@ def _work_through(
 @one_blas_thread()
 def locate(
     recording: Recording,
-    model: Velocity | Survey | Physics,
+    model: Velocity | Survey | ElasticSurvey | Physics,
     *,
     band: tuple[float, float] | None = None,
+    datum: float | None = None,
     shots: Events | str | Path | None = None,
     station_terms: StationTerms | str | Path | None = None,
     fibre: str | Path | np.ndarray | None = None,
@@ -148,8 +150,10 @@ def locate(
     """Find the events in a recording: how many, where, when and with what signature.
 
     model: a `VelocityModel`, a `VelocityProfile`, one velocity, a `Survey` from `prepare`, or a `Physics`.
-        Three components or a fibre get elastic waves, and need a profile with Vs.
+        Three components or a fibre get elastic waves, and need a profile or a 3-D grid with Vs.
     band: in Hz. It is chosen from the data if it is left out.
+    datum: the elevation of z = 0 for the model, `depth` and the result, in m. By default it is the stations'
+        mean surface.
     shots: sources at known places, with rough times, as `Events` or a table.
     station_terms: those of an earlier result, or its station_terms.csv, to start from.
     fibre: a fibre's path. `recording` is then its file, or a DASCore patch.
@@ -160,7 +164,10 @@ def locate(
     options: those of `prepare`, such as `depth` and `region`, and the fields of `Settings`.
     """
     checked_cluster(executor, workers, scheduler)
-    choice, chosen = checked_inputs(laid_on(recording, fibre), model, band, options)
+    with progress_bars(progress) as bars:
+        choice, chosen = checked_inputs(
+            laid_on(recording, fibre), model, band, options | {"datum": datum}, bars
+        )
     choice = choice if is_older(checkpoint) else choice.in_order_of_place()
     shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     if shots is not None and chosen.get("algorithm") == "admm":

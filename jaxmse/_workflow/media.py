@@ -9,23 +9,19 @@ from .._files.fingerprint import describe, digest, fingerprint, setup_settings
 from .._inversion.settings import Settings
 from .._physics.acoustic.setup import Setup
 from .._physics.acoustic.survey import solve_survey
-from .._physics.elastic.fibre import thinned
-from .._physics.elastic.medium import ElasticMedium
+from .._physics.elastic.array import ArrayMedium
 from .._physics.layout import by_place
 from .._physics.protocol import Medium, Physics
 from .._physics.user import UserMedium
 from .._signal.band import choose_band
-from .._types.errors import InputError, checked_band, checked_range
-from .._types.model import VelocityModel, VelocityProfile
-from .._types.progress import Progress
+from .._types.errors import InputError, checked_band
+from .._types.model import VelocityProfile
+from .._types.progress import Progress, silent
 from .._types.recording import ACOUSTIC, Recording
-from .preparing import checked_region, make_setup
+from .elastic import ElasticSurvey, elastic_medium, require_solid
+from .preparing import make_setup, on_mean_ground
 from .survey import Survey
-
-# With no region, events are sought this share of the array's width, or of the depth, beyond the array.
-MARGIN = 0.4
-# The most cycles of the band's width that S may take to cross the region and the array.
-MOST_CYCLES = 5000
+from .verticals import as_rays, needs_rays, verticals_by_rays
 
 
 class Choice(NamedTuple):
@@ -50,7 +46,7 @@ class Choice(NamedTuple):
     def in_order_of_place(self) -> "Choice":
         """The choice with an elastic medium's stations sorted. A fibre's channels have their own order."""
         medium = self.physics
-        if not isinstance(medium, ElasticMedium) or medium.array.gauge_length is not None:
+        if not isinstance(medium, ArrayMedium) or medium.array.gauge_length is not None:
             return self
         return self._replace(physics=dataclasses.replace(medium, array=by_place(medium.array), sorts=True))
 
@@ -93,71 +89,8 @@ def described(medium: Medium) -> dict[str, Any]:
     }
 
 
-def require_profile(model: Any) -> VelocityProfile:
-    """The model, if elastic waves can be computed in it."""
-    if isinstance(model, VelocityModel | Survey):
-        raise InputError(
-            "elastic waves need a profile with Vs, and a gridded or laterally varying model is not "
-            "supported; "
-            "give a table of depth_m, vp_m_s and vs_m_s, or use --component vertical."
-        )
-    profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
-    profile.require_elastic()
-    return profile
-
-
-def _require_affordable(
-    profile: VelocityProfile, places: np.ndarray, box: np.ndarray, band: tuple[float, float]
-) -> None:
-    """Raise if the gate that holds an event's P and S would be too long for memory."""
-    reach = float(np.linalg.norm(np.ptp(np.vstack([box, places]), axis=0)))
-    cycles = reach * (band[1] - band[0]) / float(np.max(profile.vs))
-    if cycles > MOST_CYCLES:
-        raise InputError(
-            f"the region and the sensors span {reach / 1e3:.4g} km, which is {cycles:.3g} cycles of this "
-            "band. Check "
-            "that --region and --depth are in the stations' coordinates, in m, or lower the band."
-        )
-
-
-def elastic_medium(
-    profile: VelocityProfile,
-    recording: Recording,
-    band: tuple[float, float],
-    *,
-    depth: Any = None,
-    region: Any = None,
-    source: str = "tensor",
-    memory_gb: float | None = None,
-    **others: Any,
-) -> ElasticMedium:
-    """P and S waves under a recording's array. Its memory is small whatever the budget."""
-    if others or source != "tensor":
-        raise InputError(
-            f"{', '.join(others) or 'source'}: not a setting of an elastic run; leave it out, or use "
-            "--component vertical."
-        )
-    places = recording.receivers
-    if len(np.unique(places, axis=0)) < 3:
-        raise InputError("a location from P and S needs sensors at 3 or more places.")
-    low, high = places.min(axis=0), places.max(axis=0)
-    aperture = float((high - low).max())
-    top, bottom = (0.0, high[2] + aperture) if depth is None else checked_range(depth, "depth", "m")
-    if profile.free_surface:
-        top = max(top, min(profile.vs.min() / band[1], bottom / 2))
-    if top >= bottom:
-        raise InputError(f"depth {depth} m lies above the ground; give depth, positive down.")
-    margin = MARGIN * max(aperture, bottom)
-    plan = checked_region(region, 3) or np.column_stack([low - margin, high + margin])[:2]
-    box = np.vstack([np.reshape(plan, (2, 2)), [top, bottom]]).T
-    _require_affordable(profile, places, box, band)
-    array = dataclasses.replace(recording, traces=np.zeros((len(places), 2)))
-    slowest = float(np.interp(places[:, 2], profile.depth, profile.vs).min())
-    return ElasticMedium(profile, *thinned(array, slowest / band[1]), box, band)
-
-
-def _require_as_prepared(survey: Survey, options: dict[str, Any]) -> None:
-    held = setup_settings(survey.setup)
+def require_as_prepared(held: dict[str, Any], options: dict[str, Any]) -> None:
+    """Raise if any option differs from those that a survey holds."""
     conflicts = [name for name, value in describe(options).items() if held.get(name) != value]
     if conflicts:
         raise InputError(
@@ -166,42 +99,71 @@ def _require_as_prepared(survey: Survey, options: dict[str, Any]) -> None:
         )
 
 
-def _sea_level_notes(recording: Recording, model: Any) -> list[str]:
-    datum = recording.frame.datum if recording.frame else 0
-    if not isinstance(model, VelocityProfile) or model.depth[0] >= 0 or not datum:
+def datum_notes(recording: Recording, model: Any) -> list[str]:
+    """Ask for the datum of a model that seems to count from sea level."""
+    frame = recording.frame
+    if frame is None or not frame.datum or frame.ground is not None:
         return []
-    return [
-        "The profile starts above z = 0, as one that counts from sea level would. Here depth counts from the "
-        f"stations' mean surface; if the profile's does not, add {datum:.0f} m to its depths."
-    ]
+    top = model.depth[0] if isinstance(model, VelocityProfile) else getattr(model, "origin", [0])[-1]
+    note = (
+        "The model starts above z = 0, as one that counts from sea level would, and here depth counts from "
+        f"the stations' mean surface, at {frame.datum:.0f} m. Give --datum 0 for sea level, or the "
+        "elevation that the model counts from."
+    )
+    return [note] * bool(top < 0)
+
+
+def _prepared_choice(recording: Recording, survey: ElasticSurvey, options: dict[str, Any]) -> Choice:
+    require_as_prepared(survey.options, options)
+    recording = as_rays(recording) if recording.component in ACOUSTIC else recording
+    if survey.frame is not None and (recording.frame is None or recording.frame.ground is None):
+        recording = recording.with_datum(survey.frame.datum)
+    return Choice(recording, elastic_medium(survey, recording, checked_band(survey.band, recording.dt)), [])
 
 
 def choose_physics(
-    recording: Recording, model: Any, band: Any, settings: Settings, options: dict[str, Any]
+    recording: Recording,
+    model: Any,
+    band: Any,
+    settings: Settings,
+    options: dict[str, Any],
+    progress: Progress = silent,
 ) -> Choice:
-    """The physics that a recording and a model call for. `options` are those of `prepare`."""
-    notes, options = list[str](), dict(options)
+    """The physics that a recording and a model call for. `options` are those of `prepare`, and `datum`."""
+    options = dict(options)
+    if (datum := options.pop("datum", None)) is not None:
+        recording = recording.with_datum(datum)
     if isinstance(model, Physics) and not isinstance(model, Medium):
         if options or band is not None:
             raise InputError(
                 f"{', '.join(options) or 'band'}: a physics of your own sets this itself; leave it out."
             )
-        return Choice(recording, UserMedium(model, recording), notes)
+        return Choice(recording, UserMedium(model, recording), [])
+    stated = options | ({} if band is None else {"band": band})
+    if isinstance(model, ElasticSurvey):
+        return _prepared_choice(recording, model, stated)
     if isinstance(model, Survey) and recording.component in ACOUSTIC:
-        _require_as_prepared(model, options | ({} if band is None else {"band": band}))
-        return Choice(model.placed(recording), model, notes)
+        require_as_prepared(setup_settings(model.setup), stated)
+        return Choice(model.placed(on_mean_ground(recording)), model, [])
     if "component" in options:
         recording = recording.as_component(options.pop("component"))
-    elastic = recording.component not in ACOUSTIC
-    profile = require_profile(model) if elastic else None
-    notes += _sea_level_notes(recording, model)
+    notes = datum_notes(recording, model)
+    if (
+        recording.component in ACOUSTIC
+        and settings.algorithm != "admm"
+        and needs_rays(recording, model, band, options)
+    ):
+        recording, model, said = verticals_by_rays(recording, model)
+        notes.append(said)
+    solid = None if recording.component in ACOUSTIC else require_solid(model)
     if band is None:
         band = choose_band(recording)
         notes.append(f"Chose the band {band[0]:g}-{band[1]:g} Hz from the data.")
     band = checked_band(band, recording.dt)
-    if profile is not None:
-        return Choice(recording, elastic_medium(profile, recording, band, **options), notes)
+    if solid is not None:
+        return Choice(recording, elastic_medium(solid, recording, band, progress, **options), notes)
     if settings.update_velocity or settings.algorithm == "admm":
         options.setdefault("layered", False)
-    setup = make_setup(model, recording.receivers, band=band, component=recording.component, **options)
-    return Choice(recording, setup, notes)
+    flat = on_mean_ground(recording)
+    options |= {"component": recording.component, "ground": recording.ground}
+    return Choice(flat, make_setup(model, flat.receivers, band=band, **options), notes)

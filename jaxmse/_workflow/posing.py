@@ -40,7 +40,7 @@ class Problem(problem.Problem):
         medium: Any = survey
         if not isinstance(survey, Medium):
             band, traces = settings.pop("band", None), recording.traces
-            choice, settings = checked_inputs(concrete(recording), concrete(survey), band, settings)
+            choice, settings = checked_inputs(concrete(recording), concrete(survey), band, settings, progress)
             choice = choice.in_order_of_place()
             medium, recording = with_traced_velocity(choice.solved(progress), survey), choice.recording
             recording = dataclasses.replace(recording, traces=traces) if is_traced(traces) else recording

@@ -14,7 +14,8 @@ from .._types.errors import InputError
 from .._types.events import term_factors
 from .._types.findings import Findings
 from .._types.recording import Recording
-from .media import elastic_medium
+from .elastic import elastic_medium
+from .verticals import as_rays
 
 
 def predicted(
@@ -23,7 +24,7 @@ def predicted(
     """An event's stretch of an elastic record and its direct waves, in the band, their arrivals, and its
     start.
     """
-    if result.profile is None or recording.directions is None:
+    if result.events.magnitudes is None or result.settings["physics"] == "user":
         raise InputError(
             "plot_fit draws the events of an elastic run over their recording; for an acoustic one, "
             "use simulate and plot_gather."
@@ -31,9 +32,11 @@ def predicted(
     if not -len(result.events) <= index < len(result.events):
         raise InputError(f"there are {len(result.events)} events, and no number {index}; they count from 0.")
     settings, event = result.settings, result.events[index]
-    medium = elastic_medium(
-        result.profile, recording, tuple(settings["band"]), depth=settings["depth"], region=settings["region"]
-    )
+    recording = as_rays(recording) if recording.directions is None else recording
+    if result.frame is not None and result.frame.ground is not None:
+        recording = recording.with_datum(result.frame.datum)
+    earth, band = result.profile or result.model, tuple(settings["band"])
+    medium = elastic_medium(earth, recording, band, depth=settings["depth"], region=settings["region"])
     layout, calibration = medium.layout, Calibration.neutral(medium)
     if result.station_terms is not None:
         calibration = with_terms(calibration, layout, medium.array, result.station_terms)

@@ -1,5 +1,6 @@
 """Checking an acoustic model and an array against each other, and filling in defaults."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,10 +12,18 @@ from .._physics.acoustic.rays import longest_traveltime, trace_rays
 from .._physics.acoustic.setup import Setup
 from .._signal.traces import PULSE_WIDTHS
 from .._solvers.devices import Devices
-from .._types.errors import InputError, UnknownSetting, checked_band, checked_range, one_of, positive
+from .._types.errors import (
+    InputError,
+    TooLarge,
+    UnknownSetting,
+    checked_band,
+    checked_range,
+    one_of,
+    positive,
+)
 from .._types.model import VelocityModel, VelocityProfile
 from .._types.pytree import Array, is_traced
-from .._types.recording import ACOUSTIC
+from .._types.recording import ACOUSTIC, Recording
 
 SOURCES = ("monopole", "tensor")
 # At the slowest velocity and the top of a band, by number of dimensions of the mesh.
@@ -40,6 +49,18 @@ def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str)
         )
 
 
+def on_mean_ground(recording: Recording) -> Recording:
+    """A recording as an acoustic model takes it: under flat ground, with statics for the relief."""
+    if not recording.ground or recording.frame is None:
+        return recording
+    receivers, ground = recording.receivers.copy(), recording.ground
+    receivers[:, -1] += ground
+    frame = dataclasses.replace(recording.frame, ground=0.0)
+    return dataclasses.replace(
+        recording, receivers=receivers, heights=recording.heights + ground, frame=frame
+    )
+
+
 def checked_region(region: Any, ndim: int) -> tuple[float, ...] | None:
     """(x0, x1) in 2-D and (x0, x1, y0, y1) in 3-D. A 2-D run ignores y."""
     if region is None:
@@ -59,13 +80,14 @@ def spread_profile(
     top_frequency: float,
     depth: tuple[float, float] | None,
     region: Any = None,
+    ground: float = 0.0,
 ) -> VelocityModel:
-    """A layered model under an array. Without `depth`, it is as deep as the array is wide."""
+    """A layered model under an array, from the `ground` down. Without `depth`, it is as deep as the array is wide."""
     low, high = receivers.min(axis=0), receivers.max(axis=0)
     aperture = float((high - low).max())
     wavelength = profile.velocity.max() / top_frequency
     bottom = max(high[-1], depth[1] if depth else max(aperture, high[-1] + aperture / 2)) + wavelength
-    top = 0.0 if profile.free_surface else min(low[-1], 0.0)
+    top = ground if profile.free_surface else min(low[-1], ground)
     # A well has no width of its own, so its events are sought as far out as it is long.
     margin = np.maximum(
         aperture / 20, aperture - (high - low)[:-1] if np.ptp(receivers[:, -1]) >= aperture else 0
@@ -78,7 +100,7 @@ def spread_profile(
     first, counts = low[:-1] - margin, np.ceil(((high - low)[:-1] + 2 * margin) / spacing).astype(int) + 1
     rows = math.ceil((bottom - top) / spacing) + 1
     if max(rows, *counts) > MOST_PROFILE_ROWS:
-        raise InputError(
+        raise TooLarge(
             f"the problem is too large: an array {aperture:g} m wide and {bottom:g} m of depth span "
             f"thousands of wavelengths at {top_frequency:g} Hz. Check the units, lower the band or narrow "
             "--depth."
@@ -121,6 +143,7 @@ def make_setup(
     devices: Sequence[Any] | None = None,
     region: Sequence[float] | None = None,
     quality: float | None = None,
+    ground: float = 0.0,
     **unknown: Any,
 ) -> Setup:
     """The checked settings of `prepare`, with defaults filled in."""
@@ -132,7 +155,7 @@ def make_setup(
     region = checked_region(region, receivers.shape[-1])
     if not isinstance(model, VelocityModel):
         profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
-        model = spread_profile(profile, receivers, high, depth, region)
+        model = spread_profile(profile, receivers, high, depth, region, ground)
     check_receivers(model, receivers, component)
     if len(np.unique(receivers, axis=0)) <= model.ndim:
         raise InputError(f"a {model.ndim}-D location needs receivers at {model.ndim + 1} or more places.")

@@ -182,7 +182,9 @@ def _elastic(
             "events must lie below the ground, at a positive z, and corner_frequency must be above zero."
         )
     places, origin = known(events.positions), np.append(array.receivers.mean(axis=0)[:2], 0)
-    places = np.vstack([array.receivers, [0, 0, profile.depth[-1]] + origin if places is None else places])
+    places = np.vstack(
+        [array.receivers, np.add([0, 0, profile.depth[-1]], origin) if places is None else places]
+    )
     earth = layered(profile, places[:, 2].max() + np.ptp(places, axis=0).max() / 4, (0, top))
     sensors, traces = sensors_of(array, origin), jnp.zeros((len(array.receivers), samples))
     sensors = moved(sensors, array, stations - origin) if is_traced(stations) else sensors

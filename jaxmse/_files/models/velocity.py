@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from ..._types.errors import InputError, one_of, positive
 from ..._types.model import FASTEST, SLOWEST, VelocityModel, VelocityProfile, checked_velocity, stored
@@ -19,16 +18,17 @@ from ..access import MOST_ARRAY_BYTES, Archive, read_npy, reading, require_versi
 from ..spreadsheet import decode
 from ..waveforms.segy import read_segy_grid
 from ..waveforms.segy_layout import SUFFIXES
+from .grids import even_spacing, layering, looks_turned
 from .las import from_las
 from .layers import from_layer_cards, from_nonlinloc, from_taup, is_nonlinloc
+from .nonlinloc import read_grid
 from .profile import depths_of, from_table, speeds_of, velocity_table
 
-FORMAT_VERSION = 1
+# Version 2 has Vs. A model without it is written as version 1, which every release opens.
+FORMAT_VERSION = 2
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xyz", ".las", ".in", ".nll", ".ctl")
 LAYER_READERS: dict[str, Any] = {".nd": from_taup, ".tvel": partial(from_taup, headings=2)}
 LAYER_READERS |= dict.fromkeys((".mod", ".crh", ".cru"), from_layer_cards)
-# A grid looks transposed if another axis explains this many times more of its variance than depth does.
-TURNED = 4.0
 
 
 def _from_text(text: str) -> VelocityProfile | VelocityModel:
@@ -58,28 +58,28 @@ def _from_text(text: str) -> VelocityProfile | VelocityModel:
             "each; regrid it, or remove that column for a profile."
         )
     return VelocityModel(
-        *_even_spacing(velocity, [np.diff(axis).mean().round(6) for axis in axes]),
+        *even_spacing(velocity, [np.diff(axis).mean().round(6) for axis in axes]),
         origin=tuple(axis[0] for axis in axes),
     )
 
 
-def _upright(velocity: np.ndarray, order: str | None, path: Path) -> np.ndarray:
+def _upright(velocity: np.ndarray, order: str | None, path: Path, strict: bool = False) -> np.ndarray:
     """An array with depth first. With `order` "F" it has depth last, and with "C" it is taken as it is."""
     if order is not None:
         return velocity.T if one_of(order, ("C", "F"), "order") == "F" else velocity
     values = checked_velocity(velocity)
-    if values.ndim > 1 and _layering(values.T) > TURNED * _layering(values) + 1e-6:
+    if values.ndim > 1 and looks_turned(values, values.T):
+        if strict:
+            raise InputError(
+                "velocity changes mostly along the last axis, so it looks transposed; give --order F if it "
+                "is (nx, ny, nz), or --order C if it is (nz, ny, nx)."
+            )
         warnings.warn(
             f"{path}: velocity changes mostly along the last axis, so it looks transposed. It was read as "
             "(nz, nx); give --order F if depth is last, or --order C if this is right.",
             stacklevel=3,
         )
     return velocity
-
-
-def _layering(values: np.ndarray) -> float:
-    """The variance that depth explains. Reading a model in the wrong order scrambles it away."""
-    return float(values.reshape(len(values), -1).mean(axis=1, dtype=float).var())
 
 
 def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.ndarray:
@@ -103,35 +103,12 @@ def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.
         )
     checked_velocity(values)
     across, down = values.reshape(shape), values.reshape(shape, order="F")
-    if order is None and _layering(down) > _layering(across) + 1e-6:
+    if order is None and layering(down) > layering(across) + 1e-6:
         raise InputError(
             "it is more layered read with depth varying fastest; give --order F for that, or --order C for x "
             "fastest."
         )
     return down if one_of(order or "C", ("C", "F"), "order") == "F" else across
-
-
-def _even_spacing(velocity: np.ndarray, spacing: Any) -> tuple[np.ndarray, float]:
-    """Interpolate slowness onto the finest of the spacings, which are given as x, (y,) z."""
-    steps = np.array([positive(step, "spacing") for step in np.ravel(spacing)])[::-1]
-    if len(steps) not in (1, velocity.ndim):
-        raise InputError(
-            f"spacing has {len(steps)} values for a {velocity.ndim}-D model; give one, or one for each of "
-            "x, (y,) z."
-        )
-    if np.ptp(steps) == 0:
-        return velocity, float(steps[0])
-    if (
-        8 * (1 + velocity.ndim) * np.prod((np.array(velocity.shape) - 1) * steps / steps.min() + 1)
-        > MOST_ARRAY_BYTES
-    ):
-        raise InputError(
-            f"on its finest spacing it would pass the limit of {MOST_ARRAY_BYTES / 1e9:g} GB; resample it."
-        )
-    axes = [np.arange(0, size - 1 + 1e-9, steps.min() / step) for size, step in zip(velocity.shape, steps)]
-    return 1 / map_coordinates(
-        1 / checked_velocity(velocity), np.meshgrid(*axes, indexing="ij"), order=1, mode="nearest"
-    ), float(steps.min())
 
 
 def read_model(
@@ -145,7 +122,7 @@ def read_model(
 ) -> Any:
     """Read velocity in m/s. A grid gives a `VelocityModel`; a table or one number gives a `VelocityProfile`.
 
-    Grids are .npz (`velocity` and `spacing`), or .npy, SEG-Y or raw floats with `spacing` stated: one
+    Grids are .npz (`velocity`, `spacing` and any `vs`), NonLinLoc's NAME.P.mod.hdr, or .npy, SEG-Y or raw floats with `spacing` stated: one
     value, or one for each of x, (y,) z. Raw floats also need `shape`, (nz, nx) or (nz, ny, nx). `order` is
     "F" if depth varies fastest, or is an array's last axis. `origin` is the first node's position. A table of
     x, z and velocity is a grid too. A LAS sonic log is a profile, as are the layers of NonLinLoc, TauP
@@ -166,18 +143,24 @@ def read_model(
             text = decode(path)
             reader = from_nonlinloc if is_nonlinloc(text) else LAYER_READERS.get(suffix, _from_text)
             return dataclasses.replace(reader(text), **top)
+        if suffix in (".hdr", ".buf") and shape is None:
+            return dataclasses.replace(read_grid(path, order), **top)
+        shear = None
         if suffix == ".npz":
             with Archive(path) as archive:
+                shear = next((archive[name] for name in ("vs", "Vs", "velocity_s") if name in archive), None)
                 require_version(archive.get("format_version", 1), FORMAT_VERSION)
                 velocity, spacing = (
-                    archive["velocity"],
+                    archive[next((name for name in ("velocity", "vp", "Vp") if name in archive), "velocity")],
                     archive["spacing"].tolist() if spacing is None else spacing,
                 )
                 if "shape" in archive:
                     velocity = np.broadcast_to(velocity, archive["shape"].tolist())
                 if "format_version" not in archive:
-                    velocity = _upright(velocity, order, path)
+                    velocity = _upright(velocity, order, path, strict=shear is not None)
+                    shear = shear.T if shear is not None and order == "F" else shear
                 options = {name: archive[name] for name in ("origin", "free_surface") if name in archive}
+                options |= {"crs": str(archive["crs"])} if "crs" in archive else {}
         elif suffix == ".npy":
             velocity = _upright(read_npy(path), order, path)
         else:
@@ -188,7 +171,9 @@ def read_model(
             )
         if origin is not None:
             options["origin"] = origin
-        return VelocityModel(*_even_spacing(velocity, spacing), **options | top)
+        if shear is not None:
+            options["vs"] = even_spacing(shear, spacing)[0]
+        return VelocityModel(*even_spacing(velocity, spacing), **options | top)
 
 
 def model_arrays(model: VelocityModel) -> dict[str, Any]:
@@ -198,8 +183,12 @@ def model_arrays(model: VelocityModel) -> dict[str, Any]:
         "spacing": model.spacing,
         "origin": model.origin,
         "free_surface": model.free_surface,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
     }
+    if model.crs is not None:
+        arrays["crs"] = model.crs
+    if model.vs is not None:
+        arrays |= {"vs": model.vs, "format_version": FORMAT_VERSION}
     return (
         arrays
         if stored(model.velocity).shape == model.velocity.shape

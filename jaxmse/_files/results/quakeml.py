@@ -59,7 +59,9 @@ def _size(
     }
 
 
-def _picks(quakeml: Any, result: Findings, number: int, turn: np.ndarray, name: str, origin: Any) -> list[Any]:
+def _picks(
+    quakeml: Any, result: Findings, number: int, turn: np.ndarray, name: str, origin: Any
+) -> list[Any]:
     """An event's picks. Its origin gets their arrivals."""
     event, picks = result.events[number], []
     offsets = np.pad(result.station_places[:, :2] - event.positions[:2], ((0, 0), (0, 1))) @ turn.T

@@ -194,12 +194,6 @@ def _tuples(fields: dict[str, object]) -> dict:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
 
 
-def _members(archive: Archive, prefix: str) -> dict[str, Any]:
-    names = [name.removesuffix(".npy") for name in archive.namelist() if name.startswith(prefix)]
-    arrays = {name.removeprefix(prefix): archive[name] for name in names}
-    return {name: values if values.ndim else values.item() for name, values in arrays.items()}
-
-
 def read_result(folder: Path) -> dict[str, Any]:
     """The fields of the `Findings` in a folder."""
     if (folder / MOVING).exists():
@@ -223,7 +217,7 @@ def read_result(folder: Path) -> dict[str, Any]:
             **{name: archive[name] for name in ("pulses", "image", "receivers")},
             **{name: archive.get(name) for name in GRIDS},
         }
-        profile, terms = _members(archive, "profile_"), _members(archive, "terms_")
+        profile, terms = archive.members("profile_"), archive.members("terms_")
         fields |= {
             "profile": VelocityProfile(**profile) if profile else None,
             "station_terms": StationTerms(**terms) if terms else None,

@@ -7,19 +7,26 @@ import numpy as np
 
 from ..._types.events import COHERENT, TERMS, Events
 from ..._types.findings import Findings
-from ..._types.mechanism import COLUMNS, ROWS, as_matrices, fault_planes, mechanism_sigmas, non_double_couple
+from ..._types.mechanism import (
+    COLUMNS,
+    ROWS,
+    UNKNOWN_MECHANISM,
+    as_matrices,
+    fault_planes,
+    mechanism_sigmas,
+    non_double_couple,
+)
 from ..._types.recording import Frame
 from ..stations.geometry import to_geographic, to_true_north
 from .arrivals import dated, quality_columns
 
 # A term of a unit tensor whose standard deviation passes this is reported as unconstrained.
 UNCONSTRAINED = 0.15
-# Strike, dip and rake are left empty from this error on, in degrees.
-UNKNOWN_MECHANISM = 35.0
 
 
-def _sizes(events: Events, calibrated: bool, frame: Frame | None) -> dict[str, Any]:
+def _sizes(events: Events, settings: dict[str, Any], frame: Frame | None) -> dict[str, Any]:
     """The columns of an elastic run."""
+    calibrated, by_onsets = settings.get("calibrated", True), settings.get("placed_by") == "onsets"
     columns = {"mw": events.magnitudes if calibrated else np.full(len(events), np.nan)}
     columns |= {} if calibrated else {"relative_magnitude": events.magnitudes}
     columns |= {
@@ -35,7 +42,7 @@ def _sizes(events: Events, calibrated: bool, frame: Frame | None) -> dict[str, A
     known = np.where(angle < UNKNOWN_MECHANISM, 1, np.nan)
     columns |= dict(zip(("strike", "dip", "rake"), known * fault_planes(tensors)[:, 0].T))
     # First motions are fitted with a double couple, and say nothing of the rest.
-    measured = known * np.where(events.coherence > COHERENT, 1, np.nan)
+    measured = known * np.where((events.coherence > COHERENT) & (not by_onsets), 1, np.nan)
     return columns | {
         "sigma_mechanism_deg": angle,
         "non_double_couple": measured * non_double_couple(events.tensors),
@@ -91,7 +98,7 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
             " ".join(itertools.compress(terms, row > UNCONSTRAINED)) or "none" for row in sigmas
         ]
     if events.magnitudes is not None:
-        columns |= _sizes(events, result.settings.get("calibrated", True), frame)
+        columns |= _sizes(events, result.settings, frame)
     columns |= _further(events, axes)
     if events.onset_residuals is not None:
         columns |= quality_columns(result)

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..._types.errors import InputError
-from ..._types.recording import Frame
+from ..._types.recording import DEPTH_NOTE, Frame
 from ..access import extra_module
 from .lists import Stations
 
@@ -189,7 +189,7 @@ def place_stations(
     datum = 0.0 if ground is None else float(ground.mean())
     heights = 0 * depths if ground is None else ground - datum
     if ground is not None:
-        notes.append(f"Depth counts from the stations' mean surface, at an elevation of {datum:.1f} m.")
+        notes.append(f"{DEPTH_NOTE}, at an elevation of {datum:.1f} m.")
     if profile is None:
         anchor, direction = _line(listed, rows, stations.geographic)
     else:

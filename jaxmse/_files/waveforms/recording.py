@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._types.errors import InputError, one_of, positive
 from ..._types.pytree import Array
-from ..._types.recording import COMPONENTS, STRAINS, Frame, Recording
+from ..._types.recording import COMPONENTS, STRAINS, UPRIGHT_NOTE, Frame, Recording
 from ..access import reading
 from ..stations.channels import from_headers, from_list
 from ..stations.geometry import place_stations, to_true_north
@@ -141,11 +141,8 @@ def _assemble(
         channels, calibrated = in_one_unit([channel for group in sensors for channel in group], log)
         traces, interval, start = onto_one_clock([channel.segments for channel in channels], log)
         first = channels[0].segments[0]
-        if component is None and first.kind == "vertical":
-            notes.append(
-                "The channels are marked vertical but are modelled as pressure; for geophones give "
-                "--component vertical."
-            )
+        upright = component is None and first.kind == "vertical"
+        notes += [UPRIGHT_NOTE] * upright
         if not first.dated and start:
             notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")
         directions, frame = _on_the_map(channels, positions[each], frame) if elastic else (None, frame)
@@ -165,6 +162,7 @@ def _assemble(
             oriented=tuple(channel.oriented for channel in channels) * elastic,
             calibrated=calibrated,
             as_listed=as_listed,
+            upright=upright,
         )
 
 

@@ -46,6 +46,11 @@ class Earth:
         return xp.maximum(xp.minimum(lower[..., None], bottoms) - xp.maximum(upper[..., None], tops), 0)
 
 
+def gardner(vp: Array) -> Array:
+    """Gardner's density for a P velocity, in SI units."""
+    return 310 * vp**0.25
+
+
 def _edges(profile: VelocityProfile, bottom: float, ground: float) -> np.ndarray:
     """Tops of layers: the profile's own if they are few and constant, and else cut where speed changes."""
     depth, velocity = profile.depth, profile.velocity
@@ -103,8 +108,7 @@ def layered(
         return xp.interp(inside, depth, values).mean(axis=1)
 
     speeds = 1 / xp.array([mean(1 / profile.velocity), mean(1 / profile.vs)])
-    # Gardner's relation.
-    density = 310 * speeds[0] ** 0.25 if profile.density is None else mean(profile.density)
+    density = gardner(speeds[0]) if profile.density is None else mean(profile.density)
     loss_s = 1000 / (Q_PER_SPEED * speeds[1]) if profile.qs is None else mean(1 / profile.qs)
     loss_p = loss_s / Q_RATIO if profile.qp is None else mean(1 / profile.qp)
     if profile.qs is None and profile.qp is not None:

@@ -1,4 +1,4 @@
-"""The elastic physics as the loop sees it."""
+"""P and S waves in flat layers, as the loop sees them."""
 
 import dataclasses
 import math
@@ -10,95 +10,41 @@ import jax
 import numpy as np
 
 from ..._signal.tiling import ramp
-from ..._signal.traces import PULSE_WIDTHS
-from ..._types.errors import InputError
 from ..._types.model import VelocityModel, VelocityProfile
 from ..._types.pytree import Array, complex_type, real_type
-from ..._types.recording import Recording
-from ..layout import Layout, by_place
-from ..protocol import UNIT_MOMENT, Medium, traveltimes
+from ..protocol import Medium
+from .array import ArrayMedium
 from .direct import DirectWaves
-from .earth import layered, sensors_of
-from .fibre import averaged
+from .earth import layered
 from .wavenumber import damped_spectra, plan
 
 # The most (frequency, wavenumber, layer) that the complete response may take for each event.
 MOST_PLANE_WAVES = 2e7
-# Sensors within this share of their extent of a line, or of a plane, lie in it.
-FLAT = 0.02
-RING_POINTS = 24
-# So few stations may lie on a line by chance.
-FEWEST_IN_LINE = 8
 
 _layer_times = jax.jit(DirectWaves.layer_times)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ElasticMedium(Medium):
-    """P and S waves in a profile, under one array. `box` is where events are sought, in the map's metres.
-
-    The array is a recording whose traces are not used. Of a fibre, each of its channels averages a row
-    of `groups`. `change` scales each layer's speeds, as logarithms. If it `sorts`, its channels are in order
-    of place, and otherwise in the recording's.
-    """
+class ElasticMedium(ArrayMedium):
+    """P and S waves in a profile. `change` scales each layer's speeds, as logarithms."""
 
     start: VelocityProfile
-    array: Recording
-    groups: np.ndarray | None
-    box: np.ndarray
-    limits: tuple[float, float]
-    change: Array = 0.0
-    sorts: bool = False
-    moment = needs_station_terms = True
-    rings = False
-    terms = 6
     name = "elastic"
-
-    @cached_property
-    def origin(self) -> np.ndarray:
-        return np.minimum(self.box[0], self.array.receivers.min(axis=0) * [1, 1, 0])
-
-    @cached_property
-    def bounds(self) -> np.ndarray:
-        return self.box - self.origin
-
-    @cached_property
-    def receivers(self) -> np.ndarray:
-        return self.array.receivers - self.origin
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout.of_recording(self.array)
-
-    @property
-    def upward(self) -> np.ndarray:
-        return -self.array.directions[:, 2] * (self.array.gauge_length is None)
 
     @cached_property
     def _unchanged(self) -> DirectWaves:
         extent = np.ptp(np.concatenate([self.box, self.array.receivers]), axis=0)
         # Rays to far stations dive below the deepest event.
         bottom = max(self.box[1, 2], self.array.receivers[:, 2].max()) + extent.max() / 4
-        earth, (low, high) = layered(self.start, bottom, self.limits, self.origin[2]), self.limits
-        span = PULSE_WIDTHS / (high - low)
-        waves = DirectWaves(
-            earth, sensors_of(self.array, self.origin), np.array(self.limits, real_type()), span / 2
-        )
-        corners = self.bounds[0] + np.argwhere(np.ones((2, 2, 2))) * np.ptp(self.bounds, axis=0)
-        # A gate holds P, S and a span more.
-        lag = np.diff(traveltimes(waves, corners), axis=1).max()
-        frequencies = np.linspace(low, high, math.ceil((lag + 1.2 * span) * (high - low)) + 1)
-        return dataclasses.replace(waves, frequencies=frequencies.astype(real_type()))
+        earth = layered(self.start, bottom, self.limits, self.origin[2], self.array.ground)
+        limits = np.array(self.limits, real_type())
+        return self.sampled(DirectWaves(earth, self.sensors, limits, self.echo))
 
     @cached_property
     def traced(self) -> DirectWaves:
         earth = self._unchanged.earth
         speeds = (earth.speeds * np.exp(self.change)).astype(real_type())
         return dataclasses.replace(self._unchanged, earth=dataclasses.replace(earth, speeds=speeds))
-
-    @cached_property
-    def frequencies(self) -> np.ndarray:
-        return np.linspace(*self.limits, len(self._unchanged.frequencies))
 
     @cached_property
     def wavelength(self) -> float:
@@ -140,10 +86,6 @@ class ElasticMedium(Medium):
         )
 
     @property
-    def term_scale(self) -> float:
-        return UNIT_MOMENT
-
-    @property
     def velocity(self) -> np.ndarray:
         """The layers' speeds, as (phase, layer)."""
         return self.traced.earth.speeds
@@ -153,12 +95,6 @@ class ElasticMedium(Medium):
         if velocity is not None:
             waves = dataclasses.replace(waves, earth=dataclasses.replace(waves.earth, speeds=velocity))
         return jax.tree.map(jax.numpy.asarray, waves).response(position)
-
-    def arrivals(self, position: Array) -> Array:
-        return self.traced.arrivals(position)
-
-    def reach(self, position: np.ndarray) -> float:
-        return max(0.15 * float(np.linalg.norm(self.receivers - position, axis=1).min()), self.wavelength)
 
     def _prior_root(self, length: float | None) -> np.ndarray:
         """From independent unknowns to layers: one error common to all, and one that varies with depth."""
@@ -202,72 +138,13 @@ class ElasticMedium(Medium):
             "model_constraint": np.clip(1 - left, 0, 1)[:, rows],
         }
 
-    @cached_property
-    def _axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The array's centre, its principal axes as rows, and which of them it hardly spans."""
-        centre = self.receivers.mean(axis=0)
-        _, spans, axes = np.linalg.svd(self.receivers - centre, full_matrices=False)
-        return centre, axes, spans < FLAT * spans[0]
-
-    @property
-    def in_line(self) -> bool:
-        return bool(self._axes[2][1])
-
-    @cached_property
-    def _straight_run(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """A point and the direction of a line that holds two in five of the stations, if there is one."""
-        places = self.receivers[self.layout.firsts]
-        apart = max(len(places) // 4, 1)
-        directions = places[apart:] - places[:-apart]
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
-        off = np.linalg.norm(np.cross(places - places[:-apart, None], directions[:, None]), axis=-1)
-        counts = (off < FLAT * np.ptp(places, axis=0).max()).sum(axis=1)
-        best = counts.argmax()
-        return (
-            (places[best], directions[best])
-            if counts[best] > max(0.4 * len(places), FEWEST_IN_LINE)
-            else None
-        )
-
-    def _others(self, position: np.ndarray, places: np.ndarray) -> np.ndarray:
-        inside = (np.abs(np.clip(places, *self.bounds) - places) < self.wavelength).all(axis=1)
-        return np.clip(
-            places[inside & (np.linalg.norm(places - position, axis=1) > self.wavelength)], *self.bounds
-        )
-
-    def _ring(self, position: np.ndarray, point: np.ndarray, axis: np.ndarray, count: int) -> np.ndarray:
-        offset, angles = position - point, 2 * np.pi * np.arange(1, count)[:, None] / count
-        along = (offset @ axis) * axis
-        return self._others(
-            position,
-            point + along + np.cos(angles) * (offset - along) + np.sin(angles) * np.cross(axis, offset),
-        )
-
-    def symmetric(self, position: np.ndarray) -> np.ndarray:
-        centre, axes, thin = self._axes
-        if self.in_line:
-            return self._ring(position, centre, axes[0], RING_POINTS)
-        mirrored = position - 2 * ((position - centre) @ axes[2]) * axes[2]
-        return self._others(position, mirrored[None][: int(thin[2] and abs(axes[2, 2]) < 0.5)])
-
-    def blind(self, known: np.ndarray) -> bool:
-        _, axes, thin = self._axes
-        return bool(np.abs(self.array.directions[known] @ axes[thin].T).max(initial=0) < FLAT)
-
-    def aliases(self, position: np.ndarray) -> np.ndarray:
-        if self.in_line or self._straight_run is None:
-            return self.symmetric(position)
-        return np.vstack(
-            [self.symmetric(position), self._ring(position, *self._straight_run, 3 * RING_POINTS)]
-        )
-
     def remainder(self, position: np.ndarray) -> Any:
         """What the complete response adds to the direct waves, timed from each phase's arrival.
 
         None where it would cost too much, or where the ground is too uneven for flat layers.
         """
         waves, linear = self.traced, self.linearise(position, np.ones(6))
-        if np.abs(self.array.heights).max() > self.wavelength / 4:
+        if np.abs(self.array.heights + self.array.ground).max() > self.wavelength / 4:
             return None
         begins = linear.arrivals[0] - self.span / 2
         # Whole gates, so that the program compiled for one event serves the next.
@@ -303,14 +180,3 @@ class ElasticMedium(Medium):
         return parts * np.exp(2j * np.pi * (linear.arrivals - begins)[..., None] * self.frequencies).astype(
             spectra.dtype
         )
-
-    def rows(self, recording: Recording) -> np.ndarray:
-        if recording.directions is None:
-            raise InputError("elastic waves need three components or a fibre; read with component='all'.")
-        return super().rows(recording)
-
-    def align(self, recording: Recording) -> Recording:
-        if self.groups is not None and len(recording.receivers) > len(self.groups):
-            recording = averaged(recording, self.groups)
-        recording = super().align(recording)
-        return by_place(recording) if self.sorts else recording

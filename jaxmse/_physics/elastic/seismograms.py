@@ -40,6 +40,12 @@ def _guessed_duration(earth: Earth, sensors: Sensors, longest: float) -> float:
     return min(longest, max(LENGTH * REACH * width / float(speeds[1].min()), longest / REACH))
 
 
+def _fading(share: np.ndarray) -> np.ndarray:
+    """The filter at complex shares of the top frequency. At real ones, undamping would distort its ringing."""
+    left = 5 * (1 - share)
+    return np.where((left.real > 0) & (left.real < 1), np.sin(np.pi / 2 * left) ** 2, left.real >= 1)
+
+
 def seismogram(
     earth: Earth,
     sensors: Sensors,
@@ -75,7 +81,7 @@ def seismogram(
     source = (
         jnp.exp(-1j * omega * (delay + lead * dt))
         / (1 + 1j * omega / (2 * np.pi * corner)) ** 2
-        * ramp(5 * (1 - grid.frequencies / top))
+        * _fading(omega / (2 * np.pi * top))
     )
     spectra = jnp.tensordot(moment / UNIT_MOMENT, damped_spectra(earth, sensors, position, grid), 1)
     times = np.arange(count)

@@ -1,0 +1,107 @@
+"""From flags to a model and a recording."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files.models.velocity import read_model
+from .._files.waveforms.recording import WHAT_THERE_IS, read_recording
+from .._types.errors import InputError
+from .._types.model import VelocityModel
+from .._types.recording import ACOUSTIC, DEPTH_NOTE, UPRIGHT_NOTE, Frame, Recording
+from .._workflow.elastic import ElasticSurvey, require_solid
+from .._workflow.media import datum_notes
+from .._workflow.survey import Survey
+from .arguments import ACOUSTIC_OPTIONS
+
+
+def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def model_of(args: argparse.Namespace) -> Any:
+    top = None if args.top is None else args.top == "free"
+    return read_model(
+        args.velocity,
+        spacing=args.spacing,
+        shape=args.shape,
+        order=args.order,
+        origin=args.origin,
+        free_surface=top,
+    )
+
+
+def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | None = None) -> Recording:
+    options = given(
+        args, ("stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length")
+    )
+    if isinstance(model, Survey):
+        options, model = {"component": model.setup.component} | options, model.model
+    if isinstance(model, ElasticSurvey):
+        crs, model = model.frame.crs if model.frame else None, model.model
+    # In layers, `prepare` takes three components only on request, since only its wave solve saves time there.
+    in_layers = args.command == "prepare" and not isinstance(model, VelocityModel)
+    acoustic = in_layers or args.source == "monopole" or given(args, ACOUSTIC_OPTIONS)
+    if "component" not in options and getattr(model, "vs", None) is not None and not acoustic:
+        options["component"] = WHAT_THERE_IS
+    if args.component == "all" or "fibre" in options:
+        with naming(args, paths):
+            require_solid(model)
+    dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
+    return read_recording(
+        paths, dimensions=dimensions, **{"crs": getattr(model, "crs", None) or crs} | options
+    )
+
+
+def common_frame(args: argparse.Namespace, model: Any) -> Frame | None:
+    """For --each: the first file's map, and the mean surface of all stations that recorded in any file."""
+    elevations, recordings = dict[str, float](), []
+    for path in args.recordings if not isinstance(model, Survey | ElasticSurvey) else ():
+        # A file that cannot be read is reported in its turn.
+        with contextlib.suppress(InputError):
+            recording = _read(args, [path], model)
+            datum = recording.frame.datum if recording.frame else 0.0
+            elevations |= dict(zip(recording.names, datum + recording.heights))
+            recordings.append((recording.frame, recording.receivers.shape[1], datum_notes(recording, model)))
+    if len({frame for frame, *_ in recordings}) < 2:
+        return None
+    (first, ndim, asked), datum = recordings[0], float(np.mean(list(elevations.values())))
+    if args.datum is None:
+        for note in f"{DEPTH_NOTE}, at an elevation of {datum:.1f} m, in every file.", *asked:
+            print(f"note: {note}", file=sys.stderr)
+    return Frame(first.crs if first and ndim == 3 else None, datum)
+
+
+def recording_of(
+    args: argparse.Namespace, paths: list[Path], model: Any, frame: Frame | None = None
+) -> Recording:
+    """The recording in some files, on a `frame` if one is given. Its notes are printed."""
+    recording = _read(args, paths, model, frame.crs if frame else None)
+    if args.datum is not None or frame is not None:
+        recording = recording.with_datum(frame.datum if frame and args.datum is None else args.datum)
+    chose = args.component is None and args.fibre is None and recording.component not in ACOUSTIC
+    note = "Using all components, with P and S waves, since the recording has them and the model has Vs."
+    for one in *recording.notes, *[note] * chose:
+        # Whether verticals are taken for pressure is not yet decided.
+        if one != UPRIGHT_NOTE:
+            print(f"note: {one}", file=sys.stderr)
+    return recording
+
+
+@contextlib.contextmanager
+def naming(args: argparse.Namespace, paths: list[Path]) -> Any:
+    """Name the inputs in an error that comes from how they fit together."""
+    try:
+        yield
+    except InputError as error:
+        others = [
+            str(name) for name in (args.stations, args.velocity, getattr(args, "prepared", None)) if name
+        ]
+        raise InputError(
+            f"{paths[0]}{' and others' * (len(paths) > 1)} with {' and '.join(others)}: {error}"
+        ) from None

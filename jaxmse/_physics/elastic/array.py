@@ -1,0 +1,165 @@
+"""What all elastic media share: an array of channels, a box, a band, and the array's symmetries."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._signal.traces import PULSE_WIDTHS
+from ..._types.errors import InputError
+from ..._types.pytree import Array, real_type
+from ..._types.recording import Recording
+from ..layout import Layout, by_place
+from ..protocol import UNIT_MOMENT, Medium, traveltimes
+from .earth import Sensors, sensors_of
+from .fibre import averaged
+
+# Sensors within this share of their extent of a line, or of a plane, lie in it.
+FLAT = 0.02
+RING_POINTS = 24
+# So few stations may lie on a line by chance.
+FEWEST_IN_LINE = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ArrayMedium(Medium):
+    """P and S waves in the earth `start`, under one array. `box` is where events are sought, on the map.
+
+    The array is a recording whose traces are not used. Of a fibre, each of its channels averages a row
+    of `groups`. `limits` is the band, and `change` that of the speeds. If it `sorts`, its channels are in order
+    of place, and otherwise in the recording's.
+    """
+
+    start: Any
+    array: Recording
+    groups: np.ndarray | None
+    box: np.ndarray
+    limits: tuple[float, float]
+    change: Array = 0.0
+    sorts: bool = False
+    moment = needs_station_terms = True
+    rings = False
+    terms = 6
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        return np.minimum(self.box[0], self.array.receivers.min(axis=0) * [1, 1, 0])
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return self.box - self.origin
+
+    @cached_property
+    def receivers(self) -> np.ndarray:
+        return np.add(self.array.receivers, [0, 0, self.array.ground]) - self.origin
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of_recording(self.array)
+
+    @property
+    def upward(self) -> np.ndarray:
+        return -self.array.directions[:, 2] * (self.array.gauge_length is None)
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        return sensors_of(self.array, self.origin)
+
+    @property
+    def echo(self) -> float:
+        """The latest that the surface's echo is kept at a buried sensor, in s: half a span."""
+        return PULSE_WIDTHS / (self.limits[1] - self.limits[0]) / 2
+
+    def sampled(self, waves: Any) -> Any:
+        """Waves with enough frequencies for a gate that holds P, S and a span more."""
+        corners = self.bounds[0] + np.argwhere(np.ones((2, 2, 2))) * np.ptp(self.bounds, axis=0)
+        lag, (low, high) = np.diff(traveltimes(waves, corners), axis=1).max(), self.limits
+        frequencies = np.linspace(low, high, math.ceil((lag + 2.4 * self.echo) * (high - low)) + 1)
+        return dataclasses.replace(waves, frequencies=frequencies.astype(real_type()))
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        return np.linspace(*self.limits, len(self.traced.frequencies))
+
+    def arrivals(self, position: Array) -> Array:
+        return self.traced.arrivals(position)
+
+    @property
+    def term_scale(self) -> float:
+        return UNIT_MOMENT
+
+    def reach(self, position: np.ndarray) -> float:
+        return max(0.15 * float(np.linalg.norm(self.receivers - position, axis=1).min()), self.wavelength)
+
+    @cached_property
+    def _axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The array's centre, its principal axes as rows, and which of them it hardly spans."""
+        centre = self.receivers.mean(axis=0)
+        _, spans, axes = np.linalg.svd(self.receivers - centre, full_matrices=False)
+        return centre, axes, spans < FLAT * spans[0]
+
+    @property
+    def in_line(self) -> bool:
+        return bool(self._axes[2][1])
+
+    @cached_property
+    def _straight_run(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """A point and the direction of a line that holds two in five of the stations, if there is one."""
+        places = self.receivers[self.layout.firsts]
+        apart = max(len(places) // 4, 1)
+        directions = places[apart:] - places[:-apart]
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
+        off = np.linalg.norm(np.cross(places - places[:-apart, None], directions[:, None]), axis=-1)
+        counts = (off < FLAT * np.ptp(places, axis=0).max()).sum(axis=1)
+        best = counts.argmax()
+        return (
+            (places[best], directions[best])
+            if counts[best] > max(0.4 * len(places), FEWEST_IN_LINE)
+            else None
+        )
+
+    def _others(self, position: np.ndarray, places: np.ndarray) -> np.ndarray:
+        inside = (np.abs(np.clip(places, *self.bounds) - places) < self.wavelength).all(axis=1)
+        return np.clip(
+            places[inside & (np.linalg.norm(places - position, axis=1) > self.wavelength)], *self.bounds
+        )
+
+    def _ring(self, position: np.ndarray, point: np.ndarray, axis: np.ndarray, count: int) -> np.ndarray:
+        offset, angles = position - point, 2 * np.pi * np.arange(1, count)[:, None] / count
+        along = (offset @ axis) * axis
+        return self._others(
+            position,
+            point + along + np.cos(angles) * (offset - along) + np.sin(angles) * np.cross(axis, offset),
+        )
+
+    def symmetric(self, position: np.ndarray) -> np.ndarray:
+        centre, axes, thin = self._axes
+        if self.in_line:
+            return self._ring(position, centre, axes[0], RING_POINTS)
+        mirrored = position - 2 * ((position - centre) @ axes[2]) * axes[2]
+        return self._others(position, mirrored[None][: int(thin[2] and abs(axes[2, 2]) < 0.5)])
+
+    def blind(self, known: np.ndarray) -> bool:
+        _, axes, thin = self._axes
+        return bool(np.abs(self.array.directions[known] @ axes[thin].T).max(initial=0) < FLAT)
+
+    def aliases(self, position: np.ndarray) -> np.ndarray:
+        if self.in_line or self._straight_run is None:
+            return self.symmetric(position)
+        return np.vstack(
+            [self.symmetric(position), self._ring(position, *self._straight_run, 3 * RING_POINTS)]
+        )
+
+    def rows(self, recording: Recording) -> np.ndarray:
+        if recording.directions is None:
+            raise InputError("elastic waves need three components or a fibre; read with component='all'.")
+        return super().rows(recording)
+
+    def align(self, recording: Recording) -> Recording:
+        if self.groups is not None and len(recording.receivers) > len(self.groups):
+            recording = averaged(recording, self.groups)
+        recording = super().align(recording)
+        return by_place(recording) if self.sorts else recording
