@@ -56,20 +56,20 @@ def refitted(
     return moved
 
 
-def _in_phase(catalogue: Catalogue, fit: Fit) -> Fitted:
+def _in_phase(catalogue: Catalogue, fit: Fit, examined: Fitted) -> Fitted:
     """J about an event or, if that has lost its phase, about the plain pulse that best matches it."""
     if fit.coherence > 0.5 or catalogue.forward.medium.needs_station_terms:
-        return catalogue.examined(fit)
+        return examined
     with catalogue.lacking([fit]):
         return catalogue.examined(
             catalogue.add(catalogue.fitted(matched(catalogue, fit.position, fit.time), 0))
         )
 
 
-def _aligned(catalogue: Catalogue) -> Catalogue:
+def _aligned(catalogue: Catalogue, fitted: list[Fitted]) -> Catalogue:
     """The catalogue once the stations' skipped cycles, reversals and azimuths have been searched for."""
     forward, medium, events = catalogue.forward, catalogue.forward.medium, strongest(catalogue)
-    old, fitted = forward.calibration, [_in_phase(catalogue, fit) for fit in events]
+    old, fitted = forward.calibration, [_in_phase(catalogue, *pair) for pair in zip(events, fitted)]
     # From one well, events could all turn with the sensors. Only a shot says which way the first ones point.
     free = medium.in_line and medium.blind(old.polarity != 0)
     placed = [fit.shot or not medium.in_line or (not free and fit.coherence > 0.5) for fit in events]
@@ -86,9 +86,10 @@ def _aligned(catalogue: Catalogue) -> Catalogue:
 
 def _cycle(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
     """One Gauss-Newton step of what is shared, which the strongest events follow."""
-    catalogue = _aligned(catalogue) if wanted.stations else catalogue
+    fitted = [catalogue.examined(fit) for fit in strongest(catalogue)]
+    if wanted.stations and (aligned := _aligned(catalogue, fitted)) is not catalogue:
+        catalogue, fitted = aligned, [aligned.examined(fit) for fit in strongest(aligned)]
     forward, events, medium = catalogue.forward, strongest(catalogue), catalogue.forward.medium
-    fitted = [catalogue.examined(fit) for fit in events]
     evidence = [weigh(forward, found, wanted.length) for found in fitted]
     if wanted.bounds is None:
         calibration, changes = station_step(forward, evidence, wanted.spread)
@@ -129,6 +130,7 @@ def calibrate(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
     trials = [_cycle(catalogue, wanted)]
     # The way along a valley has flat stretches, so it takes two idle cycles to end it.
     while len(trials) < MOST_CYCLES and not _stalled([catalogue, *trials], wanted.tolerance / MOST_CYCLES):
+        wanted.progress(f"Calibration: {len(catalogue.events)} events", len(trials), MOST_CYCLES)
         trials.append(_cycle(trials[-1], wanted))
     trial = min(trials, key=lambda trial: trial.score)
     # The rest have stayed in the tiles as they were.

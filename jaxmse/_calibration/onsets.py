@@ -93,7 +93,7 @@ def sources_of(
     """The sources of a record's onsets, with what they share solved for where that is wanted."""
     sources: list[Located] = []
     for _ in range(SEARCHES):
-        sources = associate(model)
+        sources = associate(model, wanted.progress)
         for _ in range(STEPS if wanted.stations or wanted.bounds else 0):
             forward, sources = _step(forward, model, sources, wanted)
             model = replace(model, medium=forward.medium, calibration=forward.calibration)

@@ -41,29 +41,35 @@ def _pair(*names: str) -> dict[str, Any]:
     return {"type": float, "nargs": len(names), "metavar": names}
 
 
-def _add_inputs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+def _add_inputs(parser: argparse.ArgumentParser, out: str) -> None:
+    group = parser.add_argument_group("most runs need only these")
+    group.add_argument(
         "recordings",
-        nargs="+",
+        nargs="*",
         type=Path,
         metavar="RECORDING",
-        help=".npz, .npy, SEG-Y, SU, miniSEED, SAC, SEG-2..., a folder or an SDS archive",
+        help="miniSEED, SAC, SEG-Y, SU, SEG-2, .npz..., a folder or an SDS archive",
     )
-    parser.add_argument(
+    group.add_argument("--stations", type=Path, metavar="FILE", help="CSV, StationXML or FDSN text")
+    group.add_argument(
         "--velocity",
         metavar="MODEL",
-        help=".npz, NonLinLoc's .P.mod.hdr, .npy, SEG-Y, raw floats, a table, a LAS log, or one number in m/s",
+        help="a table of layers, a LAS log, a grid (.npz, NonLinLoc, SEG-Y...), or one number in m/s",
     )
-    parser.add_argument("--band", **_pair("LO", "HI"), help="in Hz (default: chosen from the data)")
-    parser.add_argument("--depth", **_pair("MIN", "MAX"), help="where events are sought, in m")
-    parser.add_argument(
-        "--region", type=float, nargs="+", metavar="M", help="where they are sought in plan: X0 X1 [Y0 Y1]"
+    group.add_argument("--depth", **_pair("MIN", "MAX"), help="where events are sought, in m")
+    group.add_argument(
+        "--datum",
+        type=float,
+        metavar="M",
+        help="elevation of z = 0 for the model, --depth and the output; 0 is sea level (default: the "
+        "stations' mean surface)",
     )
-    parser.add_argument("--source", choices=SOURCES, help="of acoustic events (default: monopole)")
-    parser.add_argument("--overwrite", action="store_true", help="replace what --out holds")
+    group.add_argument("--band", **_pair("LO", "HI"), help="in Hz (default: chosen from the data)")
+    group.add_argument("--out", type=Path, metavar=out, help="where to write")
 
+
+def _add_formats(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("recording")
-    group.add_argument("--stations", type=Path, metavar="FILE", help="CSV, StationXML or FDSN text")
     group.add_argument(
         "--component", choices=COMPONENTS, help="default: all, given horizontals and Vs, and else pressure"
     )
@@ -77,13 +83,6 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--fibre", type=Path, metavar="FILE", help="a fibre's path: distance_m, x_m, y_m, z_m")
     group.add_argument("--gauge-length", type=float, metavar="M", help="a fibre's, where its files lack it")
-    group.add_argument(
-        "--datum",
-        type=float,
-        metavar="M",
-        help="elevation of z = 0 for the model, --depth and the output; 0 is sea level (default: the "
-        "stations' mean surface)",
-    )
     group.add_argument("--crs", help="projected system of x and y, such as EPSG:32611")
     group.add_argument(
         "--profile", **_pair("X0", "Y0", "X1", "Y1"), help="start of a 2-D profile, and a point along it"
@@ -133,37 +132,79 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """The parser for every command."""
+def _add_general(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("the run")
+    group.add_argument("-h", "--help", action="help", help="show this help")
+    group.add_argument("--quiet", action="store_true", help="draw no progress bar")
+    group.add_argument("--overwrite", action="store_true", help="replace what --out holds")
+    return group
+
+
+def _add_survey(parser: argparse.ArgumentParser) -> Any:
+    group = _add_general(parser)
+    group.add_argument(
+        "--config", type=Path, metavar="FILE", help="TOML with these flags' names; a flag beside it wins"
+    )
+    group.add_argument(
+        "--region", type=float, nargs="+", metavar="M", help="where events are sought in plan: X0 X1 [Y0 Y1]"
+    )
+    group.add_argument("--source", choices=SOURCES, help="of acoustic events (default: monopole)")
+    _add_formats(parser)
+    return group
+
+
+def parsers() -> dict[str, argparse.ArgumentParser]:
+    """Each command's parser, and under no name the one that chooses between them."""
     parser = argparse.ArgumentParser(
         prog="jaxmse", description="Locate microseismic events from waveforms, with no picks."
     )
     parser.add_argument("--version", action="version", version=f"jaxmse {version('jaxmse')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        sub.add_argument("--quiet", action="store_true", help="draw no progress bar")
-        return sub
+    def command(name: str, text: str, usage: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            usage=f"jaxmse {name} {usage}",
+            allow_abbrev=False,
+            add_help=False,
+        )
 
-    demo = command("demo", "simulate a few events, and locate them")
+    inputs = "RECORDING... --stations FILE --velocity MODEL --depth MIN MAX"
+    locate = command("locate", "find the events in a recording", f"{inputs} --out DIR [options]")
+    _add_inputs(locate, "DIR")
+    _add_locating(locate)
+
+    report = command("report", "write DIR/report.html, a page to judge a result by", "DIR [RECORDING...]")
+    report.add_argument("out", type=Path, metavar="DIR", help="what jaxmse locate wrote")
+    report.add_argument(
+        "recordings", nargs="*", type=Path, metavar="RECORDING", help="default: those that were located"
+    )
+    report.add_argument("--stations", type=Path, metavar="FILE", help="default: the one that was given")
+    report.add_argument("-h", "--help", action="help", help="show this help")
+
+    prepare = command(
+        "prepare",
+        "solve a model's Green functions or traveltimes once, for reuse",
+        f"{inputs} --out FILE [options]",
+    )
+    _add_inputs(prepare, "FILE")
+    _add_survey(prepare)
+
+    demo = command("demo", "simulate a few events, and locate them", "[--elastic] [--out DIR]")
     demo.add_argument(
         "--elastic",
         action="store_true",
         help="a field-like array with three components, in place of an acoustic section",
     )
-    demo.add_argument("--out", type=Path, metavar="DIR", help="save the result here")
-    demo.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+    demo.add_argument("--out", type=Path, metavar="DIR", help="save the result and its report here")
+    _add_general(demo)
+    return {"": parser} | commands.choices
 
-    prepare = command(
-        "prepare", "solve the Green functions of a model and a recording's array once, for reuse"
-    )
-    prepare.add_argument("--out", type=Path, required=True, metavar="FILE")
-    _add_inputs(prepare)
 
-    locate = command("locate", "find the events in a recording")
-    locate.add_argument("--out", type=Path, required=True, metavar="DIR")
-    _add_inputs(locate)
+def _add_locating(parser: argparse.ArgumentParser) -> None:
+    locate = _add_survey(parser)
     locate.add_argument("--update-velocity", action="store_true", help="correct the velocity model too")
     locate.add_argument(
         "--prepared", type=Path, metavar="FILE", help="from jaxmse prepare; checked against any --velocity"
@@ -189,7 +230,7 @@ def build_parser() -> argparse.ArgumentParser:
     cluster.add_argument(
         "--scheduler", metavar="ADDRESS", help="or on a Dask scheduler's, whose workers see the same files"
     )
-    group = locate.add_argument_group("inversion (see docs/settings.md)")
+    group = parser.add_argument_group("inversion (see docs/settings.md)")
     group.add_argument("--algorithm", choices=ALGORITHMS, help="admm: the paper's Algorithm 1 alone")
     group.add_argument(
         "--regularize-change",
@@ -215,4 +256,3 @@ def build_parser() -> argparse.ArgumentParser:
         ("--correlation-length", float, "of that error, in m"),
     ):
         group.add_argument(flag, type=kind, metavar="N", help=text)
-    return parser

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,18 @@ from typing import Any
 import numpy as np
 
 from .._files.models.velocity import read_model
+from .._files.spreadsheet import write_table
 from .._files.waveforms.recording import WHAT_THERE_IS, read_recording
 from .._types.errors import InputError
 from .._types.model import VelocityModel
 from .._types.recording import ACOUSTIC, DEPTH_NOTE, UPRIGHT_NOTE, Frame, Recording
 from .._workflow.elastic import ElasticSurvey, require_solid
 from .._workflow.media import datum_notes
+from .._workflow.result import Result
 from .._workflow.survey import Survey
 from .arguments import ACOUSTIC_OPTIONS
+
+READING = "stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length"
 
 
 def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -37,9 +42,7 @@ def model_of(args: argparse.Namespace) -> Any:
 
 
 def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | None = None) -> Recording:
-    options = given(
-        args, ("stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length")
-    )
+    options = given(args, READING)
     if isinstance(model, Survey):
         options, model = {"component": model.setup.component} | options, model.model
     if isinstance(model, ElasticSurvey):
@@ -91,6 +94,29 @@ def recording_of(
         if one != UPRIGHT_NOTE:
             print(f"note: {one}", file=sys.stderr)
     return recording
+
+
+def recording_again(result: Result, paths: list[Path], stations: Path | None) -> Recording:
+    """A result's recording, read as its run read it: from these files, or else from those that it names."""
+    options = {name: result.given[name] for name in READING if result.given.get(name) is not None}
+    if not (paths := paths or result.given.get("recordings", [])):
+        raise InputError("the result names no recording; give its files after the folder.")
+    if result.events.magnitudes is not None and "fibre" not in options:
+        options["component"] = "all"
+    options |= {} if stations is None else {"stations": stations}
+    try:
+        return read_recording(paths, dimensions=result.model.ndim, **options)
+    except InputError:
+        # Traces with no places in their headers are known by the result's own stations.
+        if options.keys() & {"stations", "fibre"} or result.station_places is None or result.model.ndim != 3:
+            raise
+        names = result.station_names or (result.station_terms.names if result.station_terms else ())
+        with tempfile.TemporaryDirectory() as folder:
+            write_table(
+                {"station": names} | dict(zip(("x_m", "y_m", "z_m"), result.station_places.T)),
+                Path(folder) / "stations.csv",
+            )
+            return read_recording(paths, dimensions=3, stations=Path(folder) / "stations.csv", **options)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import os
 import sys
 import warnings
@@ -13,23 +14,25 @@ import jax
 import numpy as np
 
 from .._files.models.survey import require_new
+from .._files.results.ownership import REPORT
 from .._files.results.result import require_free
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band
-from .._types.recording import ACOUSTIC, UPRIGHT_NOTE, Recording
+from .._types.recording import ACOUSTIC, UPRIGHT_NOTE, Frame, Recording
 from .._workflow.elastic import ElasticSurvey
 from .._workflow.inputs import require_signal
 from .._workflow.locating import checked_inputs, locate
 from .._workflow.preparing import on_mean_ground
-from .._workflow.result import Result
+from .._workflow.result import Result, load_result
 from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, load_survey, prepare
 from .._workflow.synthetic import elastic_example, example
 from .._workflow.verticals import needs_rays, verticals_by_rays
-from .arguments import SETTINGS, SURVEY_OPTIONS, build_parser
+from .arguments import SETTINGS, SURVEY_OPTIONS, parsers
 from .batch import begin, end, unfinished
-from .inputs import common_frame, given, model_of, naming, recording_of
+from .config import flags_of, read_config
+from .inputs import common_frame, given, model_of, naming, recording_again, recording_of
 from .process import keep_compiled_programs, start_devices
 
 CHECKPOINTS = ".jaxmse-windows"
@@ -110,6 +113,11 @@ def _finish(result: Result, known_notes: Sequence[str], folder: Path | None, ove
         _say(f"Wrote {folder}")
 
 
+def _frame_flags(args: argparse.Namespace, frame: Frame) -> dict[str, Any]:
+    """What repeats one file of --each on the frame of all."""
+    return {"datum": frame.datum, "crs": frame.crs} | given(args, ("datum", "crs"))
+
+
 def _locate(args: argparse.Namespace) -> None:
     jobs = (
         {args.out / path.stem: [path] for path in args.recordings}
@@ -152,9 +160,23 @@ def _locate(args: argparse.Namespace) -> None:
             )
         if writes:
             begin(args)
-            _finish(result, recording.notes, folder, args.overwrite)
+            flags = flags_of(args, paths) | ({} if frame is None else _frame_flags(args, frame))
+            _finish(dataclasses.replace(result, given=flags), recording.notes, folder, args.overwrite)
     if writes:
         end(args)
+
+
+def _report(args: argparse.Namespace) -> None:
+    result = load_result(args.out)
+    try:
+        recording = recording_again(result, args.recordings, args.stations)
+    except InputError as error:
+        if args.recordings:
+            raise
+        recording = None
+        print(f"note: The report has no traces, since {error}", file=sys.stderr)
+    result.report(args.out / REPORT, recording=recording)
+    _say(f"Wrote {args.out / REPORT}")
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -172,6 +194,12 @@ def _demo(args: argparse.Namespace) -> None:
         case, options = example(), {}
     result = locate(case.recording, case.model, band=case.band, progress=not args.quiet, **options)
     _finish(result, (), args.out, args.overwrite)
+    if args.out is not None:
+        try:
+            result.report(args.out / REPORT, recording=case.recording)
+            _say(f"Wrote {args.out / REPORT}")
+        except InputError as error:
+            print(f"note: There is no report, since {error}", file=sys.stderr)
     heading = f"{'x, y, z' if args.elastic else 'x, z'} (m), t (s)"
     width = 8 * case.events.positions.shape[1] + 10
     _say(f"\n{'true ' + heading:>{width}}{'found ' + heading:>{width}}{'error':>10}")
@@ -186,17 +214,38 @@ def _demo(args: argparse.Namespace) -> None:
         )
 
 
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags, over those of any --config."""
+    known = parsers()
+    args = known[""].parse_args(argv)
+    if args.command not in ("locate", "prepare"):
+        return args
+    if args.config is not None:
+        # A run's settings.toml serves `prepare` too, which ignores the flags of the inversion.
+        stated = read_config(args.config, known["locate"])
+        stated = {name: value for name, value in stated.items() if name in args}
+        known[args.command].set_defaults(**stated)
+        args = known[""].parse_args(argv)
+        args.recordings = args.recordings or stated.get("recordings")
+    if not args.recordings or args.out is None:
+        known[args.command].error(
+            f"give {'--out' if args.recordings else 'a RECORDING'}, here or in --config"
+        )
+    return args
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 on success, 2 for bad input and 1 for any other failure."""
-    args = build_parser().parse_args(argv)
+    args = argparse.Namespace(out=None)
     try:
+        args = _arguments(argv)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             if argv is None and getattr(args, "distributed", None) is None:
                 keep_compiled_programs()
-            if args.command != "demo":
+            if args.command in ("locate", "prepare"):
                 start_devices(args)
-            {"demo": _demo, "prepare": _prepare, "locate": _locate}[args.command](args)
+            {"demo": _demo, "prepare": _prepare, "locate": _locate, "report": _report}[args.command](args)
     except InputError as error:
         print(f"jaxmse: error: {error}", file=sys.stderr)
         return 2

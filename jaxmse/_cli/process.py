@@ -5,11 +5,14 @@ import contextlib
 import os
 import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 from platformdirs import user_cache_path
 
 from .._types.errors import InputError, positive
+
+MOST_CACHED_BYTES = 500e6
 
 
 def start_devices(args: argparse.Namespace) -> None:
@@ -24,6 +27,15 @@ def start_devices(args: argparse.Namespace) -> None:
         jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
 
 
+def trim(folder: Path, most: float = MOST_CACHED_BYTES) -> None:
+    """Remove the programs that were used longest ago, until the rest fit."""
+    programs = [(path.stat(), path) for path in folder.glob("*-cache")]
+    for file, path in sorted(programs, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
+        most -= file.st_size
+        if most < 0:
+            path.unlink(missing_ok=True)
+
+
 def keep_compiled_programs() -> None:
     """Keep them in the user's cache folder, unless JAX has been given another. Without one, each run
     compiles.
@@ -35,6 +47,7 @@ def keep_compiled_programs() -> None:
             folder = user_cache_path("jaxmse") / "compiled"
             folder.mkdir(0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
+            trim(folder)
         for name, value in (
             ("jax_compilation_cache_dir", str(folder)),
             ("jax_persistent_cache_min_compile_time_secs", 0.0),

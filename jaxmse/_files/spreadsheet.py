@@ -218,7 +218,7 @@ def read_table(
 
 
 def write_table(columns: dict[str, Any], path: Path) -> None:
-    """A CSV file. Lengths keep millimetres, other numbers ten digits, and text is never taken for a
+    """A CSV file. Lengths keep millimetres, other numbers twelve digits, and text is never taken for a
     formula.
     """
 
@@ -226,7 +226,9 @@ def write_table(columns: dict[str, Any], path: Path) -> None:
         if isinstance(value, str):
             return "'" * value.startswith(("=", "+", "-", "@", "#", "\t", "\r")) + value
         if isinstance(value, float):
-            return "" if np.isnan(value) else format(value, ".3f" if name.endswith("_m") else ".10g")
+            return (
+                "" if np.isnan(value) else format(round(value, 3) if name.endswith("_m") else value, ".12g")
+            )
         return value
 
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -9,6 +9,7 @@ from .._solvers.threads import one_blas_thread
 from .alone import step_alone
 from .problem import Problem, State
 from .searching import find_events
+from .timing import by_onsets, may_go_by_onsets, without_distant
 from .updating import update_stations
 
 # Events this coherent leave nothing for the velocity to explain.
@@ -28,6 +29,18 @@ def _converged(problem: Problem, before: State, after: State) -> bool:
         return False
     old, new = (problem.catalogue(state).score for state in (before, after))
     return old - new < 2 * problem.settings.tolerance * abs(new)
+
+
+def _is_idle(problem: Problem, state: State) -> bool:
+    """Whether a search would see nothing new, since it has seen a calibration much like the last."""
+    if state.by_onsets:
+        return bool(state.history)
+    before = state.previous
+    if before is None or before.calibration is None:
+        return False
+    return (state.iteration > 1 or before.calibration.places is not None) and _converged(
+        problem, before, state
+    )
 
 
 def _status(problem: Problem, state: State) -> str:
@@ -55,13 +68,24 @@ def step(problem: Problem, state: State) -> State:
         return state
     if problem.settings.algorithm == "admm":
         return step_alone(problem, state)
-    # After the first update, a search is repeated only if an update has changed what it would see.
-    idle = state.iteration > 1 and state.previous is not None and _converged(problem, state.previous, state)
-    state = replace(state if idle else find_events(problem, state), iteration=state.iteration + 1)
+    update = problem.strategy.update_velocity if problem.settings.update_velocity else update_stations
+    if not state.iteration and may_go_by_onsets(problem, state):
+        state = by_onsets(problem, state)
+        # The strongest events calibrate at once, which spares a search in a poor calibration.
+        if (
+            state.fits
+            and not state.by_onsets
+            and (problem.settings.update_velocity or problem.solves_stations(state))
+        ):
+            state = update(problem, state)
+    idle = _is_idle(problem, state)
+    state = replace(
+        without_distant(problem, state) if idle else find_events(problem, state),
+        iteration=state.iteration + 1,
+    )
     state = replace(state, status=_status(problem, state), previous=None, wavefields=None)
     if state.done:
         return state
-    update = problem.strategy.update_velocity if problem.settings.update_velocity else update_stations
     return replace(update(problem, state), previous=replace(state, multipliers=None))
 
 

@@ -180,7 +180,7 @@ class State:
     that search. `brightness` is the source image of all searches that found something, over the search
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
     `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone.
-    `distant` are the waves that came from beyond the region.
+    `distant` are the waves that came from beyond the region. `onsets_tried` says that onsets gave no event.
     """
 
     survey: Any = static()
@@ -202,6 +202,7 @@ class State:
     unlisted: tuple[Fit, ...] = ()
     iterate: Iterate | None = None
     distant: tuple[PlaneWave, ...] = static(default=())
+    onsets_tried: bool = static(default=False)
 
     @property
     def model(self) -> VelocityModel:

@@ -6,13 +6,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, focus_with
+from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, back_projection, focus_with
 from .._calibration.errors import with_typical_errors
 from .._likelihood.catalogue import Catalogue
-from .._search.leads import Lead, add_shot, best_match
+from .._search.leads import Lead, add_shot, best_match, leads_of
 from .._search.probability import judged
 from .._search.proposals import complete, follow, reconsider
-from .._search.targets import Target
+from .._search.targets import Target, with_images
 from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
@@ -20,9 +20,6 @@ from .._types.image import SourceImage
 from .problem import Problem, State
 from .settings import Settings
 from .timing import by_onsets, may_go_by_onsets, without_distant
-
-# The brightest this many peaks of the image around a trigger are matched against the traces.
-PEAKS_OF_A_TRIGGER = 2
 
 
 def imaging(problem: Problem, state: State) -> Imaging:
@@ -41,7 +38,10 @@ def imaging(problem: Problem, state: State) -> Imaging:
     return found
 
 
-def _focused(posed: Imaging, settings: Settings) -> SourceImage:
+def _focused(target: Target, posed: Imaging, settings: Settings) -> SourceImage:
+    if target.trigger is not None and not settings.shapes_image:
+        # Around one trigger, the inner loop finds nothing that this does not.
+        return back_projection(posed)
     image = focus_with(posed, settings)
     if not np.isfinite(image.values).all():
         raise FloatingPointError(
@@ -61,35 +61,10 @@ def _focused(posed: Imaging, settings: Settings) -> SourceImage:
 def image_source(problem: Problem, state: State) -> State:
     """Lines 3 and 5-8: the source-free wavefield, then the inner loop."""
     targets = tuple(
-        target if posed is None else target._replace(image=_focused(posed, problem.settings))
+        target if posed is None else target._replace(image=_focused(target, posed, problem.settings))
         for target, posed in problem.strategy.targets(problem, state)
     )
     return replace(state, image=targets[0].image if targets else None, targets=targets)
-
-
-def _leads(problem: Problem, state: State, target: Target) -> list[Lead]:
-    medium, peaks, trigger = state.survey, np.zeros((0, state.model.ndim)), target.trigger
-    if target.image is not None:
-        found = problem.settings.peak_finder(target.image, target.resolution)
-        peaks = np.clip(np.reshape(found, (-1, state.model.ndim)) - medium.origin, *medium.bounds)
-    if trigger is None:
-        return [Lead(peak[None], target.begin, target.end) for peak in peaks]
-    places = peaks[:PEAKS_OF_A_TRIGGER]
-    if trigger.coherent:
-        return [
-            Lead(np.vstack([places, trigger.position]) if len(places) else places, target.begin, target.end)
-        ]
-    return [Lead(places, target.begin, target.end, trigger.position, trigger.blur)]
-
-
-def _with_images(state: State, targets: list[Target]) -> np.ndarray:
-    """The state's source image, with those of some targets added."""
-    brightness, grid = state.brightness.copy(), state.survey.image_grid
-    for image in (target.image for target in targets if target.image is not None):
-        index = np.round((image.points - state.survey.origin - grid.origin) / grid.spacing).astype(int)
-        nodes = np.ravel_multi_index(tuple(index.T[::-1]), grid.shape, mode="clip")
-        np.maximum.at(brightness, nodes, np.asarray(image.values))
-    return brightness
 
 
 def _unverified(catalogue: Catalogue, leads: list[Lead]) -> None:
@@ -123,9 +98,10 @@ def pick_events(problem: Problem, state: State) -> State:
         targets[:1] = [(targets or [whole])[0]._replace(image=state.image)]
     elif not targets:
         problem.strategy.require_no_image()
-    for target in targets:
-        count = len(catalogue.fits)
-        (follow if problem.settings.verify else _unverified)(catalogue, _leads(problem, state, target))
+    for number, target in enumerate(targets):
+        problem.progress(f"Search: {len(catalogue.events)} events", number, len(targets))
+        count, leads = len(catalogue.fits), leads_of(target, problem.settings.peak_finder, state.survey)
+        (follow if problem.settings.verify else _unverified)(catalogue, leads)
         fruitful += [target] * (len(catalogue.fits) > count)
     if fruitful:
         complete(catalogue)
@@ -136,7 +112,9 @@ def pick_events(problem: Problem, state: State) -> State:
     )
     return replace(
         picked,
-        brightness=_with_images(state, shown if state.brightness.any() else shown or targets),
+        brightness=with_images(
+            state.brightness, state.survey, shown if state.brightness.any() else shown or targets
+        ),
         history=(*state.history, record),
         searches=state.searches + 1,
         tried=(*state.tried, *(target.trigger for target in targets if target.trigger is not None)),

@@ -123,6 +123,16 @@ class Settings(Choices):
             gram_preconditioner,
         )
 
+    @property
+    def shapes_image(self) -> bool:
+        """Whether any choice of the inner loop is not its default."""
+        names = "coupling", "threshold", "penalty_ratio", "inner_iterations", "momentum"
+        regularizer, usual = self.source_regularizer, Choices()
+        same = type(regularizer) is type(usual.source_regularizer) and vars(regularizer) == vars(
+            usual.source_regularizer
+        )
+        return not same or any(getattr(self, name) != getattr(usual, name) for name in names)
+
     def solves_stations(self, medium: Any) -> bool:
         """Whether the stations' terms are solved for with this physics."""
         return medium.needs_station_terms if self.solve_station_terms is None else self.solve_station_terms

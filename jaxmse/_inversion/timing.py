@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
+from .._admm.focus import back_projection
 from .._calibration.errors import with_typical_errors
 from .._calibration.onsets import sources_of
 from .._likelihood.arrivals import Located
@@ -17,15 +18,18 @@ from .._likelihood.forward import ForwardModel
 from .._likelihood.unknowns import Fit
 from .._search.association import SURE, claim, odds_in_company
 from .._search.distant import PlaneWave, plane_wave
-from .._search.leads import Lead, add_leads
+from .._search.envelopes import Trigger
+from .._search.leads import add_leads, leads_of
 from .._search.matching import by_energy
 from .._search.moves import STEPS
+from .._search.targets import around, with_images
 from .._types.events import COHERENT
 from .._types.findings import Record
 from .problem import Problem, State
 
-# The waveforms of so many of the strongest sources are tried.
-TRIALS = 3
+# The waveforms of so many of the strongest sources are tried. If they can be predicted, the search of J
+# begins with so many.
+TRIALS, SEEDS = 3, 12
 
 
 def may_go_by_onsets(problem: Problem, state: State) -> bool:
@@ -34,59 +38,74 @@ def may_go_by_onsets(problem: Problem, state: State) -> bool:
     if calibration.by_onsets is not None:
         return bool(calibration.by_onsets)
     ambiguous = medium.in_line or len(medium.symmetric(medium.bounds.mean(axis=0) / 2)) > 0
-    searching = problem.settings.verify and problem.shots is None and not state.fits
+    searching = problem.settings.verify and problem.shots is None and not (state.fits or state.onsets_tried)
     return medium.upward is not None and searching and not ambiguous
 
 
-def _tried(forward: ForwardModel, sources: list[Located]) -> Catalogue:
-    """The strongest sources, fitted to the waveforms."""
-    catalogue, interval = Catalogue(forward), forward.traces.tiling.interval
-    for found in sorted(sources, key=lambda found: -found.gain)[:TRIALS]:
-        begin, end = found.time - 2 * interval, found.time + 2 * interval
-        add_leads(catalogue, [Lead(found.position[None], begin, end, found.position, interval)])
-    print("TRIAL", [(round(fit.coherence, 3), round(fit.snr)) for fit in catalogue.fits], len(sources))
-    return catalogue
+def _seeded(problem: Problem, state: State, catalogue: Catalogue, sources: list[Located]) -> State:
+    """The state with more sources, which their onsets propose and J fits."""
+    blur = catalogue.forward.traces.tiling.interval / 2
+    for found in sources:
+        problem.progress(f"Waveforms: {len(catalogue.fits)} events", len(catalogue.fits), SEEDS)
+        trigger = Trigger(found.position, found.time, found.gain, blur)
+        target, posed = around(catalogue, trigger, problem.settings.compensate)
+        target = target if posed is None else target._replace(image=back_projection(posed))
+        add_leads(catalogue, leads_of(target, problem.settings.peak_finder, catalogue.forward.medium))
+        state = replace(state, brightness=with_images(state.brightness, state.survey, [target]))
+    return state.holding(catalogue)
 
 
-def _sized(catalogue: Catalogue, found: Located, probability: float) -> Fit:
-    """A source with the size and the coda that J gives it, where and when its onsets put it."""
-    start = by_energy(catalogue, found.position, found.time, float(np.median(found.sigmas)))
-    fit = catalogue.fitted(start, STEPS, moving=False)
-    return catalogue.add(fit._replace(located=found, probability=probability))
+def _sized(
+    problem: Problem, state: State, forward: ForwardModel, sources: list[Located], odds: np.ndarray
+) -> State:
+    """The state with the likely sources, and with the size and the coda that J gives each where it stands."""
+    catalogue, settings = Catalogue(forward), problem.settings
+    likely = [(found, float(own)) for found, own in zip(sources, expit(odds)) if own >= LISTED]
+    # In order of time, so that each is measured above the coda of those before it.
+    for number, (found, probability) in enumerate(sorted(likely, key=lambda pair: pair[0].time)):
+        problem.progress(f"Sizes: {len(likely)} events", number, len(likely))
+        start = by_energy(catalogue, found.position, found.time, float(np.median(found.sigmas)))
+        fit = catalogue.fitted(start, STEPS, moving=False)
+        passes = fit.snr >= (settings.min_snr or 0) and fit.coherence >= settings.min_coherence
+        catalogue.add(fit._replace(located=found, probability=probability * passes))
+    change, calibration = problem.model_change(forward.medium), with_typical_errors(catalogue).calibration
+    record = Record(state.iteration + 1, len(catalogue.events), catalogue.misfit(), change)
+    return replace(state.holding(catalogue), calibration=calibration, history=(*state.history, record))
 
 
 def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> State:
-    """The state with the events of the onsets, and what they share, unless waveforms can do better."""
-    empty, settings = replace(state, fits=(), unlisted=()), problem.settings
-    wanted = problem.wanted(state, velocity=settings.update_velocity if velocity is None else velocity)
+    """The state with the events of the onsets, and with what they share.
+
+    If the strongest events' waveforms can be predicted, it has only some of them, for J to go on from.
+    """
+    empty = replace(state, fits=(), unlisted=())
+    wanted = problem.wanted(
+        state, velocity=problem.settings.update_velocity if velocity is None else velocity
+    )
     forward, model, sources = sources_of(problem.catalogue(empty).forward, problem.onset_model(state), wanted)
     odds = odds_in_company(model, sources)
     if not forward.calibration.by_onsets:
-        sure = [found for found, own in zip(sources, odds) if own > SURE and not plane_wave(model, found)]
+        sure = [
+            sources[row]
+            for row in np.argsort(-odds)
+            if odds[row] > SURE and not plane_wave(model, sources[row])
+        ]
         if not sure:
-            return state
-        trial = _tried(forward, sure)
-        forward = with_typical_errors(trial)
-        if sum(fit.snr * (fit.coherence - COHERENT) for fit in trial.fits) >= 0:
-            return replace(
-                state, calibration=replace(state.calibration or problem.calibration, by_onsets=False)
-            )
-    catalogue = Catalogue(replace(forward, calibration=replace(forward.calibration, by_onsets=True)))
-    # In order of time, so that each is measured above the coda of those before it.
-    for found, probability in sorted(zip(sources, expit(odds)), key=lambda pair: pair[0].time):
-        if probability >= LISTED:
-            _sized(catalogue, found, float(probability))
-    catalogue.fits = [
-        fit
-        if fit.snr >= (settings.min_snr or 0) and fit.coherence >= settings.min_coherence
-        else fit._replace(probability=0.0)
-        for fit in catalogue.fits
-    ]
-    record = Record(
-        state.iteration + 1, len(catalogue.events), catalogue.misfit(), problem.model_change(forward.medium)
-    )
-    calibration = with_typical_errors(catalogue).calibration
-    return replace(state.holding(catalogue), calibration=calibration, history=(*state.history, record))
+            # Onsets are not tried on this record again, but may be on another.
+            return replace(state, onsets_tried=True)
+        # What the onsets left uncertain is no measure of what the waveforms will.
+        waveforms = replace(forward.calibration, by_onsets=False, root=None, places=None)
+        trial = Catalogue(replace(forward, calibration=waveforms))
+        state = _seeded(problem, state, trial, sure[:TRIALS])
+        print("TRIAL", [(round(fit.coherence, 3), round(fit.snr)) for fit in trial.fits], len(sure))
+        # Channels whose direction is unknown cannot be coherent yet.
+        least = COHERENT * np.abs(waveforms.polarity).mean()
+        if sum(fit.snr * (fit.coherence - least) for fit in trial.fits) >= 0:
+            trial = Catalogue(with_typical_errors(trial), trial.fits)
+            return _seeded(problem, state, trial, sure[TRIALS:SEEDS])
+        typical = with_typical_errors(trial).calibration.typical
+        forward = replace(forward, calibration=replace(forward.calibration, by_onsets=True, typical=typical))
+    return _sized(problem, state, forward, sources, odds)
 
 
 def onsets_of(problem: Problem, state: State) -> list[Located]:
@@ -107,7 +126,9 @@ def without_distant(problem: Problem, state: State) -> State:
     free = np.isfinite(model.onsets.times[0])
     for fit in state.fits:
         found = fit.located or model.fitted(fit.position, fit.time, free)
-        if fit.shot or (wave := plane_wave(model, found)) is None:
+        # Waveforms that fit speak for the source too.
+        margin = SURE * (fit.located is None and fit.coherence > COHERENT)
+        if fit.shot or (wave := plane_wave(model, found, margin)) is None:
             local.append(fit)
         else:
             distant[wave] = fit._replace(probability=0.0)

@@ -45,10 +45,13 @@ class Catalogue:
         variance += sign * fit.variance
         return residual, variance, np.sum(live * (tile_cost(residual, variance, np) - before), axis=(1, 2))
 
+    def _paste(self, first: np.ndarray, residual: np.ndarray, variance: np.ndarray) -> None:
+        self.forward.traces.paste(self.residual, first, residual)
+        self.forward.traces.paste(self.variance, first, variance)
+
     def _deposit(self, fit: Fit, sign: int) -> None:
         residual, variance, change = self._changed(fit, sign)
-        self.forward.traces.paste(self.residual, fit.first, residual)
-        self.forward.traces.paste(self.variance, fit.first, variance)
+        self._paste(fit.first, residual, variance)
         costs = self.forward.cost(fit) + sum(pair_cost(fit, other, self.forward) for other in self.fits)
         self.score += float(change.sum()) + sign * costs
 
@@ -102,8 +105,12 @@ class Catalogue:
 
     def examined(self, fit: Fit) -> Fitted:
         """J about one of the sources, as it stands."""
-        found = fit_event(self.forward, self.cut, self.remove(fit), 0)
-        self.add(fit)
+        known = self._excerpt(fit.first, fit.variance.shape[-1])
+        residual, variance = known.residual.copy(), known.variance - fit.variance
+        residual[..., self.forward.gate.tiles] += fit.mean
+        self._paste(fit.first, residual, variance)
+        found = fit_event(self.forward, self.cut, fit, 0)
+        self._paste(fit.first, known.residual, known.variance)
         return found
 
     def misfit(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._likelihood.arrivals import Located, OnsetModel
 from .._physics.protocol import Medium
+from .._types.progress import Progress, silent
 from .envelopes import lattice
 from .probability import QUIET
 
@@ -104,13 +105,14 @@ def _likeliest(model: OnsetModel, found: Located) -> tuple[int, int, int]:
     return phases[best], stations[best], found.picks[phases[best], stations[best]]
 
 
-def associate(model: OnsetModel) -> list[Located]:
+def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
     """The sources that lower O. Each takes its onsets from those that come after it."""
     scan, density, sources = _Scan(model), quiet_density(model.medium), []
     free = np.isfinite(model.onsets.times[0])
     strongest = model.rates <= STRONGEST * np.max(model.rates * free, axis=1, keepdims=True)
     stations, numbers = np.nonzero(free & strongest)
-    for row in np.argsort(-model.onsets.strength[stations, numbers], kind="stable"):
+    for done, row in enumerate(np.argsort(-model.onsets.strength[stations, numbers], kind="stable")):
+        progress(f"Onsets: {len(sources)} sources", done, len(stations))
         station, onset = stations[row], numbers[row]
         if not free[station, onset]:
             continue
@@ -150,7 +152,7 @@ def odds_in_company(model: OnsetModel, sources: list[Located]) -> np.ndarray:
     """Each source's log-odds, now that the surest show how often events come, and where."""
     medium, quiet = model.medium, quiet_density(model.medium)
     alone = np.array([model.log_odds(found, quiet) for found in sources])
-    positions = np.reshape([found.position for found in sources], (len(sources), -1))
+    positions = np.reshape([found.position for found in sources], (-1, medium.bounds.shape[1]))
     odds = []
     for row, found in enumerate(sources):
         sure = positions[(alone > SURE) & (np.arange(len(sources)) != row)]

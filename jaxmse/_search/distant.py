@@ -43,10 +43,10 @@ def _plane_through(model: OnsetModel, found: Located, phase: int) -> tuple[Plane
     return PlaneWave(float(plane.time + middle), float(east), float(north)), plane.gain, log_odds
 
 
-def plane_wave(model: OnsetModel, found: Located) -> PlaneWave | None:
-    """A plane wave that is surely there, and explains a source's onsets better than the source does."""
+def plane_wave(model: OnsetModel, found: Located, margin: float = 0.0) -> PlaneWave | None:
+    """A plane wave that is surely there, and explains a source's onsets better than it does, by a margin."""
     counts = (found.picks >= 0).sum(axis=1)
     if counts.max() < FEWEST_ONSETS:
         return None
     wave, gain, log_odds = _plane_through(model, found, int(counts.argmax()))
-    return wave if gain > found.gain and log_odds > SURE else None
+    return wave if gain > found.gain + margin and log_odds > SURE else None

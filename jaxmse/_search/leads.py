@@ -6,10 +6,14 @@ import numpy as np
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit
+from .._physics.protocol import Medium
 from .matching import by_energy, explained, loudest_time, matched, matched_between
 from .moves import STEPS, replace
 from .probability import USUAL_CONTRAST, contrast, echo_ratio
+from .targets import Target
 
+# So many places around a trigger are matched against the traces.
+PEAKS_OF_A_TRIGGER = 2
 # A source that explains this share of the energy on its arrivals is no patch of coda.
 DOMINANT = 0.2
 # A shot is sought within these shares of a span of the time given for it, in turn.
@@ -27,6 +31,23 @@ class Lead(NamedTuple):
     end: float
     cell: np.ndarray | None = None
     scatter: float = 0.0
+
+
+def leads_of(target: Target, peak_finder: Any, medium: Medium) -> list[Lead]:
+    """One for each peak of an image of the whole box, or one for a trigger."""
+    ndim, trigger = medium.bounds.shape[1], target.trigger
+    peaks = np.zeros((0, ndim))
+    if target.image is not None:
+        peaks = medium.confined(
+            np.reshape(peak_finder(target.image, target.resolution), (-1, ndim)) - medium.origin
+        )
+    if trigger is None:
+        return [Lead(peak[None], target.begin, target.end) for peak in peaks]
+    if trigger.coherent:
+        return [
+            Lead(np.vstack([peaks[: PEAKS_OF_A_TRIGGER - 1], trigger.position]), target.begin, target.end)
+        ]
+    return [Lead(peaks[:PEAKS_OF_A_TRIGGER], target.begin, target.end, trigger.position, trigger.blur)]
 
 
 def best(starts: list[Fit]) -> Fit:

@@ -10,6 +10,7 @@ from .._admm.choices import Choices
 from .._admm.focus import Imaging
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import BEFORE
+from .._physics.protocol import Medium
 from .._signal.tiling import ramp
 from .._signal.traces import PULSE_WIDTHS
 from .._types.image import SourceImage
@@ -120,6 +121,17 @@ def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Arr
     )
 
 
+def around(
+    catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array = None
+) -> tuple[Target, Imaging | None]:
+    """A trigger's target, and the nodes around it where phase is of use."""
+    slack = 2 * trigger.blur + catalogue.forward.traces.tiling.interval
+    size, imaging = (
+        _patch(catalogue, trigger, compensate, change) if is_coherent(catalogue.forward) else (0.0, None)
+    )
+    return Target(trigger.time - slack, trigger.time + slack, size, trigger), imaging
+
+
 def triggered(
     catalogue: Catalogue,
     tried: tuple[Trigger, ...],
@@ -148,9 +160,16 @@ def triggered(
         ):
             chosen.append(trigger)
     for trigger in chosen:
-        trigger = trigger if trigger.coherent else _polarised(catalogue, trigger)
-        slack = 2 * trigger.blur
-        size, imaging = (
-            _patch(catalogue, trigger, compensate, change) if is_coherent(catalogue.forward) else (0.0, None)
+        yield around(
+            catalogue, trigger if trigger.coherent else _polarised(catalogue, trigger), compensate, change
         )
-        yield Target(trigger.time - slack - interval, trigger.time + slack + interval, size, trigger), imaging
+
+
+def with_images(brightness: np.ndarray, medium: Medium, targets: list[Target]) -> np.ndarray:
+    """A source image over a medium's whole lattice, with those of some targets added."""
+    brightness, grid = brightness.copy(), medium.image_grid
+    for image in (target.image for target in targets if target.image is not None):
+        index = np.round((image.points - medium.origin - grid.origin) / grid.spacing).astype(int)
+        nodes = np.ravel_multi_index(tuple(index.T[::-1]), grid.shape, mode="clip")
+        np.maximum.at(brightness, nodes, np.asarray(image.values))
+    return brightness

@@ -1,6 +1,6 @@
 """What a run found, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,6 +77,7 @@ class Findings:
     station_places: Array = None
     model_change: Array = None
     model_constraint: Array = None
+    given: dict[str, Any] = field(default_factory=dict)
 
     @property
     def times(self) -> np.ndarray:

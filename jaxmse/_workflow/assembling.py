@@ -86,6 +86,8 @@ def assemble(
         own["model_errors"] = dict(
             zip(("delay_scatter_s", "incoherent_share", "coda_share", "coda_decay_s"), main.errors.tolist())
         )
+    # Elastic waves reach a station at its own elevation.
+    places = array.receivers - np.outer(array.heights * (medium.upward is not None), np.eye(medium.model.ndim)[-1])
     return Result(
         events=events,
         pulses=pulses,
@@ -98,7 +100,7 @@ def assemble(
         settings=described(medium) | describe(vars(settings)) | own,
         receivers=recording.receivers,
         station_names=tuple(stations[rows].tolist()),
-        station_places=array.receivers[firsts[rows]],
+        station_places=places[firsts[rows]],
         dt=recording.dt,
         samples=recording.traces.shape[1],
         start=recording.start,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._files.fingerprint import describe
 from .._inversion.alone import can_run, require_affordable
 from .._inversion.problem import State, require_room
 from .._inversion.settings import Settings, completed
@@ -116,11 +117,17 @@ def _work_through(
     for number in set(range(len(windows))) - done.keys():
         if (found := saved.window(number, learning, velocity)) is not None:
             done[number] = found
-    bars("Events", len(done), len(windows))
     waiting = {number: window for number, window in enumerate(windows) if number not in done}
+
+    def overall(stage: str = "", *_: int) -> None:
+        events = sum(len(part.events) for part in done.values())
+        bars(f"Windows: {events} events. {stage.split(':')[0]}", len(done), len(windows))
+
+    job = job._replace(progress=overall if len(windows) > 1 else bars)
+    overall()
     for number, done[number] in search(job, recording, waiting, shots, executor):
         saved.save_window(number, learning, done[number])
-        bars("Events", len(done), len(windows))
+        overall()
     parts = [(window, done[number]) for number, window in enumerate(windows)]
     calibration = job.station_terms if isinstance(job.station_terms, Calibration) else None
     result = assemble(recording, start, job.medium, calibration, settings, parts, lead, choice.notes)
@@ -169,7 +176,7 @@ def locate(
             laid_on(recording, fibre), model, band, options | {"datum": datum}, bars
         )
     choice = choice if is_older(checkpoint) else choice.in_order_of_place()
-    shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
+    known_shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     if shots is not None and chosen.get("algorithm") == "admm":
         chosen = _without_admm(chosen, options)
     windows = plan_windows(choice.recording, choice.shape)
@@ -178,10 +185,17 @@ def locate(
         choice,
         windows,
         chosen,
-        shots and vars(shots),
+        known_shots and vars(known_shots),
         terms and vars(terms),
     )
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
-        return _work_through(
-            Job(choice.solved(bars), terms, chosen, callback), choice, saved, shots, pool, bars
+        result = _work_through(
+            Job(choice.solved(bars), terms, chosen, callback), choice, saved, known_shots, pool, bars
         )
+    paths = {"shots": shots, "station_terms": station_terms}
+    given = (
+        options
+        | {"band": band, "datum": datum}
+        | {name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)}
+    )
+    return dataclasses.replace(result, given=describe(given))

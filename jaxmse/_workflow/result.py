@@ -1,27 +1,42 @@
 """What `locate` returns."""
 
 import html
+import math
 import os
 from pathlib import Path
 from typing import Any
 
 from .._files.results.arrivals import arrival_columns
 from .._files.results.result import read_result, save_result
-from .._files.results.table import event_columns
+from .._files.results.table import event_columns, rounded
 from .._plots.summary import plot_summary, save_figures
 from .._types.findings import Findings
+from .._types.recording import Recording
+from .reporting import write_report
 
-# Columns that events.csv has and the printed table leaves out.
-UNPRINTED = (
-    "cov_",
-    "sigma_m_",
-    "relative_sigma",
-    "sigma_strike",
-    "sigma_corner",
-    "moment_",
-    "sigma_mech",
-    "sigma_non",
+# The columns of the printed table, the most telling first. It has as many as fit in so many characters.
+PRINTED = (
+    "event",
+    "time_s",
+    "x_m",
+    "y_m",
+    "z_m",
+    "sigma_x_m",
+    "sigma_y_m",
+    "sigma_z_m",
+    "mw",
+    "relative_magnitude",
 )
+PRINTED_LATER = "probability", "ambiguity", "shot", "coherence", "snr", "strike", "dip", "rake", "amplitude"
+WIDTH = 100
+
+
+def _aligned(values: list[Any]) -> list[str]:
+    """A column as text, its numbers with the same decimals."""
+    numbers = [f"{value:.12g}" for value in values if isinstance(value, float) and not math.isnan(value)]
+    decimals = min(max((len(text.partition(".")[2]) for text in numbers), default=0), 4)
+    style = ".3g" if any("e" in text for text in numbers) else f".{decimals}f"
+    return [format(value, style if isinstance(value, float) else "") * (value == value) for value in values]
 
 
 class Result(Findings):
@@ -35,6 +50,7 @@ class Result(Findings):
     station_terms: where they were solved for. station_names, station_places: of the stations.
     image, image_grid: the source image and its nodes.
     history: a `Record` for each search. For a long recording, those of its strongest part.
+    settings: all that the run used. given: the options that it was given.
     status: why the loop stopped. notes: what was dropped, repaired or chosen on the way.
     """
 
@@ -54,32 +70,24 @@ class Result(Findings):
         """Write the catalogue, signatures, model, figure and settings, which `load_result` opens."""
         save_result(self, Path(folder), overwrite, save_figures)
 
-    def _rows(self) -> list[list[str]]:
-        shown = {
-            name: column
-            for name, column in self.table().items()
-            if not name.startswith(
-                UNPRINTED + ("m_", "unconstrained", "amplitude") * (self.profile is not None)
-            )
-        }
+    def report(self, path: str | Path, *, recording: Recording | None = None) -> None:
+        """Write one HTML page to judge the events by. With the `recording`, it shows their traces."""
+        write_report(self, Path(path), recording)
 
-        def text(name: str, value: Any) -> str:
-            if not isinstance(value, float):
-                return str(value)
-            style = (
-                ".1f"
-                if name.endswith("_m")
-                else {"time_s": ".4f", "latitude": ".5f", "longitude": ".5f", "snr": ".0f"}.get(name, ".3g")
-            )
-            return format(value, style)
-
-        return [list(shown), *([text(*cell) for cell in zip(shown, row)] for row in zip(*shown.values()))]
+    def _rows(self, width: float = math.inf) -> list[list[str]]:
+        table, columns = rounded(self.table(), self.dt), list[list[str]]()
+        for name in (name for name in PRINTED + PRINTED_LATER if name in table):
+            cells = _aligned(table[name])
+            column = ["mag" if name == "relative_magnitude" else name.replace("sigma_", "+-"), *cells]
+            if any(cells) and sum(max(map(len, one)) + 2 for one in [*columns, column]) <= width + 2:
+                columns.append(column)
+        return list(map(list, zip(*columns)))
 
     def _caption(self) -> str:
         return f"{len(self.events)} event{'' if len(self.events) == 1 else 's'} ({self.status})"
 
     def __repr__(self) -> str:
-        rows = self._rows() if len(self.events) else []
+        rows = self._rows(WIDTH)
         widths = [max(map(len, column)) for column in zip(*rows)]
         return "\n".join([self._caption(), *("  ".join(map(str.rjust, row, widths)) for row in rows)])
 

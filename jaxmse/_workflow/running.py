@@ -18,7 +18,7 @@ from .._signal.band import loudness
 from .._solvers.threads import one_blas_thread
 from .._types.events import Events
 from .._types.findings import Outcome
-from .._types.progress import Progress
+from .._types.progress import Progress, silent
 from .._types.recording import Recording
 from .scheduling import each
 from .windows import Window, margin_of
@@ -35,6 +35,7 @@ class Job(NamedTuple):
     station_terms: Any
     settings: dict[str, Any]
     callback: Callable[[State], None] | None = None
+    progress: Progress = silent
 
     def after(self, medium: Medium, calibration: Calibration | None) -> "Job":
         """The job with a medium and a calibration that are held as they are."""
@@ -135,7 +136,12 @@ def _search(job: Job, part: tuple[Recording, Events | None]) -> tuple[Outcome, l
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         problem = Problem(
-            job.medium, in_memory(part[0]), shots=part[1], station_terms=job.station_terms, **job.settings
+            job.medium,
+            in_memory(part[0]),
+            progress=job.progress,
+            shots=part[1],
+            station_terms=job.station_terms,
+            **job.settings,
         )
         found = outcome(problem, run(problem, callback=job.callback))
     return found, [one.message for one in caught if isinstance(one.message, Warning)]
@@ -150,7 +156,7 @@ def search(
         for number, window in windows.items()
     )
     for number, (found, caught) in each(
-        executor, _search, job if executor is None else job._replace(callback=None), tasks
+        executor, _search, job if executor is None else job._replace(callback=None, progress=silent), tasks
     ):
         for warning in caught:
             warnings.warn(warning, stacklevel=2)

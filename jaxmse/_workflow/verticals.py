@@ -1,4 +1,4 @@
-"""Vertical channels alone take rays, where a wave solve would be large and would gain nothing."""
+"""Vertical channels alone take rays, where a wave solve would not fit or would gain nothing."""
 
 import dataclasses
 from typing import Any
@@ -8,16 +8,15 @@ from scipy.spatial import KDTree
 
 from .._physics.acoustic.survey import empty_green
 from .._signal.band import choose_band
-from .._solvers.storage import GB, available_bytes
+from .._solvers.storage import available_bytes
 from .._types.errors import InputError, TooLarge, checked_band
 from .._types.model import VelocityModel, VelocityProfile
 from .._types.recording import EAST_NORTH_UP, UPRIGHT_NOTE, Recording
 from .preparing import make_setup, on_mean_ground
 
-# Stations are sparse if most are this many wavelengths from the next. Their waveforms then do not stack.
-SPARSE = 4.0
-# For sparse stations, Green functions are not solved beyond so many bytes.
-MOST_BYTES = 1 * GB
+# Waveforms do not stack where most stations are this many wavelengths from the next, and where the crust has
+# so many metres across the network to scatter them.
+SPARSE, WIDE = 4.0, 10_000.0
 # That of a Poisson solid.
 VP_OVER_VS = 3**0.5
 
@@ -43,7 +42,8 @@ def needs_rays(recording: Recording, model: Any, band: Any, options: dict[str, A
         return False
     needed = 8 * np.prod(layout.shape, dtype=float) * layout.columns * len(setup.frequencies)
     apart = np.median(KDTree(receivers).query(receivers, [2])[0])
-    return bool(needed > (MOST_BYTES if apart > SPARSE * setup.wavelength else available_bytes()))
+    scattered = apart > SPARSE * setup.wavelength and np.ptp(receivers, axis=0).max() > WIDE
+    return bool(scattered or needed > available_bytes())
 
 
 def as_rays(recording: Recording) -> Recording:

@@ -8,12 +8,20 @@ from pathlib import Path
 import numpy as np
 
 # Files that a user may also give as input, or edit to do so. Ours take this prefix where theirs has the name.
-INPUTS, PREFIX = ("velocity.npz", "velocity.csv", "station_terms.csv"), "result."
+INPUTS, PREFIX = ("velocity.npz", "velocity.csv", "station_terms.csv", "settings.toml"), "result."
+REPORT = "report.html"
 
 
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def is_report(path: Path) -> bool:
+    """Whether a file is a page that `jaxmse report` wrote."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return b'<meta name="generator" content="jaxmse report">' in file.read(200)
+    return False
 
 
 def _before_checksums(folder: Path, run: dict, names: tuple[str, ...]) -> set[str]:
@@ -26,7 +34,7 @@ def _before_checksums(folder: Path, run: dict, names: tuple[str, ...]) -> set[st
         "stations.png": has_terms,
         "velocity.png": updated,
         "events.xml": run["start"] and (run["frame"] or {}).get("crs"),
-    } | dict.fromkeys(("arrivals.csv", "settings.toml", "report.html"), False)
+    } | dict.fromkeys(("arrivals.csv", "settings.toml"), False)
     return {name for name in names if optional.get(name, True)}
 
 

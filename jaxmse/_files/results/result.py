@@ -27,9 +27,10 @@ from ..models.velocity import model_arrays, read_model
 from ..spreadsheet import write_table
 from .arrivals import arrival_columns
 from .checkpoint import read_events
-from .ownership import INPUTS, PREFIX, checksum, written_by
+from .config import write_config
+from .ownership import INPUTS, PREFIX, REPORT, checksum, is_report, written_by
 from .quakeml import write_quakeml
-from .table import event_columns
+from .table import event_columns, rounded
 from .terms import write_station_terms
 
 KIND, FORMAT_VERSION = "jaxmse result", 3
@@ -43,7 +44,6 @@ FILES = (
     "station_terms.csv",
     "arrivals.csv",
     "settings.toml",
-    "report.html",
     "summary.png",
     "stations.png",
     "velocity.png",
@@ -97,9 +97,10 @@ def _write_signatures(result: Findings, path: Path) -> None:
 
 
 def _write_data(result: Findings, folder: Path) -> None:
-    write_table(event_columns(result), folder / "events.csv")
+    write_config(result, folder / "settings.toml")
+    write_table(rounded(event_columns(result), result.dt), folder / "events.csv")
     if result.events.onset_residuals is not None:
-        write_table(arrival_columns(result), folder / "arrivals.csv")
+        write_table(rounded(arrival_columns(result), result.dt), folder / "arrivals.csv")
     _write_signatures(result, folder / "signatures.npz")
     np.savez(folder / "velocity.npz", **model_arrays(result.model))
     arrays = {name: values for name, values in vars(result.events).items() if values is not None}
@@ -138,6 +139,7 @@ def _write_run(result: Findings, folder: Path) -> None:
         "status": result.status,
         "notes": result.notes,
         "settings": result.settings,
+        "given": result.given,
         "history": [record._asdict() for record in result.history],
         "dt": result.dt,
         "samples": result.samples,
@@ -179,6 +181,9 @@ def save_result(
     moving.mkdir(exist_ok=True)
     for name in sorted(earlier - {"run.json"}, key=lambda name: name != FILES[-1]):
         (folder / name).unlink()
+    if is_report(folder / REPORT):
+        # It shows the earlier result.
+        (folder / REPORT).unlink()
     for path in moving.iterdir():
         path.unlink()
     for path in staging.iterdir():
@@ -206,6 +211,7 @@ def read_result(folder: Path) -> dict[str, Any]:
             "image_grid": Grid(**_tuples(run["image_grid"])),
             "history": tuple(Record(**record) for record in run["history"]),
             "notes": tuple(run["notes"]),
+            "given": run.get("given", {}),
             "station_names": tuple(run.get("station_names", ())),
             "start": run["start"] and datetime.fromisoformat(run["start"]),
             "frame": run["frame"] and Frame(**_tuples(run["frame"])),

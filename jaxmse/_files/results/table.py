@@ -1,6 +1,7 @@
 """The catalogue as columns."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -103,3 +104,34 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
     if events.onset_residuals is not None:
         columns |= quality_columns(result)
     return {name: np.asarray(values).tolist() for name, values in columns.items()}
+
+
+def rounded(columns: dict[str, list[Any]], dt: float) -> dict[str, list[Any]]:
+    """Columns with no more digits than they can know, and a digit or two to spare.
+
+    Lengths follow the smallest stated error, and times the sampling interval.
+    """
+    errors = [
+        value
+        for name in columns
+        if name.startswith("sigma_") and name.endswith("_m")
+        for value in columns[name]
+    ]
+    metres = max(1 - math.floor(math.log10(min((error for error in errors if error > 0), default=1))), 0)
+    decimals = {"_m": min(metres, 3), "_s": 1 - math.floor(math.log10(dt / 2)), "itude": min(metres, 3) + 5}
+    whole_degrees = dict.fromkeys(("strike", "dip", "rake", "gap_deg", "sigma_mechanism_deg"), 0)
+    named = (
+        whole_degrees
+        | dict.fromkeys(("mw", "relative_magnitude", "sigma_mw"), 2)
+        | {"probability": 3, "amplitude": None}
+    )
+
+    def cell(name: str, value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        places = named.get(name, next((count for end, count in decimals.items() if name.endswith(end)), None))
+        # A covariance needs more digits than its errors do, or a thin ellipse would lose its shape.
+        digits = 6 if name.startswith("cov_") else 4
+        return (float(f"{value:.{digits}g}") if places is None else round(value, places)) + 0.0
+
+    return {name: [cell(name, value) for value in values] for name, values in columns.items()}

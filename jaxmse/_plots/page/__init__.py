@@ -1,0 +1,1 @@
+"""The report's page: its markup, its style and its script."""
