@@ -5,6 +5,7 @@ import pickle
 from functools import cache
 from typing import NamedTuple
 
+import gradient
 import jax
 import numpy as np
 import waves
@@ -54,6 +55,8 @@ FAMILIES = {
     "elastic, well": Family("well", (2, 5), (0, 0.001), coda=0.1),
     "elastic, fibre": Family("fibre", (1, 3), coda=0.05),
     "elastic, none": Family("sparse", (0, 0), knocks=5),
+    "local network": Family("network", (3, 7), (0.02, 0.06), coda=30.0, knocks=6),
+    "topography": Family("mountain", (2, 4), (0, 0.004), coda=0.3, knocks=1),
 }
 
 
@@ -284,9 +287,50 @@ def _elastic(family, seed, number, random):
     return Record(recording, _profile(tops, *stated), options, truth, plan.within)
 
 
+def _network(family, seed, number, random):
+    """Twelve stations across 30 km, whose waveforms are nearly all scattered. Every third record is verticals."""
+    site, dt, band = _random("network", seed, number % SITES), 0.02, (2.0, 16.0)
+    earth = gradient.Earth(site.uniform(3800, 4800), (0, 0, site.uniform(0.1, 0.2)), site.uniform(1.7, 1.8))
+    stations = np.pad(gradient.spiral(12, 15e3, site), ((0, 0), (0, 1)))
+    count = random.integers(family.counts[0], family.counts[1] + 1)
+    truth = gradient.random_events(random, count, [-8e3, -8e3, 3e3], [8e3, 8e3, 10e3], (1, 80), (1e9, 3e10))
+    delays = random.normal(0, random.uniform(*family.delay), 12) * np.array([[1], [earth.ratio]])
+    options = {"dt": dt, "samples": 4500, "corner": 9.0, "scattered": family.coda, "delays": delays}
+    traces = gradient.traces(earth, stations, truth, random=random, **options)[0]
+    traces += 2e-8 * gradient.noise(random, traces.shape, dt, microseism=100)
+    traces = _in_the_field(traces, family._replace(delay=(0, 0)), 2e-8, band, dt, random)
+    recording = jaxmse.Recording(traces.reshape(12, 3, -1), dt, stations, component="all", calibrated=True)
+    stated = earth._replace(speed=earth.speed * np.exp(random.normal(0, 0.02)), ratio=1.75).profile(0, 20e3)
+    recording = recording.as_component("vertical") if number % 3 == 2 else recording
+    return Record(recording, stated, {"band": band, "depth": (0, 15e3)}, truth, (3000, 0.7))
+
+
+def _mountain(family, seed, number, random):
+    """Twelve stations on 500 m of relief, over a grid whose speeds also rise sideways."""
+    site, dt, band = _random("mountain", seed, number % SITES), 0.008, (4.0, 30.0)
+    earth = gradient.Earth(3300.0, (*site.uniform(-0.35, 0.35, 2), site.uniform(0.5, 1)))
+    plan = gradient.spiral(12, 1000, site)
+    heights = 500 * np.exp(-np.sum((plan - site.uniform(-300, 300, 2)) ** 2, axis=1) / 600**2)
+    count = random.integers(family.counts[0], family.counts[1] + 1)
+    truth = gradient.random_events(random, count, [-350, -350, 400], [350, 350, 900], (0.5, 5), (3e7, 3e8))
+    options = {"dt": dt, "samples": SAMPLES, "corner": 25.0, "scattered": family.coda}
+    traces = gradient.traces(earth, np.column_stack([plan, -heights]), truth, random=random, **options)[0]
+    level = np.median(np.abs(traces).max(axis=-1)) / 10 ** random.uniform(1, 1.7)
+    traces = _in_the_field(traces, family, level, band, dt, random).reshape(12, 3, -1)
+    places = np.pad(plan, ((0, 0), (0, 1)))
+    recording = jaxmse.Recording(traces, dt, places, component="all", heights=heights, calibrated=True)
+    stated = earth._replace(speed=earth.speed * np.exp(random.normal(0, 0.02)))
+    options = {"band": band, "depth": (100, 1200), "region": (-700, 700, -700, 700)}
+    return Record(
+        recording, stated.grid((-1300, -1300, -600), (53, 53, 39), 50.0), options, truth, (200, 0.1)
+    )
+
+
 def make(name, seed, number):
     """One record of a family."""
     family, random = FAMILIES[name], _random(name, seed, number)
+    if family.array in ("network", "mountain"):
+        return (_network if family.array == "network" else _mountain)(family, seed, number, random)
     if family.array in ELASTIC:
         return _elastic(family, seed, number, random)
 

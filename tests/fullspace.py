@@ -10,6 +10,9 @@ VP, VS, DENSITY, DT, CORNER, BAND = 3500.0, 2000.0, 2400.0, 0.005, 45.0, (8, 50)
 PROFILE = jaxmse.VelocityProfile(
     [0.0], [VP], vs=[VS], density=[DENSITY], qp=[1e5], qs=[1e5], free_surface=False
 )
+GRID = jaxmse.VelocityModel(
+    np.full((11, 15, 15), VP), 100.0, origin=(-700, -700, 0), vs=np.full((11, 15, 15), VS), free_surface=False
+)
 STATIONS = np.random.default_rng(3).uniform([-600, -600, 0], [600, 600, 60], (9, 3))
 BOX = {"depth": (400, 900), "region": (-300, 300, -300, 300), "band": BAND}
 POSITIONS, TIMES = np.array([[-80.0, 55, 620], [110, -40, 700]]), np.array([0.6, 2.0])

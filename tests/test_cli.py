@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from fieldfiles import write_stations, write_untidy_miniseed
 
 import jaxmse
 from jaxmse._cli.main import main
+from jaxmse._cli.process import trim
 
 
 @pytest.fixture
@@ -93,3 +95,55 @@ def test_demo_finds_its_events(tmp_path, capsys):
     printed = capsys.readouterr().out
     errors = [float(line.split()[-2]) for line in printed.splitlines()[-3:]]
     assert printed.startswith("3 events") and max(errors) < 5
+
+
+def test_settings_file_repeats_a_run_from_any_folder_and_a_flag_wins(command, tmp_path, monkeypatch):
+    assert main(["locate", "two.npz", *command, "--threshold", "0.25", "--out", "out"]) == 0
+    assert "# depth = [0.0, 320.0]" in (tmp_path / "out/settings.toml").read_text()
+    monkeypatch.chdir(tmp_path / "out")
+    assert main(["locate", "--config", "settings.toml", "--out", "again"]) == 0
+    assert (tmp_path / "out/again/events.csv").read_text() == (tmp_path / "out/events.csv").read_text()
+    assert (
+        main(["locate", "../none.npz", "--config", "settings.toml", "--threshold", "0.4", "--out", "none"])
+        == 0
+    )
+    other = jaxmse.load_result("none")
+    assert not len(other.events) and (other.settings["threshold"], other.settings["band"]) == (0.4, [5, 35])
+    assert main(["report", "."]) == 0 and '"sections":{"' in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("update-velocty = true", "did you mean update-velocity?"),
+        ("depth = 300", "give a list of 2 values"),
+        ("threshold = true", "give a number"),
+        ('each = "no"', "give true or false"),
+        ('algorithm = "adm"', "give one of search, admm"),
+        ("depth: 0 300", "it is not TOML"),
+    ],
+)
+def test_faulty_settings_file_is_named_with_the_remedy(command, tmp_path, capsys, line, words):
+    (tmp_path / "a.toml").write_text(line)
+    assert main(["locate", "two.npz", *command, "--config", "a.toml", "--out", "out"]) == 2
+    said = capsys.readouterr().err
+    assert "a.toml: " in said and words in said
+
+
+def test_datum_moves_an_acoustic_catalogue_with_its_profile(command, tmp_path):
+    (tmp_path / "v.csv").write_text("top_m,vp_m_s\n-900,5000\n-520,2000\n")
+    rows = [f"{row + 1},{x},500,{z}" for row, (x, z) in enumerate(analytic.RECEIVERS)]
+    (tmp_path / "s.csv").write_text("\n".join(["station,x_m,elevation_m,burial_m", *rows]))
+    arguments = (
+        "locate two.npz --stations s.csv --velocity v.csv --band 5 35 --datum 0 --depth -450 -200 --out out"
+    )
+    assert main(arguments.split()) == 0
+    assert analytic.distances(jaxmse.load_result("out"), analytic.POSITIONS - [0, 500]).max() < 3
+
+
+def test_cache_keeps_the_programs_that_were_used_last(tmp_path):
+    for age, name in enumerate(["new-cache", "old-cache", "notes"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
+    trim(tmp_path, 150)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["new-cache", "notes"]

@@ -97,7 +97,6 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         waveforms = replace(forward.calibration, by_onsets=False, root=None, places=None)
         trial = Catalogue(replace(forward, calibration=waveforms))
         state = _seeded(problem, state, trial, sure[:TRIALS])
-        print("TRIAL", [(round(fit.coherence, 3), round(fit.snr)) for fit in trial.fits], len(sure))
         # Channels whose direction is unknown cannot be coherent yet.
         least = COHERENT * np.abs(waveforms.polarity).mean()
         if sum(fit.snr * (fit.coherence - least) for fit in trial.fits) >= 0:

@@ -76,11 +76,29 @@ class OnsetModel:
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """For each onset, how many strays a second are at least as strong at its station."""
-        order = np.argsort(-self.onsets.strength, axis=1, kind="stable")
-        stronger = np.cumsum(np.take_along_axis(self.strays, order, 1), axis=1)
-        counts = np.take_along_axis(stronger, np.argsort(order, axis=1), 1)
-        return (counts + ~self.strays) / self.seconds[:, None]
+        """For each onset, how many strays a second are at least as strong: half at its station, half at any.
+
+        One more is counted for all stations together, or at its own if it is in the wake of a stronger onset.
+        """
+        strength, stations = self.onsets.strength, len(self.strays)
+        order = np.argsort(-strength, axis=1, kind="stable")
+        running = np.cumsum(np.take_along_axis(self.strays, order, 1), axis=1)
+        own = np.take_along_axis(running, np.argsort(order, axis=1), 1) - self.strays
+        pooled = np.sort(strength[self.strays])
+        anywhere = (len(pooled) - np.searchsorted(pooled, strength, "right")) / stations
+        return ((own + anywhere) / 2 + np.where(self._in_a_wake, 1, 1 / stations)) / self.seconds[:, None]
+
+    @property
+    def _in_a_wake(self) -> np.ndarray:
+        """Whether a stronger onset came at the station within the longest traveltime before each."""
+        times, strength = np.nan_to_num(self.onsets.times[0], posinf=-np.inf), self.onsets.strength
+        found = np.zeros(times.shape, bool)
+        for back in range(1, times.shape[1]):
+            near = (times[:, back:] < times[:, :-back] + self.medium.traveltime) & (strength[:, back:] > 0)
+            if not near.any():
+                break
+            found[:, back:] |= near & (strength[:, :-back] > strength[:, back:])
+        return found
 
     @cached_property
     def odds(self) -> np.ndarray:

@@ -123,7 +123,7 @@ def _station(samples: np.ndarray, up: np.ndarray, band: tuple[float, float], dt:
     )
     upright, working = np.abs(up) > 0.7, np.ptp(samples, axis=1) > 0
     groups = [samples[rows & working] for rows in (upright, ~upright) if (rows & working).any()] or [samples]
-    strengths, added = np.moveaxis([_strengths(group, band, dt) for group in groups], 1, 0)
+    strengths, added = np.stack([_strengths(group, band, dt) for group in groups], axis=1)
     listening = _listening(samples, width)
     strength = strengths.sum(axis=0) * listening
     peaks = np.flatnonzero(
@@ -153,5 +153,5 @@ def find_onsets(
             table[..., number, : part.shape[-1]] = part
         return table
 
-    tables = map(padded, columns, (np.inf, 0.0, 0.0, np.nan, 0.0))
-    return Onsets(*tables, np.array(listening)[:, ::skip], skip * dt)  # type: ignore[call-arg]
+    times, sigmas, strength, tilt, motion = map(padded, columns, (np.inf, 0.0, 0.0, np.nan, 0.0))
+    return Onsets(times, sigmas, strength, tilt, motion, np.array(listening)[:, ::skip], skip * dt)

@@ -87,7 +87,9 @@ def assemble(
             zip(("delay_scatter_s", "incoherent_share", "coda_share", "coda_decay_s"), main.errors.tolist())
         )
     # Elastic waves reach a station at its own elevation.
-    places = array.receivers - np.outer(array.heights * (medium.upward is not None), np.eye(medium.model.ndim)[-1])
+    places = array.receivers - np.outer(
+        array.heights * (medium.upward is not None), np.eye(medium.model.ndim)[-1]
+    )
     return Result(
         events=events,
         pulses=pulses,

@@ -188,7 +188,7 @@ def elastic_medium(
     if isinstance(earth, VelocityProfile):
         return ElasticMedium(earth, array, groups, box, band)
     grid, first = GridEarth(earth), np.array(earth.origin)
-    points = sensors_of(array, first).points + first
+    points = sensors_of(array, first, earth.free_surface).points + first
     tables = (
         _prepared_rows(survey.tables, points)
         if survey and survey.tables

@@ -68,7 +68,7 @@ def method_notes(
     notes = []
     if not settings.verify or settings.algorithm == "admm":
         notes.append(
-            "Every peak of the image is an event where it stands, as in the paper. Nothing checks it against "
+            "Every peak of the image is an event where it stands, as in the paper (AS_PRINTED). Nothing checks it against "
             "the traces, so events may be false or misplaced."
         )
     if settings.coupling == "mean":

@@ -27,7 +27,18 @@ PRINTED = (
     "mw",
     "relative_magnitude",
 )
-PRINTED_LATER = "probability", "ambiguity", "shot", "coherence", "snr", "strike", "dip", "rake", "amplitude"
+PRINTED_LATER = (
+    "probability",
+    "ambiguity",
+    "shot",
+    "coherence",
+    "snr",
+    "strike",
+    "dip",
+    "rake",
+    "amplitude",
+    "time_utc",
+)
 WIDTH = 100
 
 

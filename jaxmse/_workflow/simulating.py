@@ -186,8 +186,13 @@ def _elastic(
         [array.receivers, np.add([0, 0, profile.depth[-1]], origin) if places is None else places]
     )
     earth = layered(profile, places[:, 2].max() + np.ptp(places, axis=0).max() / 4, (0, top))
-    sensors, traces = sensors_of(array, origin), jnp.zeros((len(array.receivers), samples))
-    sensors = moved(sensors, array, stations - origin) if is_traced(stations) else sensors
+    sensors, traces = (
+        sensors_of(array, origin, profile.free_surface),
+        jnp.zeros((len(array.receivers), samples)),
+    )
+    sensors = (
+        moved(sensors, array, stations - origin, profile.free_surface) if is_traced(stations) else sensors
+    )
     for event, corner in zip(events, corners):
         terms, time = event.tensors * term_factors(3), known(event.times)
         moment = 2**0.5 * event.amplitudes * terms / jnp.linalg.norm(terms) * jnp.where(sound, 1, jnp.nan)

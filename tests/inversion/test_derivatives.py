@@ -15,7 +15,6 @@ from jaxmse._admm.focus import Imaging
 from jaxmse._likelihood.information import information
 from jaxmse._likelihood.objective import TAIL, mean_tiles, variance_tiles
 from jaxmse._signal.tiling import REDUNDANCY
-from jaxmse._workflow.media import elastic_medium
 
 
 def solved(survey, recording):
@@ -44,28 +43,35 @@ def test_gradient_in_the_traces_predicts_a_moved_event(survey):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("elastic", [False, True])
-def test_gradient_in_the_velocity_is_that_of_locating_again(survey, elastic):
-    recording = fullspace.recording(times=[0.6], duration=2) if elastic else one_event()
-
+def test_gradient_in_the_velocity_is_that_of_locating_again(survey):
     def medium(factor):
-        if not elastic:
-            return survey.with_model(survey.model.with_velocity(factor * survey.model.velocity))
-        profile = dataclasses.replace(
-            fullspace.PROFILE, velocity=[factor * fullspace.VP], vs=[factor * fullspace.VS]
-        )
-        return elastic_medium(profile, recording, **fullspace.BOX)
+        return survey.with_model(survey.model.with_velocity(factor * survey.model.velocity))
 
-    fit = jaxmse.DifferentiableFit(*solved(medium(1), recording))
+    fit = jaxmse.DifferentiableFit(*solved(medium(1), one_event()))
 
     def depth(factor):
         return fit(velocity=factor * jnp.asarray(fit.velocity)).positions[0, -1]
 
     slope = float(jax.grad(depth)(1.0))
     assert slope == pytest.approx(float(depth(1.0005) - depth(0.9995)) / 0.001, rel=0.05)
-    # Locating again also finds new sizes for the errors, and with them weighs P against S anew.
-    faster, slower = (solved(medium(factor), recording)[1].positions[0, -1] for factor in (1.002, 0.998))
-    assert slope == pytest.approx((faster - slower) / 0.004, rel=0.5 if elastic else 0.25)
+    # Locating again also finds new sizes for the errors.
+    faster, slower = (solved(medium(factor), one_event())[1].positions[0, -1] for factor in (1.002, 0.998))
+    assert slope == pytest.approx((faster - slower) / 0.004, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gridded", [False, True])
+def test_elastic_location_has_the_gradient_of_its_differences_in_the_speeds(gridded):
+    earth = fullspace.GRID if gridded else fullspace.PROFILE
+    recording = fullspace.recording(times=[0.6], duration=2)
+    problem = jaxmse.Problem(earth, recording, solve_station_terms=False, **fullspace.BOX)
+    fit = jaxmse.DifferentiableFit(problem, jaxmse.step(problem, jaxmse.init(problem)))
+    # S alone gets faster, and in a grid more so to the east.
+    change = np.zeros(fit.velocity.shape, np.float32)
+    change[1] = np.linspace(8, 0, change.shape[-1])[::-1]
+    slope = jax.jvp(lambda speeds: fit(velocity=speeds).positions[0], (fit.velocity,), (change,))[1]
+    faster, slower = (fit(velocity=fit.velocity + side * change / 2).positions[0] for side in (1, -1))
+    assert slope[2] > 1 and relative(slope, faster - slower) < 0.03
 
 
 def test_written_out_information_is_that_of_autodiff(survey):

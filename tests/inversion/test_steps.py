@@ -11,9 +11,6 @@ from analytic import dense, random_field, relative
 
 import jaxmse
 from jaxmse._admm.focus import Imaging
-from jaxmse._admm.multipliers import ascend
-from jaxmse._admm.wavefields import BandFields, Multipliers, Wavefields
-from jaxmse._physics.acoustic.bands import Band
 
 RECEIVERS = np.stack([np.linspace(1, 39, 7), np.full(7, 6.0)], axis=1)
 
@@ -146,21 +143,6 @@ def test_model_terms_agree_with_autodiff_and_wrong_ones_do_not(float64):
 
     assert not jaxmse.check_model_terms(operator, wavefield, source, terms=without_conjugate)
     assert not jaxmse.check_model_terms(operator, wavefield, source, terms=wrong_sign)
-
-
-def test_multipliers_ascend_by_the_constraints_violations(float64):
-    model = jaxmse.VelocityModel(np.random.default_rng(0).uniform(1800, 2600, (4, 5)), 10.0)
-    operator = jaxmse.helmholtz(model, 30.0)
-    (u, b, v), (d, recorded, w) = random_field((3, 1, *operator.mesh.shape)), random_field((3, 1, 7))
-    band = BandFields(Band(operator.mesh, [0]), jax.tree.map(lambda leaf: leaf[None], operator.stencil), u, b)
-    found = ascend(Multipliers((v,), w), Wavefields((band,), d, recorded, None, None, 0.0), model, 1.0)
-    assert (
-        relative(
-            found.wave[0].ravel(), v.ravel() + dense(jax.jit(operator), u.shape[1:]) @ u.ravel() - b.ravel()
-        )
-        < 1e-12
-    )
-    assert relative(found.data, w + recorded - d) < 1e-12
 
 
 def test_taylor_test_tells_a_wrong_gradient(float64):

@@ -66,7 +66,7 @@ class ArrayMedium(Medium):
 
     @cached_property
     def sensors(self) -> Sensors:
-        return sensors_of(self.array, self.origin)
+        return sensors_of(self.array, self.origin, self.start.free_surface)
 
     @property
     def echo(self) -> float:

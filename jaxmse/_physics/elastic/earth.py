@@ -137,8 +137,8 @@ class Sensors:
     buried: bool = static()
 
 
-def sensors_of(recording: Recording, origin: np.ndarray) -> Sensors:
-    """A recording's channels, with positions counted from `origin`."""
+def sensors_of(recording: Recording, origin: np.ndarray, free_surface: bool) -> Sensors:
+    """A recording's channels, with positions counted from `origin`. None stands above a free surface."""
     directions, places = (
         recording.directions[:, None],
         np.column_stack([recording.receivers, recording.heights]),
@@ -150,7 +150,9 @@ def sensors_of(recording: Recording, origin: np.ndarray) -> Sensors:
         weights = sides * directions / recording.gauge_length
     unique, index = np.unique(ends.reshape(-1, 4).round(3), axis=0, return_inverse=True)
     burial = np.maximum(unique[:, 2], 0)
-    points = np.column_stack([unique[:, :2], burial - unique[:, 3]]) - origin
+    points = (
+        np.column_stack([unique[:, :2], (burial if free_surface else unique[:, 2]) - unique[:, 3]]) - origin
+    )
     real = real_type()
     return Sensors(
         points.astype(real),
@@ -162,11 +164,11 @@ def sensors_of(recording: Recording, origin: np.ndarray) -> Sensors:
     )
 
 
-def moved(sensors: Sensors, array: Recording, places: Array) -> Sensors:
+def moved(sensors: Sensors, array: Recording, places: Array, free_surface: bool) -> Sensors:
     """An array's sensors with its stations at other `places`, which JAX may trace."""
     channels, half = len(array.receivers) // len(places), (array.gauge_length or 0) / 2
     sides = np.array([[-half], [half]]) if half else np.zeros((1, 1))
     points = (places[:, None] + sides * array.directions[::channels, None]).reshape(-1, 3)
     index = np.repeat(np.arange(len(points)).reshape(len(places), -1), channels, axis=0)
-    points = points.at[:, 2].set(jnp.where(points[:, 2] < 0, 0, points[:, 2]))
+    points = points.at[:, 2].set(jnp.where((points[:, 2] < 0) & free_surface, 0, points[:, 2]))
     return dataclasses.replace(sensors, points=points, burial=points[:, 2], index=index)

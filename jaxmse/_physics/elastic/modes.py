@@ -29,7 +29,7 @@ class Modes(NamedTuple):
 
 def smooth_modes(box: np.ndarray, length: float) -> Modes:
     """One change common to a whole box, and the leading modes of a Gaussian correlation over a `length`."""
-    axes = np.linspace(*box, SAMPLES).T
+    axes = np.linspace(box[0], box[1], SAMPLES).T
     variances, vectors = np.linalg.eigh(np.exp(-(((axes[:, :, None] - axes[:, None]) / length) ** 2) / 2))
     functions = vectors * np.sqrt(np.maximum(variances, 0))[:, None]
     products = np.einsum("i,j,k->ijk", *variances)

@@ -28,6 +28,10 @@ class GridEarth:
 
     model: VelocityModel
 
+    @property
+    def free_surface(self) -> bool:
+        return self.model.free_surface
+
     @cached_property
     def first_rock(self) -> np.ndarray:
         """The number of each column's top node that is not air."""
@@ -88,7 +92,7 @@ class _Solved(NamedTuple):
     source: np.ndarray
     spacing: float
 
-    def index(self, places: np.ndarray) -> np.ndarray:
+    def nodes_at(self, places: np.ndarray) -> np.ndarray:
         return self.source + (places - self.point) / self.spacing
 
     def bends(self, starts: np.ndarray) -> np.ndarray:
@@ -96,7 +100,7 @@ class _Solved(NamedTuple):
         slopes = np.gradient(self.values, self.spacing)
 
         def step(places: np.ndarray, length: np.ndarray) -> np.ndarray:
-            index, offsets = self.index(places), places - self.point
+            index, offsets = self.nodes_at(places), places - self.point
             gradient = np.stack([_linear(slope, index) for slope in slopes], axis=-1)
             gradient *= np.sum(offsets**2, axis=-1, keepdims=True)
             gradient += _linear(self.values, index)[..., None] * offsets
@@ -144,6 +148,6 @@ def tabulate(earth: GridEarth, box: np.ndarray, points: np.ndarray, progress: Pr
                 bends[:, :, :, 1, number] = bends[:, :, :, 0, number]
                 continue
             solved = _solve(earth, phase, point, box, spacing)
-            slowness[..., phase, number] = _linear(solved.values, solved.index(nodes))
+            slowness[..., phase, number] = _linear(solved.values, solved.nodes_at(nodes))
             bends[:, :, :, phase, number] = solved.bends(starts)
     return RayTables(box, points, slowness, bends)
