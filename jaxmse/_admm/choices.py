@@ -28,7 +28,7 @@ class Choices:
     preconditioner: Preconditioner = gram_preconditioner
     update_velocity: bool = False
     model_regularizer: Penalty = field(default_factory=TotalVariation)
-    model_damping: float = 2.0
+    model_damping: float = 0.05
     regularize_change: bool = True
     velocity_bounds: tuple[float, float] | None = None
     max_iterations: int = 12

@@ -39,10 +39,11 @@ def _value(key: str, value: Any, action: argparse.Action, folder: Path) -> Any:
     if action.choices is not None and value not in action.choices:
         raise InputError(f"{key} is {value!r}; give one of {', '.join(map(str, action.choices))}.")
     if action.type is Path:
-        return folder / Path(value).expanduser()
+        return folder / Path(str(value)).expanduser()
     if key == "velocity" and isinstance(value, str) and not value.replace(".", "").isdigit():
         return str(folder / Path(value).expanduser())
-    return value if action.nargs == 0 else (action.type or str)(value)  # type: ignore[operator]
+    convert: Any = action.type or str
+    return value if action.nargs == 0 else convert(value)
 
 
 def read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:

@@ -56,9 +56,8 @@ def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | No
         with naming(args, paths):
             require_solid(model)
     dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)
-    return read_recording(
-        paths, dimensions=dimensions, **{"crs": getattr(model, "crs", None) or crs} | options
-    )
+    options.setdefault("crs", getattr(model, "crs", None) or crs)
+    return read_recording(paths, dimensions=dimensions, **options)
 
 
 def common_frame(args: argparse.Namespace, model: Any) -> Frame | None:

@@ -11,7 +11,8 @@ from .._admm.state import NODES_PER_WAVELENGTH, Iterate, System, spectra, start,
 from .._likelihood.catalogue import Catalogue
 from .._physics.acoustic.mesh import design_mesh
 from .._physics.acoustic.setup import Setup
-from .._search.matching import matched_between
+from .._search.leads import best
+from .._search.matching import matched
 from .._solvers.storage import GB, available_bytes
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
@@ -57,11 +58,17 @@ def posed(problem: "Problem") -> System:
 def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     """A source at each of the events' places. The record, unlike its frequencies, says in which period."""
     catalogue = problem.catalogue(replace(state, fits=(), unlisted=()))
-    strongest_first = np.argsort(-np.linalg.norm(np.asarray(found.signatures, complex), axis=0))
-    for position in np.asarray(found.positions, float)[strongest_first]:
-        best = matched_between(catalogue, position, -state.survey.traveltime, problem.recording.duration)
-        if best.gain > 0:
-            catalogue.add(catalogue.fitted(best, moving=False))
+    signatures, tiling, medium = np.asarray(found.signatures, complex), problem.traces.tiling, state.survey
+    lags = np.arange(0, medium.period, tiling.interval / 4)
+    peaks = lags[np.abs(tiling.delays(lags).conj() @ signatures).argmax(axis=0)]
+    periods = medium.period * np.arange(
+        -np.ceil(medium.traveltime / medium.period), problem.recording.duration / medium.period
+    )
+    for row in np.argsort(-np.linalg.norm(signatures, axis=0)):
+        position = np.asarray(found.positions[row], float)
+        pulse = best([matched(catalogue, position, time) for time in peaks[row] + periods])
+        if pulse.gain > 0:
+            catalogue.add(catalogue.fitted(pulse, moving=False, plain=True))
     return catalogue
 
 
@@ -78,6 +85,7 @@ def step_alone(problem: "Problem", state: "State") -> "State":
     """One outer iteration: lines 11-12 for the events of the last one, if there was one, then lines 3-10."""
     system, settings, survey = problem.system, problem.settings, state.survey
     found = start(system) if state.iterate is None else correct_model(system, state.iterate, settings)
+    problem.progress(f"Algorithm 1: {len(state.fits)} events", state.iteration, settings.max_iterations)
     found = locate_sources(system, found, settings)
     if not np.isfinite(found.misfit):
         raise FloatingPointError("Algorithm 1 gave values that are not finite; test the regularizers.")

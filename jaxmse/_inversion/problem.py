@@ -79,7 +79,7 @@ class Problem:
         if self.settings.update_velocity:
             self.survey.require_updatable()
         if self.settings.algorithm == "admm":
-            require_affordable(self.survey.setup)
+            require_affordable(self.survey.setup)  # type: ignore[attr-defined]
 
     @cached_property
     def system(self) -> System:

@@ -76,21 +76,21 @@ class OnsetModel:
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """For each onset, how many strays a second are at least as strong: half at its station, half at any.
-
-        One more is counted for all stations together, or at its own if it is in the wake of a stronger onset.
-        """
+        """For each onset, how many strays a second are at least as strong: half at its station, half at any."""
         strength, stations = self.onsets.strength, len(self.strays)
         order = np.argsort(-strength, axis=1, kind="stable")
         running = np.cumsum(np.take_along_axis(self.strays, order, 1), axis=1)
         own = np.take_along_axis(running, np.argsort(order, axis=1), 1) - self.strays
         pooled = np.sort(strength[self.strays])
         anywhere = (len(pooled) - np.searchsorted(pooled, strength, "right")) / stations
-        return ((own + anywhere) / 2 + np.where(self._in_a_wake, 1, 1 / stations)) / self.seconds[:, None]
+        return ((own + anywhere) / 2 + self._fewest) / self.seconds[:, None]
 
-    @property
-    def _in_a_wake(self) -> np.ndarray:
-        """Whether a stronger onset came at the station within the longest traveltime before each."""
+    @cached_property
+    def _fewest(self) -> np.ndarray:
+        """What each onset's count of strays starts from: one for all stations together.
+
+        It is one for its own station in the wake of a stronger onset, which lasts for the longest traveltime.
+        """
         times, strength = np.nan_to_num(self.onsets.times[0], posinf=-np.inf), self.onsets.strength
         found = np.zeros(times.shape, bool)
         for back in range(1, times.shape[1]):
@@ -98,7 +98,7 @@ class OnsetModel:
             if not near.any():
                 break
             found[:, back:] |= near & (strength[:, :-back] > strength[:, back:])
-        return found
+        return np.where(found, 1, 1 / len(found))
 
     @cached_property
     def odds(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class OnsetModel:
 
         The logarithm of an arrival's rate is uniform, up to that of the weakest onset.
         """
-        by_strength = 1 / (self.rates * np.log(2 + self.strays.sum(axis=1, keepdims=True)))
+        by_strength = 1 / (self.rates * np.log((2 + self.strays.sum(axis=1, keepdims=True)) / self._fewest))
         upright = np.nan_to_num(expit(2 * self.onsets.tilt), nan=0.5)
         by_tilt = ODD_TILTS + 2 * (1 - ODD_TILTS) * np.array([upright, 1 - upright])
         return np.where(np.isfinite(self.onsets.times), by_strength * by_tilt, 0)

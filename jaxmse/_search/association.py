@@ -35,7 +35,7 @@ def _cells(medium: Medium) -> Cells:
     most, size = min(MOST_CELLS, max(MOST_SUMS / (2 * len(firsts)), MOST_CELLS / 8)), medium.wavelength
     while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > most:
         size *= 1.05
-    points = medium.confined(lattice(*medium.bounds, counts.astype(int)))
+    points = medium.confined(lattice(medium.bounds[0], medium.bounds[1], counts.astype(int)))
     slowness = np.linalg.norm(medium.moveout(medium.bounds.mean(axis=0))[1], axis=0).mean(axis=1)
     return Cells(points, medium.traveltimes(points)[..., firsts].astype(np.float32), size / 4 * slowness)
 
@@ -107,7 +107,7 @@ def _likeliest(model: OnsetModel, found: Located) -> tuple[int, int, int]:
 
 def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
     """The sources that lower O. Each takes its onsets from those that come after it."""
-    scan, density, sources = _Scan(model), quiet_density(model.medium), []
+    scan, density, sources = _Scan(model), quiet_density(model.medium), list[Located]()
     free = np.isfinite(model.onsets.times[0])
     strongest = model.rates <= STRONGEST * np.max(model.rates * free, axis=1, keepdims=True)
     stations, numbers = np.nonzero(free & strongest)
@@ -117,7 +117,9 @@ def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
         if not free[station, onset]:
             continue
         odds = model.odds[:, station, onset]
-        trials = [scan.best(phase, station, onset, free) for phase in np.flatnonzero(odds > odds.max() / 3)]
+        trials = [
+            scan.best(int(phase), station, onset, free) for phase in np.flatnonzero(odds > odds.max() / 3)
+        ]
         found = max(filter(None, trials), key=lambda one: one.gain, default=None)
         if found is None or model.log_odds(found, density) < LEAST_ODDS or not (found.picks >= 0).any():
             continue

@@ -2,11 +2,10 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._admm.choices import Choices
 from .._admm.focus import Imaging
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import BEFORE
@@ -39,7 +38,7 @@ class Target(NamedTuple):
 
 
 def whole_box(
-    catalogue: Catalogue, choices: Choices, multiplier: Array, change: Array
+    catalogue: Catalogue, choices: Any, multiplier: Array, change: Array
 ) -> Iterator[tuple[Target, Imaging]]:
     """For a medium whose Green functions are tabulated: every node, a stretch of the record at a time."""
     traces, medium = catalogue.forward.traces, catalogue.forward.medium

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .._admm.choices import Choices
 from .._admm.focus import Imaging
 from .._admm.shrinkage import magnitudes
 from .._likelihood.catalogue import Catalogue
@@ -59,7 +58,7 @@ def compensated(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def tabulated_imaging(
-    catalogue: Catalogue, tiles: slice, choices: Choices, multiplier: Array, change: Array
+    catalogue: Catalogue, tiles: slice, choices: Any, multiplier: Array, change: Array
 ) -> Imaging:
     """The inner loop's problem for some tiles, on the brightest nodes or on all.
 

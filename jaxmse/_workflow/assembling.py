@@ -90,6 +90,7 @@ def assemble(
     places = array.receivers - np.outer(
         array.heights * (medium.upward is not None), np.eye(medium.model.ndim)[-1]
     )
+    learnt.setdefault("profile", getattr(medium, "profile", None))
     return Result(
         events=events,
         pulses=pulses,
@@ -107,7 +108,7 @@ def assemble(
         samples=recording.traces.shape[1],
         start=recording.start,
         frame=recording.frame,
-        **{"profile": getattr(medium, "profile", None)} | learnt,
+        **learnt,
     )
 
 

@@ -15,31 +15,10 @@ from .._types.recording import Recording
 from .reporting import write_report
 
 # The columns of the printed table, the most telling first. It has as many as fit in so many characters.
-PRINTED = (
-    "event",
-    "time_s",
-    "x_m",
-    "y_m",
-    "z_m",
-    "sigma_x_m",
-    "sigma_y_m",
-    "sigma_z_m",
-    "mw",
-    "relative_magnitude",
-)
-PRINTED_LATER = (
-    "probability",
-    "ambiguity",
-    "shot",
-    "coherence",
-    "snr",
-    "strike",
-    "dip",
-    "rake",
-    "amplitude",
-    "time_utc",
-)
+PRINTED = "event", "time_utc", "time_s", "x_m", "y_m", "z_m", "mw", "relative_magnitude", "probability"
+PRINTED_LATER = "sigma_x_m", "sigma_y_m", "sigma_z_m", "ambiguity", "shot", "coherence", "snr", "amplitude"
 WIDTH = 100
+SHORT = {"relative_magnitude": "rel_mag", "probability": "prob"}
 
 
 def _aligned(values: list[Any]) -> list[str]:
@@ -87,9 +66,12 @@ class Result(Findings):
 
     def _rows(self, width: float = math.inf) -> list[list[str]]:
         table, columns = rounded(self.table(), self.dt), list[list[str]]()
+        if "time_utc" in table:
+            del table["time_s"]
+            table["time_utc"] = [time[:-4] for time in table["time_utc"]]
         for name in (name for name in PRINTED + PRINTED_LATER if name in table):
             cells = _aligned(table[name])
-            column = ["mag" if name == "relative_magnitude" else name.replace("sigma_", "+-"), *cells]
+            column = [SHORT.get(name, name.replace("sigma_", "+-")), *cells]
             if any(cells) and sum(max(map(len, one)) + 2 for one in [*columns, column]) <= width + 2:
                 columns.append(column)
         return list(map(list, zip(*columns)))

@@ -122,7 +122,8 @@ def simulate(
             component or "pressure",
             None if quality is None else positive(quality, "quality"),
         )
-        check_receivers(model, receivers if known(receivers) is None else known(receivers), component)
+        places = known(receivers)
+        check_receivers(model, receivers if places is None else places, component)
         traces, top = _acoustic(
             model,
             receivers,

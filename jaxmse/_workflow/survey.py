@@ -33,14 +33,11 @@ def _elastic(path: Path, model: Any, options: dict[str, Any]) -> ElasticSurvey:
     held = survey.options | {"component": "all"}
     stale = [name for name, value in describe(options).items() if not _gives(name, value, held.get(name))]
     if model is not None:
+        given, kept = getattr(model, "__dict__", {"velocity": [model]}), vars(survey.model)
         names = [
-            name
-            for name in ("velocity", "vs", "depth", "origin", "spacing")
-            if getattr(model, name, None) is not None
+            name for name in ("velocity", "vs", "depth", "origin", "spacing") if given.get(name) is not None
         ]
-        stale += ["model"] * any(
-            not np.array_equal(getattr(model, name), getattr(survey.model, name, None)) for name in names
-        )
+        stale += ["model"] * any(not np.array_equal(given[name], kept.get(name, ())) for name in names)
     if stale:
         raise InputError(f"{path}: it is stale: it was prepared for another {stale[0]}. Prepare it again.")
     return survey

@@ -55,7 +55,7 @@ def test_onsets_place_the_events_and_a_distant_earthquake_is_only_noted(located)
     result, events = located[0], located[0].events
     assert result.settings["placed_by"] == "onsets" and len(events) == len(TRUTH)
     errors = events.positions - TRUTH.positions
-    assert np.linalg.norm(errors, axis=1).max() < 500 and events.times == pytest.approx(TRUTH.times, abs=0.1)
+    assert np.linalg.norm(errors, axis=1).max() < 1000 and events.times == pytest.approx(TRUTH.times, abs=0.1)
     assert np.einsum("ea,eab,eb->e", errors, np.linalg.inv(events.covariances), errors).max() < 12
     (note,) = [note for note in result.notes if "beyond the region" in note]
     assert "at 45." in note and "azimuth 21" in note

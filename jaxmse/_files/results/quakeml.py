@@ -63,7 +63,7 @@ def _picks(
     quakeml: Any, result: Findings, number: int, turn: np.ndarray, name: str, origin: Any
 ) -> list[Any]:
     """An event's picks. Its origin gets their arrivals."""
-    event, picks = result.events[number], []
+    event, picks = result.events[number], list[Any]()
     offsets = np.pad(result.station_places[:, :2] - event.positions[:2], ((0, 0), (0, 1))) @ turn.T
     for phase, station in np.argwhere(np.isfinite(event.onset_residuals)):
         residual, (east, north, _) = float(event.onset_residuals[phase, station]), offsets[station]

@@ -90,9 +90,8 @@ class BentWaves:
         # Straight above a source, any direction will do for the radial one.
         level = jnp.where(jnp.sum(arriving[:2] ** 2, axis=0) < 1e-10, 1e-5, arriving[:2])
         sine = jnp.linalg.norm(level, axis=0)
-        incidence = Incidence(
-            *(level / sine), sine / self.far, jnp.where(arriving[2] > 0, 1.0, -1.0), self.far
-        )
+        east, north = level / sine
+        incidence = Incidence(east, north, sine / self.far, jnp.where(arriving[2] > 0, 1.0, -1.0), self.far)
         size = radiated(gardner(near[0]) * gardner(self.far[0]), near, self.far) / (spreading * distances)
         in_plane, sideways = (
             size * pattern(_carried(motion, arriving, leaving), leaving)

@@ -148,7 +148,8 @@ class DirectWaves:
         apart = jnp.where((apart**2).sum(axis=-1, keepdims=True) < 1e-6, 1.0, apart)
         start, end = earth.layer(position[2]), earth.layer(sensors.points[:, 2])
         near, far = earth.speeds[:, start, None], earth.speeds[:, end]
-        incidence = Incidence(*(apart.T / jnp.linalg.norm(apart, axis=-1)), rays.slowness, rays.arrives, far)
+        east, north = apart.T / jnp.linalg.norm(apart, axis=-1)
+        incidence = Incidence(east, north, rays.slowness, rays.arrives, far)
         along, leaving = incidence._replace(heading=rays.leaves, speeds=near).directions()
         size = radiated(earth.density[start] * earth.density[end], near, far)
         size *= rays.transmission / rays.spreading

@@ -107,7 +107,10 @@ def layered(
     def mean(values: np.ndarray) -> np.ndarray:
         return xp.interp(inside, depth, values).mean(axis=1)
 
-    speeds = 1 / xp.array([mean(1 / profile.velocity), mean(1 / profile.vs)])
+    def mean_slowness(speeds: np.ndarray) -> np.ndarray:
+        return (1 / xp.interp(inside, depth, speeds)).mean(axis=1)
+
+    speeds = 1 / xp.array([mean_slowness(profile.velocity), mean_slowness(profile.vs)])
     density = gardner(speeds[0]) if profile.density is None else mean(profile.density)
     loss_s = 1000 / (Q_PER_SPEED * speeds[1]) if profile.qs is None else mean(1 / profile.qs)
     loss_p = loss_s / Q_RATIO if profile.qp is None else mean(1 / profile.qp)

@@ -72,8 +72,8 @@ def seismogram(
     count = next_fast_len(math.ceil(1.3 ** math.ceil(math.log(seconds / dt + 2 * lead, 1.3))), real=True)
     if fixed is None:
         held = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (earth, sensors, position)))
-        grid = plan(*held, top, count * dt, math.ceil(WAVENUMBERS * top * count * dt))
-        whole = (seconds == longest) | (_duration(*held, corner) < count * dt)
+        grid = plan(held[0], held[1], held[2], top, count * dt, math.ceil(WAVENUMBERS * top * count * dt))
+        whole = (seconds == longest) | (_duration(held[0], held[1], held[2], corner) < count * dt)
         moment *= jnp.where(whole & (grid.limits.max() <= grid.step * grid.wavenumbers), 1, jnp.nan)
     else:
         grid = plan(*fixed[:3], top, count * dt)
