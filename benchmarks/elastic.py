@@ -22,6 +22,10 @@ FIBRE = (
     "elastic/fibre.h5 --fibre elastic/fibre.path.csv --velocity elastic/true.velocity.csv --depth 1500 2200"
 )
 REAL = "real/{0}/{1}.mseed --stations real/{0}/stations.csv --velocity real/{0}/velocity.csv --depth {2}"
+RIDGE = (
+    "ridge/ridge.mseed --stations ridge/stations.csv --velocity ridge/ridge.P.mod.hdr --datum 0 "
+    "--depth 300 1300"
+)
 OWN = (
     "elastic/example.mseed --stations elastic/example.stations.csv --velocity elastic/wrong.velocity.csv "
     "--depth 800 1600"
@@ -43,6 +47,14 @@ ROWS = {
     "ruhr-2006": (REAL.format("ruhr", 20060708, "300 3000"), "real/ruhr/reference.csv", 600, 0.3),
     "ruhr-2007": (REAL.format("ruhr", 20070618, "300 3000"), "real/ruhr/reference.csv", 600, 0.3),
     "toc2me": (REAL.format("toc2me", 20161104, "2000 4500"), "real/toc2me/reference.csv", 400, 0.25),
+    "bardarbunga": (
+        REAL.format("bardarbunga", 20140824, "0 15000"),
+        "real/bardarbunga/reference.csv",
+        4000,
+        1,
+    ),
+    "hengill": (REAL.format("hengill", 20181230, "0 10000"), "real/hengill/reference.csv", 2000, 0.5),
+    "ridge": (RIDGE, "ridge/ridge.truth.csv", 400, 0.25),
 }
 OWN_ROWS = {
     name: (OWN + option, "elastic/example.truth.csv", 300, 0.25)

@@ -17,15 +17,20 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import chi2
 
 import jaxmse
+from jaxmse._inversion import searching
 from jaxmse._likelihood import catalogue
 from jaxmse._search import leads, proposals
 
 TUNING_SEED, HELD_OUT_SEED = 1, 2
 # Records of each family: in all, and in the daily subset.
 FULL, DAILY = 17, 8
-# Each mechanism: where it is used, its name there, and what it then returns.
-MECHANISMS = {name: (proposals, name, None) for name in ("restart", "merge", "turn", "split", "exchange")}
-MECHANISMS |= {"pair-price": (catalogue, "pair_cost", 0.0), "echo-screen": (leads, "echo_ratio", 0.0)}
+# Each mechanism: where it is used, its name there, and what takes its place.
+MECHANISMS = {
+    name: (proposals, name, lambda *_: None) for name in ("restart", "merge", "turn", "split", "exchange")
+}
+MECHANISMS["pair-price"] = catalogue, "pair_cost", lambda *_: 0.0
+MECHANISMS["echo-screen"] = leads, "echo_ratio", lambda *_: 0.0
+MECHANISMS["inner-loop"] = searching, "focus_with", lambda imaging, _: searching.back_projection(imaging)
 BINS = (0.5, 0.7, 0.9, 0.99, 1.0)
 
 
@@ -103,8 +108,7 @@ def main():
     )
     args = parser.parse_args()
     if args.without:
-        module, function, value = MECHANISMS[args.without]
-        setattr(module, function, lambda *_: value)
+        setattr(*MECHANISMS[args.without])
     jax.config.update("jax_compilation_cache_dir", str(records.CACHE / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     warnings.simplefilter("ignore", jaxmse.ConvergenceWarning)

@@ -12,8 +12,8 @@ from .._search.association import SURE, associate, quiet_density, refitted, stra
 from .cycles import Wanted
 from .shared import UNRESOLVED, shared_step, station_step
 
-# Sources are sought afresh so many times, and each search is followed by so many steps of what they share.
-SEARCHES, STEPS = 2, 3
+# A search is followed by so many steps of what its sources share.
+STEPS = 3
 MOST_SOURCES = 100
 # The first guess at the errors' size counts for so many residuals.
 FIRST_GUESS = 10
@@ -90,15 +90,13 @@ def _step(
 def sources_of(
     forward: ForwardModel, model: OnsetModel, wanted: Wanted
 ) -> tuple[ForwardModel, OnsetModel, list[Located]]:
-    """The sources of a record's onsets, with what they share solved for where that is wanted."""
-    sources: list[Located] = []
-    for _ in range(SEARCHES):
-        sources = associate(model, wanted.progress)
-        for _ in range(STEPS if wanted.stations or wanted.bounds else 0):
-            forward, sources = _step(forward, model, sources, wanted)
-            model = replace(model, medium=forward.medium, calibration=forward.calibration)
-            sources = refitted(model, sources)
-        if not sources:
-            break
-        model = replace(model, strays=strays_beside(model, sources))
-    return forward, model, refitted(model, sources)
+    """The sources of a record's onsets, with what they share solved for where that is wanted.
+
+    The model that is returned no longer counts their onsets as strays, so a second search is sharper.
+    """
+    sources = associate(model, wanted.progress)
+    for _ in range(STEPS if wanted.stations or wanted.bounds else 0):
+        forward, sources = _step(forward, model, sources, wanted)
+        model = replace(model, medium=forward.medium, calibration=forward.calibration)
+        sources = refitted(model, sources)
+    return forward, replace(model, strays=strays_beside(model, sources)), sources

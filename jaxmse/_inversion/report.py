@@ -22,6 +22,9 @@ from .problem import Problem, State
 from .timing import onsets_of
 from .uncertainty import Spread, spread_by_onsets, spread_of
 
+# First motions settle a mechanism if its tensor's mean squared error is under this: about 30 degrees.
+SETTLED = 0.25
+
 
 def _tensor_fields(tensor: np.ndarray, covariance: np.ndarray) -> dict[str, Any]:
     factors = term_factors(2 if len(tensor) == len(TERMS[2]) else 3)
@@ -78,7 +81,7 @@ def _place(forward: ForwardModel, fit: Fit, spread: Spread) -> dict[str, Any]:
     }
 
 
-def _arrivals(model: OnsetModel, fit: Fit, found: Located) -> dict[str, Any]:
+def _arrivals(model: OnsetModel, fit: Fit, found: Located, tensor: np.ndarray) -> dict[str, Any]:
     """An event's measured onsets as fields of `Events`, and all else that they and not J must tell."""
     picked = np.where(found.picks >= 0, 1, np.nan)
     fields = {
@@ -86,9 +89,12 @@ def _arrivals(model: OnsetModel, fit: Fit, found: Located) -> dict[str, Any]:
         "onset_residuals": picked * found.residuals,
         "onset_sigmas": picked * found.sigmas,
     }
-    if fit.located is None and fit.coherence > COHERENT:
+    best, moment = mechanism(model, found)
+    # A ringing pulse also matches the opposite mechanism, half a period away. First motions do not.
+    reversed_ = fit.coherence < 0.5 and best @ tensor < -0.5 and np.trace(moment) < SETTLED
+    if fit.located is None and fit.coherence > COHERENT and not reversed_:
         return fields
-    return fields | _tensor_fields(*mechanism(model, found))
+    return fields | _tensor_fields(best, moment)
 
 
 def _row(
@@ -140,7 +146,12 @@ def outcome(problem: Problem, state: State) -> Outcome:
         else:
             spread = spread_by_onsets(catalogue, model, fit, *errors)
         fields, pulse = _row(problem, catalogue, fit, spread, state.iterate)
-        described.append((fields if model is None else fields | _arrivals(model, fit, onsets[row]), pulse))
+        described.append(
+            (
+                fields if model is None else fields | _arrivals(model, fit, onsets[row], forward.tensor(fit)),
+                pulse,
+            )
+        )
         shared.append(spread.shared)
     rows, pulses = zip(*described)
     events = Events(**{name: np.array([row[name] for row in rows], float)[1:] for name in rows[0]})

@@ -16,7 +16,7 @@ from .._likelihood.arrivals import Located
 from .._likelihood.catalogue import LISTED, Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.unknowns import Fit
-from .._search.association import SURE, claim, odds_in_company
+from .._search.association import SURE, claim, odds_in_company, refitted
 from .._search.distant import PlaneWave, plane_wave
 from .._search.envelopes import Trigger
 from .._search.leads import add_leads, leads_of
@@ -60,14 +60,16 @@ def _sized(
 ) -> State:
     """The state with the likely sources, and with the size and the coda that J gives each where it stands."""
     catalogue, settings = Catalogue(forward), problem.settings
-    likely = [(found, float(own)) for found, own in zip(sources, expit(odds)) if own >= LISTED]
-    # In order of time, so that each is measured above the coda of those before it.
-    for number, (found, probability) in enumerate(sorted(likely, key=lambda pair: pair[0].time)):
-        problem.progress(f"Sizes: {len(likely)} events", number, len(likely))
-        start = by_energy(catalogue, found.position, found.time, float(np.median(found.sigmas)))
-        fit = catalogue.fitted(start, STEPS, moving=False)
+    # All go in roughly first, so that none takes in the waves of the next.
+    for found, probability in zip(sources, expit(odds).tolist()):
+        if probability >= LISTED:
+            start = by_energy(catalogue, found.position, found.time, float(np.median(found.sigmas)))
+            catalogue.add(catalogue.fitted(start._replace(located=found, probability=probability), 0))
+    for number, rough in enumerate(sorted(catalogue.fits, key=lambda fit: fit.time)):
+        problem.progress(f"Sizes: {len(catalogue.fits)} events", number, len(catalogue.fits))
+        fit = catalogue.fitted(catalogue.remove(rough), STEPS, moving=False)
         passes = fit.snr >= (settings.min_snr or 0) and fit.coherence >= settings.min_coherence
-        catalogue.add(fit._replace(located=found, probability=probability * passes))
+        catalogue.add(fit._replace(probability=fit.probability * passes))
     change, calibration = problem.model_change(forward.medium), with_typical_errors(catalogue).calibration
     record = Record(state.iteration + 1, len(catalogue.events), catalogue.misfit(), change)
     return replace(state.holding(catalogue), calibration=calibration, history=(*state.history, record))
@@ -83,8 +85,8 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         state, velocity=problem.settings.update_velocity if velocity is None else velocity
     )
     forward, model, sources = sources_of(problem.catalogue(empty).forward, problem.onset_model(state), wanted)
-    odds = odds_in_company(model, sources)
     if not forward.calibration.by_onsets:
+        odds = odds_in_company(model, sources)
         sure = [
             sources[row]
             for row in np.argsort(-odds)
@@ -97,14 +99,14 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         waveforms = replace(forward.calibration, by_onsets=False, root=None, places=None)
         trial = Catalogue(replace(forward, calibration=waveforms))
         state = _seeded(problem, state, trial, sure[:TRIALS])
-        # Channels whose direction is unknown cannot be coherent yet.
-        least = COHERENT * np.abs(waveforms.polarity).mean()
-        if sum(fit.snr * (fit.coherence - least) for fit in trial.fits) >= 0:
+        if sum(fit.snr * (fit.coherence - COHERENT) for fit in trial.fits) >= 0:
             trial = Catalogue(with_typical_errors(trial), trial.fits)
             return _seeded(problem, state, trial, sure[TRIALS:SEEDS])
         typical = with_typical_errors(trial).calibration.typical
         forward = replace(forward, calibration=replace(forward.calibration, by_onsets=True, typical=typical))
-    return _sized(problem, state, forward, sources, odds)
+    forward, model, sources = sources_of(forward, model, wanted)
+    sources = refitted(model, sources)
+    return _sized(problem, state, forward, sources, odds_in_company(model, sources))
 
 
 def onsets_of(problem: Problem, state: State) -> list[Located]:

@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 from scipy.special import ndtr
-from scipy.stats import qmc
 
 from .._types.events import term_factors
 from .._types.mechanism import double_couple
@@ -14,12 +13,14 @@ from .arrivals import Located, OnsetModel
 MISREAD = 0.15
 # The error of a radiation pattern, over its largest value. Rays bend, and events are misplaced.
 PATTERN_BLUR = 0.25
+DOUBLE_COUPLES = 4000
 
 
 @cache
 def _double_couples() -> np.ndarray:
     """Unit double couples, as the coefficients of the terms, evenly over all orientations."""
-    strike, dip, rake = qmc.Sobol(3, seed=0).random_base2(12).T
+    # Multiples of three irrational numbers fill a cube more evenly than random points do.
+    strike, dip, rake = np.outer(np.sqrt([2, 3, 5]), np.arange(DOUBLE_COUPLES)) % 1
     return double_couple(360 * strike, np.degrees(np.arccos(dip)), 360 * rake) * term_factors(3)
 
 

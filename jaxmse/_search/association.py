@@ -13,8 +13,8 @@ from .probability import QUIET
 
 # The most cells of the coarse search, and the most of cells times arrivals.
 MOST_CELLS, MOST_SUMS = 12_000, 500_000
-# An onset is tried if it is among this strongest share of its station's.
-STRONGEST = 0.15
+# An onset is tried if it is among this strongest share of its station's, at no more than so many stations.
+STRONGEST, MOST_STATIONS = 0.15, 24
 # A source keeps its onsets from these log-odds up. Company may yet make it an event.
 LEAST_ODDS = -4.0
 # From these log-odds a source is sure. This share of events is expected beside such ones.
@@ -110,7 +110,8 @@ def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
     scan, density, sources = _Scan(model), quiet_density(model.medium), list[Located]()
     free = np.isfinite(model.onsets.times[0])
     strongest = model.rates <= STRONGEST * np.max(model.rates * free, axis=1, keepdims=True)
-    stations, numbers = np.nonzero(free & strongest)
+    leading = np.isin(np.arange(len(free)), np.linspace(0, len(free) - 1, MOST_STATIONS).round())
+    stations, numbers = np.nonzero(free & strongest & leading[:, None])
     for done, row in enumerate(np.argsort(-model.onsets.strength[stations, numbers], kind="stable")):
         progress(f"Onsets: {len(sources)} sources", done, len(stations))
         station, onset = stations[row], numbers[row]
