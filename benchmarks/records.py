@@ -288,7 +288,7 @@ def _elastic(family, seed, number, random):
 
 
 def _network(family, seed, number, random):
-    """Twelve stations across 30 km, whose waveforms are nearly all scattered. Every third record is verticals."""
+    """Twelve stations across 30 km, whose waveforms are scattered. Every third record has verticals only."""
     site, dt, band = _random("network", seed, number % SITES), 0.02, (2.0, 16.0)
     earth = gradient.Earth(site.uniform(3800, 4800), (0, 0, site.uniform(0.1, 0.2)), site.uniform(1.7, 1.8))
     stations = np.pad(gradient.spiral(12, 15e3, site), ((0, 0), (0, 1)))

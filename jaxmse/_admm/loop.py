@@ -1,6 +1,6 @@
 """Algorithm 1."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .choices import Choices
 from .imaging import focus
@@ -16,7 +16,8 @@ def locate_sources(system: System, state: Iterate, choices: Choices) -> Iterate:
     state = focus(system, state, choices)  # lines 3 and 5-8
     state = pick(system, state, choices)  # line 9
     state = fit_wavefields(system, state, choices)  # line 10
-    return without_faint_events(state, choices)
+    fewer = without_faint_events(system, state, choices)
+    return state if len(fewer.positions) == len(state.positions) else fit_wavefields(system, fewer, choices)
 
 
 def correct_model(system: System, state: Iterate, choices: Choices) -> Iterate:
@@ -25,17 +26,26 @@ def correct_model(system: System, state: Iterate, choices: Choices) -> Iterate:
     return ascend(system, state)  # line 12
 
 
-def has_converged(before: Iterate, after: Iterate, choices: Choices) -> bool:
-    """Line 4: whether an iteration changed the misfit by less than the tolerance."""
-    return bool(abs(before.misfit - after.misfit) < choices.tolerance * before.misfit)
+def has_converged(misfits: Sequence[float], choices: Choices) -> bool:
+    """Line 4: whether the last iteration changed the misfit by under the tolerance of what all have.
+
+    The first steps are the shortest, since the multipliers begin at zero.
+    """
+    return len(misfits) > 2 and abs(misfits[-2] - misfits[-1]) < choices.tolerance * abs(
+        misfits[0] - misfits[-1]
+    )
 
 
 def iterate(system: System, choices: Choices = Choices()) -> Iterator[Iterate]:  # noqa: B008
     """The state of each outer iteration, after line 10. There is one, unless the velocity is updated."""
     state = locate_sources(system, start(system), choices)
+    misfits = [float(state.misfit)]
     yield state
-    for _ in range(choices.max_iterations - 1 if choices.update_velocity else 0):
-        before, state = state, locate_sources(system, correct_model(system, state, choices), choices)
+    while (
+        choices.update_velocity
+        and len(misfits) < choices.max_iterations
+        and not has_converged(misfits, choices)
+    ):
+        state = locate_sources(system, correct_model(system, state, choices), choices)
+        misfits.append(float(state.misfit))
         yield state
-        if has_converged(before, state, choices):
-            return

@@ -31,13 +31,27 @@ def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterat
     )
 
 
-def without_faint_events(state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
-    """The state without the events to which line 10 gave a small signature, as it does to a false peak."""
-    sizes = np.linalg.norm(np.asarray(state.signatures, complex), axis=0)
-    kept = sizes >= choices.least_signature * sizes.max(initial=0)
-    return replace(
-        state,
-        positions=state.positions[kept],
-        tensors=state.tensors[kept],
-        signatures=state.signatures[:, kept],
+def _own_signatures(responses: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The size in the data of the part of each event's signature that no other event could stand in for."""
+    inverse = np.linalg.inv(responses.conj().mT @ responses + 1e-6 * np.eye(responses.shape[-1]))
+    signatures = (inverse @ responses.conj().mT @ data[..., None])[..., 0]
+    return np.sqrt(np.sum(np.abs(signatures) ** 2 / np.diagonal(inverse, axis1=1, axis2=2).real, axis=0))
+
+
+def without_faint_events(system: System, state: Iterate, choices: Choices) -> Iterate:
+    """The state without the events to which line 10 gave a small signature, as it does to a false peak.
+
+    They go one by one, since close peaks can share large signatures that cancel.
+    """
+    responses, data = np.asarray(state.responses, complex), np.asarray(system.data, complex)
+    responses = responses / np.linalg.norm(responses, axis=1, keepdims=True)
+    kept, largest = (
+        np.arange(len(state.positions)),
+        np.linalg.norm(data.conj()[:, None] @ responses, axis=0).max(initial=0),
     )
+    while len(kept) > 1:
+        sizes = _own_signatures(responses[..., kept], data)
+        if sizes.min() >= choices.least_signature * largest:
+            break
+        kept = np.delete(kept, sizes.argmin())
+    return replace(state, positions=state.positions[kept], tensors=state.tensors[kept])

@@ -63,7 +63,7 @@ class Iterate:
     wave_multiplier, data_multiplier: v / lambda, like the wavefields, and w / mu, like the data.
     image: the inner loop's sparse source, on the brightest nodes of the lattice.
     positions, tensors: Phi, as a row of each for every event. A monopole has one term.
-    signatures: s, as (frequency, event).
+    signatures: s, as (frequency, event). `responses` are G Phi, as (frequency, receiver, event).
     gram: G G^H, with G = P A^-1. It scales the penalty of line 10, and preconditions its solve.
     misfit: |G Phi s - d|^2 / |d|^2 for the best signatures, in the model that line 10 had.
     converged: whether every solve so far has.
@@ -78,6 +78,7 @@ class Iterate:
     tensors: Array
     signatures: Array
     image: SourceImage | None = None
+    responses: Array = None
     gram: Array = None
     misfit: Array = 1.0
     converged: Array = True

@@ -44,15 +44,18 @@ def _solved(system: System, state: Iterate, penalty_ratio: Array, preconditioner
             tolerance=TOLERANCE if state.model.dtype == jnp.float32 else None,
         )
         left = (data - heard.columns @ (heard.fitting @ data)) / size
-        return found, jnp.sum(left.real**2 + left.imag**2)
+        return found, heard.columns, jnp.sum(left.real**2 + left.imag**2)
 
     multipliers = state.wave_multiplier, state.data_multiplier
-    found, left = jax.lax.map(one, (system.stencils, system.weights, system.data, *multipliers, state.gram))
+    found, responses, left = jax.lax.map(
+        one, (system.stencils, system.weights, system.data, *multipliers, state.gram)
+    )
     return replace(
         state,
         wavefields=found.wavefield,
         source=jnp.moveaxis(events @ found.signatures.T, -1, 0),
         signatures=found.signatures,
+        responses=responses,
         misfit=left.sum() / jnp.sum(jnp.abs(system.data / size) ** 2),
         converged=state.converged & found.converged.all(),
     )

@@ -76,7 +76,7 @@ def _status(problem: "Problem", state: "State", found: Iterate) -> str:
     settings = problem.settings
     if not settings.update_velocity or not len(found.positions):
         return "picked the image's peaks"
-    if state.iterate is not None and has_converged(state.iterate, found, settings):
+    if has_converged([*(record.misfit for record in state.history), float(found.misfit)], settings):
         return "converged"
     return "reached max_iterations" if state.iteration + 1 >= settings.max_iterations else "running"
 

@@ -76,7 +76,7 @@ class OnsetModel:
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """For each onset, how many strays a second are at least as strong: half at its station, half at any."""
+        """For each onset, the rate of strays at least as strong: the mean of its station's and of any."""
         strength, stations = self.onsets.strength, len(self.strays)
         order = np.argsort(-strength, axis=1, kind="stable")
         running = np.cumsum(np.take_along_axis(self.strays, order, 1), axis=1)

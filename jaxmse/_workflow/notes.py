@@ -68,8 +68,8 @@ def method_notes(
     notes = []
     if not settings.verify or settings.algorithm == "admm":
         notes.append(
-            "Every peak of the image is an event where it stands, as in the paper (AS_PRINTED). Nothing checks it against "
-            "the traces, so events may be false or misplaced."
+            "Every peak of the image is an event where it stands, as in the paper (AS_PRINTED). Nothing "
+            "checks it against the traces, so events may be false or misplaced."
         )
     if settings.coupling == "mean":
         notes.append(
@@ -105,5 +105,5 @@ def distant_notes(parts: list[tuple[Window, Outcome]], dt: float, span: float) -
         for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)])
         if time - before > span
     ]
-    note = "Waves from beyond the region, such as a distant earthquake's, crossed the array at {}, and are not listed."
-    return [note.format(_listed(described))] if described else []
+    note = "Waves from beyond the region, such as a distant earthquake's, crossed the array at"
+    return [f"{note} {_listed(described)}, and are not listed."] if described else []

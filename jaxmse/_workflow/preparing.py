@@ -82,7 +82,7 @@ def spread_profile(
     region: Any = None,
     ground: float = 0.0,
 ) -> VelocityModel:
-    """A layered model under an array, from the `ground` down. Without `depth`, it is as deep as the array is wide."""
+    """A layered model from the `ground` down. Without `depth`, it is as deep as the array is wide."""
     low, high = receivers.min(axis=0), receivers.max(axis=0)
     aperture = float((high - low).max())
     wavelength = profile.velocity.max() / top_frequency

@@ -22,7 +22,7 @@ VP_OVER_VS = 3**0.5
 
 
 def needs_rays(recording: Recording, model: Any, band: Any, options: dict[str, Any]) -> bool:
-    """Whether these are verticals whose wave solve would not fit, or not pay. Acoustic options rule it out."""
+    """Whether these are verticals whose wave solve would not fit or pay, with no acoustic option."""
     verticals = (recording.upright or recording.component == "vertical") and recording.receivers.shape[1] == 3
     if not verticals or options.keys() - {"depth", "region"} or getattr(model, "ndim", 3) != 3:
         return False

@@ -36,7 +36,9 @@ def test_multipliers_ascend_by_the_constraints_violations(posed):
     system, state = posed
     shape, (u, b, v) = system.mesh.shape, random_field((3, *state.wavefields.shape)).astype(np.complex64)
     found = admm.ascend(system, dataclasses.replace(state, wavefields=u, source=b, wave_multiplier=v))
-    operator = Helmholtz(jax.tree.map(lambda leaf: leaf[3], system.stencils), system.on_mesh(state.model))
+    operator = Helmholtz(
+        jax.tree.map(lambda leaf: jnp.asarray(leaf[3]), system.stencils), system.on_mesh(state.model)
+    )
     violation = dense(jax.jit(operator), shape) @ u[3].ravel() - b[3].ravel()
     assert relative((found.wave_multiplier - v)[3].ravel(), violation) < 1e-4
     recorded = system.weights[3] * (dense(system.receivers.sample, shape) @ u[3].ravel())

@@ -181,7 +181,7 @@ def test_profile_from_sea_level_is_pointed_out():
     for top, noted in (-100, True), (0, False):
         profile = jaxmse.VelocityProfile([top, 900], [3000, 4000])
         notes = choose_physics(verticals(traces()), profile, (2, 10), jaxmse.Settings(), {}).notes
-        assert any("add 100 m" in note for note in notes) == noted
+        assert any("at 100 m. Give --datum 0" in note for note in notes) == noted
 
 
 def test_speed_with_no_unit_beside_feet_is_refused():

@@ -45,7 +45,8 @@ def test_every_type_gives_the_same_model(tmp_path, kind, numbers, dtype):
     "transform",
     [
         "SIMPLE LatOrig 46.2  LongOrig -122.2  RotCW 30.0",
-        "LAMBERT RefEllipsoid WGS-84  LatOrig 46.2  LongOrig -122.2  FirstStdParal 46  SecondStdParal 47  RotCW 30",
+        "LAMBERT RefEllipsoid WGS-84 LatOrig 46.2 LongOrig -122.2 FirstStdParal 46 SecondStdParal 47"
+        " RotCW 30",
         "TRANS_MERC RefEllipsoid GRS-80  LatOrig 46.2  LongOrig -122.2  RotCW 30",
         "AZIMUTHAL_EQUIDIST RefEllipsoid WGS-84  LatOrig 46.2  LongOrig -122.2  RotCW 30",
     ],

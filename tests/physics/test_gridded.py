@@ -55,7 +55,8 @@ def test_layers_given_as_a_grid_agree_with_the_layered_physics():
     media = [elastic_medium(model, array(None), BAND, **BOX) for model in models]
     for source in SOURCES[:4]:
         gridded, layered = (one.linearise(source - one.origin, np.ones(6)) for one in media)
-        assert gridded.arrivals == pytest.approx(layered.arrivals, abs=1e-3)
+        # The layered physics cuts a gradient into steps.
+        assert gridded.arrivals == pytest.approx(layered.arrivals, rel=3e-3)
         assert relative(gridded.response[..., 0], layered.response[..., 0]) < 0.1
 
 

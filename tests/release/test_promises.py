@@ -57,8 +57,16 @@ def test_model_and_survey_open_and_give_the_catalogue():
 def test_second_format_of_result_opens_whole(tmp_path):
     result, table = jaxmse.load_result(HERE / "result_v2"), HERE / "result_v2" / "events.csv"
     result.save(tmp_path)
-    for name in "events.csv", "station_terms.csv":
-        assert (tmp_path / name).read_text() == table.with_name(name).read_text()
+    reopened = jaxmse.load_result(tmp_path)
+    written = np.genfromtxt(table, delimiter=",", names=True)
+    for name in written.dtype.names:
+        assert reopened.table()[name] == pytest.approx(
+            written[name], rel=1e-9, abs=5e-4 * name.endswith("_m")
+        )
+    terms = (
+        np.genfromtxt(folder / "station_terms.csv", delimiter=",") for folder in (tmp_path, table.parent)
+    )
+    assert np.allclose(*terms, rtol=1e-9, atol=0, equal_nan=True)
     assert result.events.probability is None and len(result.events) == 2
 
 

@@ -122,11 +122,11 @@ def read_model(
 ) -> Any:
     """Read velocity in m/s. A grid gives a `VelocityModel`; a table or one number gives a `VelocityProfile`.
 
-    Grids are .npz (`velocity`, `spacing` and any `vs`), NonLinLoc's NAME.P.mod.hdr, or .npy, SEG-Y or raw floats with `spacing` stated: one
-    value, or one for each of x, (y,) z. Raw floats also need `shape`, (nz, nx) or (nz, ny, nx). `order` is
-    "F" if depth varies fastest, or is an array's last axis. `origin` is the first node's position. A table of
-    x, z and velocity is a grid too. A LAS sonic log is a profile, as are the layers of NonLinLoc, TauP
-    (.nd, .tvel), VELEST (.mod) and HYPO71 (.crh).
+    Grids are .npz (`velocity`, `spacing` and any `vs`), NonLinLoc's NAME.P.mod.hdr, or .npy, SEG-Y or raw
+    floats with `spacing` stated: one value, or one for each of x, (y,) z. Raw floats also need `shape`,
+    (nz, nx) or (nz, ny, nx). `order` is "F" if depth varies fastest, or is an array's last axis. `origin` is
+    the first node's position. A table of x, z and velocity is a grid too. A LAS sonic log is a profile, as
+    are the layers of NonLinLoc, TauP (.nd, .tvel), VELEST (.mod) and HYPO71 (.crh).
 
     >>> read_model(2500.0).velocity.tolist()
     [2500.0]

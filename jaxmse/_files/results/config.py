@@ -31,9 +31,8 @@ def _lines(values: dict[str, Any], prefix: str = "") -> list[str]:
             tomli_w.dumps({"": part if isinstance(part, bool | int | float) else str(part)}) for part in parts
         ]
         joined = ", ".join(text.partition(" = ")[2].strip() for text in texts)
-        lines.append(
-            f"{prefix}{FLAGS.get(name, name).replace('_', '-')} = {f'[{joined}]' if parts is value else joined}"
-        )
+        key, written = FLAGS.get(name, name).replace("_", "-"), f"[{joined}]" if parts is value else joined
+        lines.append(f"{prefix}{key} = {written}")
     return lines
 
 

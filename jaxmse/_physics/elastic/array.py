@@ -29,8 +29,8 @@ class ArrayMedium(Medium):
     """P and S waves in the earth `start`, under one array. `box` is where events are sought, on the map.
 
     The array is a recording whose traces are not used. Of a fibre, each of its channels averages a row
-    of `groups`. `limits` is the band, and `change` that of the speeds. If it `sorts`, its channels are in order
-    of place, and otherwise in the recording's.
+    of `groups`. `limits` is the band, and `change` that of the speeds. If it `sorts`, its channels are in
+    order of place, and otherwise in the recording's.
     """
 
     start: Any

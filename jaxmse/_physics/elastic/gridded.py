@@ -90,7 +90,7 @@ class GriddedMedium(ArrayMedium):
         return {}
 
     def _shares(self, length: float | None) -> tuple[Modes, np.ndarray]:
-        """The modes of a correlation length, and their means along the rays, (x, y, z, phase, point, mode)."""
+        """A correlation length's modes, and their means along the rays, (x, y, z, phase, point, mode)."""
         if length not in self._known_shares:
             (paths, times), held = self._rays, np.vstack([self.box, self.tables.points])
             box = np.array([held.min(axis=0), held.max(axis=0)])
@@ -182,7 +182,7 @@ class GriddedMedium(ArrayMedium):
     def with_change(
         self, unknowns: np.ndarray, length: float | None, bounds: tuple[float, float]
     ) -> "GriddedMedium":
-        """The medium for values of the unknowns of `delay_kernel`, scaled down if Vp would leave its bounds."""
+        """The medium for values of the unknowns of `delay_kernel`, scaled down to keep Vp in bounds."""
         change, start = unknowns.reshape(2, -1), self.start.model.velocity
         wanted = self._on_nodes(change[0], length)
         room = np.log(np.where(wanted > 0, bounds[1], bounds[0]) / start)

@@ -41,7 +41,7 @@ def _guessed_duration(earth: Earth, sensors: Sensors, longest: float) -> float:
 
 
 def _fading(share: np.ndarray) -> np.ndarray:
-    """The filter at complex shares of the top frequency. At real ones, undamping would distort its ringing."""
+    """The filter at complex shares of the top frequency. At real ones, undamping would distort it."""
     left = 5 * (1 - share)
     return np.where((left.real > 0) & (left.real < 1), np.sin(np.pi / 2 * left) ** 2, left.real >= 1)
 

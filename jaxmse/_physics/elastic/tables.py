@@ -1,4 +1,4 @@
-"""First arrivals in a gridded earth. By reciprocity, one eikonal solve from a sensor gives them everywhere."""
+"""First arrivals in a gridded earth. By reciprocity, one eikonal solve from a sensor gives them all."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,7 +53,7 @@ class RayTables(NamedTuple):
     """For each phase and sensor's point, on nodes (x, y, z) that fill a `box` and one node around it.
 
     slowness (x, y, z, phase, point): the traveltime over the straight distance, which is smooth.
-    bends (x, y, z, phase, point, step, axis): on fewer nodes, the ray less the straight line, over its length.
+    bends (x, y, z, phase, point, step, axis): on fewer nodes, the ray less its chord, over that length.
     """
 
     box: np.ndarray
