@@ -23,7 +23,7 @@ class Choices:
     active_nodes: int | None = 1500
     compensate: bool = True
     peak_finder: PeakFinder = find_peaks
-    least_signature: float = 0.2
+    least_signature: float = 0.25
     wave_penalty_ratio: float = 0.1
     preconditioner: Preconditioner = gram_preconditioner
     update_velocity: bool = False

@@ -16,8 +16,7 @@ def locate_sources(system: System, state: Iterate, choices: Choices) -> Iterate:
     state = focus(system, state, choices)  # lines 3 and 5-8
     state = pick(system, state, choices)  # line 9
     state = fit_wavefields(system, state, choices)  # line 10
-    fewer = without_faint_events(system, state, choices)
-    return state if len(fewer.positions) == len(state.positions) else fit_wavefields(system, fewer, choices)
+    return without_faint_events(system, state, choices)
 
 
 def correct_model(system: System, state: Iterate, choices: Choices) -> Iterate:

@@ -18,7 +18,7 @@ from .choices import Choices
 from .state import Iterate, System
 
 # A regularizer of weight one removes detail that is smaller than about this many shortest wavelengths.
-DETAIL = 0.4
+DETAIL = 0.1
 # Curvature below this share of the mean is rounding. It is always added.
 LEAST_DAMPING = 1e-3
 # By default the velocity may go this factor beyond the starting model's range.

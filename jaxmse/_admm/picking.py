@@ -31,27 +31,27 @@ def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterat
     )
 
 
-def _own_signatures(responses: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """The size in the data of the part of each event's signature that no other event could stand in for."""
-    inverse = np.linalg.inv(responses.conj().mT @ responses + 1e-6 * np.eye(responses.shape[-1]))
-    signatures = (inverse @ responses.conj().mT @ data[..., None])[..., 0]
-    return np.sqrt(np.sum(np.abs(signatures) ** 2 / np.diagonal(inverse, axis1=1, axis2=2).real, axis=0))
+def damped_signatures(system: System, state: Iterate, damping: float) -> np.ndarray:
+    """s by least squares, with a `damping` that is a share of each event's own power."""
+    responses, data = np.asarray(state.responses, complex), np.asarray(system.data, complex)
+    gram = responses.conj().mT @ responses
+    damped = gram * (1 + damping * np.eye(gram.shape[-1]))
+    return np.linalg.solve(damped, responses.conj().mT @ data[..., None])[..., 0]
 
 
 def without_faint_events(system: System, state: Iterate, choices: Choices) -> Iterate:
     """The state without the events to which line 10 gave a small signature, as it does to a false peak.
 
-    They go one by one, since close peaks can share large signatures that cancel.
+    The wavefields and the source stay those of all peaks.
     """
-    responses, data = np.asarray(state.responses, complex), np.asarray(system.data, complex)
-    responses = responses / np.linalg.norm(responses, axis=1, keepdims=True)
-    kept, largest = (
-        np.arange(len(state.positions)),
-        np.linalg.norm(data.conj()[:, None] @ responses, axis=0).max(initial=0),
+    sizes = np.linalg.norm(np.asarray(state.signatures, complex), axis=0)
+    kept = sizes >= choices.least_signature * sizes.max(initial=0)
+    if kept.all():
+        return state
+    fewer = replace(
+        state,
+        positions=state.positions[kept],
+        tensors=state.tensors[kept],
+        responses=state.responses[..., kept],
     )
-    while len(kept) > 1:
-        sizes = _own_signatures(responses[..., kept], data)
-        if sizes.min() >= choices.least_signature * largest:
-            break
-        kept = np.delete(kept, sizes.argmin())
-    return replace(state, positions=state.positions[kept], tensors=state.tensors[kept])
+    return replace(fewer, signatures=damped_signatures(system, fewer, 1e-6))

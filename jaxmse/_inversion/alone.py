@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._admm.loop import correct_model, has_converged, locate_sources
+from .._admm.picking import damped_signatures
 from .._admm.state import NODES_PER_WAVELENGTH, Iterate, System, spectra, start, system_of
 from .._likelihood.catalogue import Catalogue
 from .._physics.acoustic.mesh import design_mesh
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 # The steps hold about so many copies of G on the lattice, and of one frequency's fields on the mesh.
 TABLES, FIELDS = 4, 8
+# Close peaks can share large signatures that cancel. For their times, those are damped by this share.
+CROSSTALK = 0.1
 
 
 def can_run(shape: Any) -> bool:
@@ -58,7 +61,11 @@ def posed(problem: "Problem") -> System:
 def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     """A source at each of the events' places. The record, unlike its frequencies, says in which period."""
     catalogue = problem.catalogue(replace(state, fits=(), unlisted=()))
-    signatures, tiling, medium = np.asarray(found.signatures, complex), problem.traces.tiling, state.survey
+    signatures, tiling, medium = (
+        damped_signatures(problem.system, found, CROSSTALK),
+        problem.traces.tiling,
+        state.survey,
+    )
     lags = np.arange(0, medium.period, tiling.interval / 4)
     peaks = lags[np.abs(tiling.delays(lags).conj() @ signatures).argmax(axis=0)]
     periods = medium.period * np.arange(

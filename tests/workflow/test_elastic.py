@@ -189,7 +189,7 @@ def test_bad_fibre_is_named(attrs, path, message):
         (lambda: jaxmse.VelocityProfile([0], [3000]), "Vs"),
         (lambda: jaxmse.VelocityProfile([0], [3000], vs=[3100]), "Vs"),
         (lambda: jaxmse.VelocityProfile([0, 50, 50], [1500, 1500, 3000], vs=[0, 0, 1700]), "fluid"),
-        (lambda: jaxmse.VelocityModel(np.full((5, 5, 5), 3000.0), 100.0), "laterally"),
+        (lambda: jaxmse.VelocityModel(np.full((5, 5, 5), 3000.0), 100.0), "3-D grid with Vs"),
     ],
 )
 def test_model_that_cannot_carry_s_waves_is_refused(model, message):

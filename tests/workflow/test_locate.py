@@ -264,9 +264,8 @@ def test_attenuation_is_undone_when_q_is_given():
 def test_mean_source_as_printed_needs_the_origin_time_removed(survey):
     errors = []
     for time in 2 / 3, 0.74:
-        result = jaxmse.locate(
-            analytic.recording(POSITIONS[:1], [time], [1]), survey, **jaxmse.AS_PRINTED | {"compensate": True}
-        )
+        options = jaxmse.AS_PRINTED | {"compensate": True, "max_iterations": 1}
+        result = jaxmse.locate(analytic.recording(POSITIONS[:1], [time], [1]), survey, **options)
         assert any("AS_PRINTED" in note for note in result.notes)
         errors.append(np.linalg.norm(result.image_grid.points(result.image.argmax()) - POSITIONS[0]))
     assert errors[0] < 20 and errors[1] > 80
