@@ -82,6 +82,7 @@ def test_sharded_run_finds_the_same_events(command, survey, processes):
     assert analytic.distances(sharded, alone.events.positions).max() < 0.01
 
 
+@pytest.mark.slow
 def test_closed_pipe_does_not_cost_the_result(command):
     arguments = [sys.executable, "-m", "jaxmse", "locate", "two.npz", *command, "--out", "out"]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as run:

@@ -25,6 +25,7 @@ def shaken(position, stations=fullspace.STATIONS[:3]):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_elastic_simulate_passes_through_jit_and_vmap_and_has_the_stations_gradient():
     batched = jax.jit(jax.vmap(shaken))(fullspace.POSITIONS)
     assert relative(batched[1], shaken(fullspace.POSITIONS[1])) < 0.01
@@ -52,6 +53,7 @@ def test_acoustic_simulate_has_the_receivers_gradient():
     assert slope == pytest.approx(difference, rel=0.02)
 
 
+@pytest.mark.slow
 def test_image_follows_the_traces_under_grad(survey):
     recording, moved = (analytic.recording([POSITIONS[0] + [0, down]], [0.35], [1]) for down in (0, 1))
 

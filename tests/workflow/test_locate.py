@@ -117,6 +117,7 @@ def test_reflector_that_the_model_lacks_makes_no_event(survey):
     assert distances(jaxmse.locate(recording, survey), event.positions).max() < 3
 
 
+@pytest.mark.slow
 def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
     clean, squares = analytic.recording(noise=0.01), []
     for delays in np.random.default_rng(0).normal(0, 0.006, (8, 24, 1)):
@@ -261,6 +262,7 @@ def test_attenuation_is_undone_when_q_is_given():
     assert with_q == pytest.approx(1, abs=0.1) and without < 0.75
 
 
+@pytest.mark.slow
 def test_mean_source_as_printed_needs_the_origin_time_removed(survey):
     errors = []
     for time in 2 / 3, 0.74:
@@ -271,6 +273,7 @@ def test_mean_source_as_printed_needs_the_origin_time_removed(survey):
     assert errors[0] < 20 and errors[1] > 80
 
 
+@pytest.mark.slow
 def test_velocity_update_removes_part_of_a_false_anomaly():
     z, x = np.mgrid[0:330:10, 0:610:10]
     start = jaxmse.VelocityModel(2000 + 250 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 45**2), 10.0)
@@ -377,6 +380,7 @@ class HalfSolver(jaxmse.BlockTridiagonal):
         return super().solve(factors, sources) / 2
 
 
+@pytest.mark.slow
 def test_pair_without_noise_leaves_no_faint_ghosts(survey):
     positions = np.array([[250.0, 200], [350, 200]])
     recording = jaxmse.simulate(

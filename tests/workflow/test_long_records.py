@@ -30,6 +30,7 @@ def test_events_on_window_edges_are_reported_once(survey, long):
     assert result.events.times == pytest.approx(times, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_interrupted_run_resumes_to_the_same_catalogue(survey, long, tmp_path):
     whole, calls = jaxmse.locate(long[0], survey), []
 
@@ -52,6 +53,7 @@ def test_interrupted_run_resumes_to_the_same_catalogue(survey, long, tmp_path):
     assert len(calls) == whole.settings["windows"]
 
 
+@pytest.mark.slow
 def test_saved_windows_are_named_by_deep_layers_and_by_azimuths(tmp_path):
     def name(deep=4000, oriented=True):
         recording = dataclasses.replace(fullspace.recording(), oriented=(oriented, oriented, True) * 9)

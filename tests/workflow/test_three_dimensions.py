@@ -12,6 +12,7 @@ RECEIVERS = np.array(
 POSITION = np.array([[172.0, 231.0, 190.0]])
 
 
+@pytest.mark.slow
 def test_layered_solves_match_full_ones_in_a_layered_model():
     velocity = np.broadcast_to(np.interp(np.arange(16), [4, 8], [2000, 2600])[:, None, None], (16, 21, 21))
     options = {"band": (8, 20), "source": "tensor", "frequency_count": 8, "points_per_wavelength": 6}
@@ -33,6 +34,7 @@ def test_green_functions_reach_every_corner_of_the_search(ndim, depth):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_strike_slip_under_an_areal_array_from_one_velocity(tmp_path):
     tensor = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]) / 2**0.5
     recording = analytic.recording(
@@ -46,6 +48,7 @@ def test_strike_slip_under_an_areal_array_from_one_velocity(tmp_path):
     assert (tmp_path / "velocity.npz").stat().st_size < 10_000
 
 
+@pytest.mark.slow
 def test_array_on_a_line_leaves_terms_across_it_unconstrained():
     line = np.array([[x, 200.0 + 4 * (-1) ** n, 10.0] for n, x in enumerate(np.linspace(20, 580, 16))])
     recording = analytic.recording(
@@ -56,6 +59,7 @@ def test_array_on_a_line_leaves_terms_across_it_unconstrained():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_velocity_update_in_three_dimensions():
     z, y, x = np.mgrid[0:300:20, 0:420:20, 0:420:20]
     start = jaxmse.VelocityModel(
