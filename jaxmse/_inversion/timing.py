@@ -33,13 +33,17 @@ TRIALS, SEEDS = 3, 12
 
 
 def may_go_by_onsets(problem: Problem, state: State) -> bool:
-    """Whether onsets place the events, or may yet. Times alone cannot place them about a line of sensors."""
+    """Whether onsets place the events, or may yet.
+
+    Times alone cannot place them about a line or a plane of sensors, nor tell P from S on a fibre.
+    """
     calibration, medium = state.calibration or problem.calibration, state.survey
     if calibration.by_onsets is not None:
         return bool(calibration.by_onsets)
     ambiguous = medium.in_line or len(medium.symmetric(medium.bounds.mean(axis=0) / 2)) > 0
     searching = problem.settings.verify and problem.shots is None and not (state.fits or state.onsets_tried)
-    return medium.upward is not None and searching and not ambiguous
+    has_sensors = medium.upward is not None and problem.recording.gauge_length is None
+    return has_sensors and searching and not ambiguous
 
 
 def _seeded(problem: Problem, state: State, catalogue: Catalogue, sources: list[Located]) -> State:
@@ -87,11 +91,10 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
     forward, model, sources = sources_of(problem.catalogue(empty).forward, problem.onset_model(state), wanted)
     if not forward.calibration.by_onsets:
         odds = odds_in_company(model, sources)
-        sure = [
-            sources[row]
-            for row in np.argsort(-odds)
-            if odds[row] > SURE and not plane_wave(model, sources[row])
-        ]
+        strongest = [sources[row] for row in np.argsort(-odds) if odds[row] > SURE]
+        waves = [plane_wave(model, found) for found in strongest]
+        sure = [found for found, wave in zip(strongest, waves) if wave is None]
+        state = replace(state, distant=tuple(filter(None, waves)))
         if not sure:
             # Onsets are not tried on this record again, but may be on another.
             return replace(state, onsets_tried=True)
@@ -134,4 +137,4 @@ def without_distant(problem: Problem, state: State) -> State:
         else:
             distant[wave] = fit._replace(probability=0.0)
     unlisted = (*state.unlisted, *distant.values())
-    return replace(state, fits=tuple(local), unlisted=unlisted, distant=tuple(distant) or state.distant)
+    return replace(state, fits=tuple(local), unlisted=unlisted, distant=(*state.distant, *distant))
