@@ -26,13 +26,12 @@ def correct_model(system: System, state: Iterate, choices: Choices) -> Iterate:
 
 
 def has_converged(misfits: Sequence[float], choices: Choices) -> bool:
-    """Line 4: whether the last iteration changed the misfit by under the tolerance of what all have.
+    """Line 4: whether the last two iterations lowered the misfit by under the tolerance of what all have.
 
-    The first steps are the shortest, since the multipliers begin at zero.
+    The first steps are the shortest, since the multipliers begin at zero, and the peaks come and go.
     """
-    return len(misfits) > 2 and abs(misfits[-2] - misfits[-1]) < choices.tolerance * abs(
-        misfits[0] - misfits[-1]
-    )
+    least = min(misfits)
+    return len(misfits) > 3 and min(misfits[:-2]) - least < choices.tolerance * (misfits[0] - least + 1e-9)
 
 
 def iterate(system: System, choices: Choices = Choices()) -> Iterator[Iterate]:  # noqa: B008

@@ -9,6 +9,9 @@ from .._types.image import SourceImage
 from .choices import Choices
 from .state import Iterate, System
 
+# Close peaks can share large signatures that cancel. Damped by this share, they do not.
+CROSSTALK = 0.1
+
 
 def _centre(image: SourceImage, peak: np.ndarray, reach: float) -> np.ndarray:
     """A source between nodes lights those around it, and their centroid finds it."""
@@ -31,7 +34,7 @@ def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterat
     )
 
 
-def damped_signatures(system: System, state: Iterate, damping: float) -> np.ndarray:
+def damped_signatures(system: System, state: Iterate, damping: float = CROSSTALK) -> np.ndarray:
     """s by least squares, with a `damping` that is a share of each event's own power."""
     responses, data = np.asarray(state.responses, complex), np.asarray(system.data, complex)
     gram = responses.conj().mT @ responses
@@ -44,7 +47,7 @@ def without_faint_events(system: System, state: Iterate, choices: Choices) -> It
 
     The wavefields and the source stay those of all peaks.
     """
-    sizes = np.linalg.norm(np.asarray(state.signatures, complex), axis=0)
+    sizes = np.linalg.norm(damped_signatures(system, state), axis=0)
     kept = sizes >= choices.least_signature * sizes.max(initial=0)
     if kept.all():
         return state

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 # The steps hold about so many copies of G on the lattice, and of one frequency's fields on the mesh.
 TABLES, FIELDS = 4, 8
-# Close peaks can share large signatures that cancel. For their times, those are damped by this share.
-CROSSTALK = 0.1
 
 
 def can_run(shape: Any) -> bool:
@@ -47,9 +45,10 @@ def require_affordable(setup: Setup) -> None:
 
 
 def posed(problem: "Problem") -> System:
-    """The problem's system. Dead channels are left out, and loud ones turned down."""
+    """The problem's system. Dead channels are left out, loud ones turned down, and the spectra whitened."""
     survey, recording, weights = problem.survey, problem.recording, problem.traces.weights
     data = spectra(np.asarray(recording.traces, float), recording.dt, survey.frequencies) * weights
+    data *= problem.traces.whitening[:, None]
     delays = survey.statics(recording) + problem.calibration.delays[0]
     gains = np.exp(problem.calibration.gains) * np.where(problem.calibration.polarity < 0, -1, 1)
     scale = weights.max() or 1
@@ -62,7 +61,7 @@ def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     """A source at each of the events' places. The record, unlike its frequencies, says in which period."""
     catalogue = problem.catalogue(replace(state, fits=(), unlisted=()))
     signatures, tiling, medium = (
-        damped_signatures(problem.system, found, CROSSTALK),
+        damped_signatures(problem.system, found),
         problem.traces.tiling,
         state.survey,
     )
@@ -71,11 +70,13 @@ def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     periods = medium.period * np.arange(
         -np.ceil(medium.traveltime / medium.period), problem.recording.duration / medium.period
     )
-    for row in np.argsort(-np.linalg.norm(signatures, axis=0)):
-        position = np.asarray(found.positions[row], float)
-        pulse = best([matched(catalogue, position, time) for time in peaks[row] + periods])
+    pulses = [
+        best([matched(catalogue, position, time) for time in peak + periods])
+        for position, peak in zip(np.asarray(found.positions, float), peaks)
+    ]
+    for pulse in sorted(pulses, key=lambda pulse: -pulse.gain):
         if pulse.gain > 0:
-            catalogue.add(catalogue.fitted(pulse, moving=False, plain=True))
+            catalogue.add(catalogue.fitted(pulse, 0))
     return catalogue
 
 

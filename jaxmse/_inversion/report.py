@@ -55,7 +55,11 @@ def _source(
     fields, spectrum, sign = forward.source.measured(forward, fit, own)
     if iterate is not None:
         row = np.linalg.norm(iterate.positions - fit.position, axis=1).argmin()
-        spectrum = np.asarray(iterate.signatures)[:, row] * tiling.taper(tiling.frequencies)
+        spectrum = (
+            np.asarray(iterate.signatures)[:, row]
+            * tiling.taper(tiling.frequencies)
+            / forward.traces.whitening
+        )
         spectrum = spectrum * tiling.delays(-fit.time)
         fields = at_peak(forward, fit.time, spectrum)
     samples = (round(fields["times"] / dt) + np.arange(-half, half + 1)) * dt
