@@ -57,4 +57,4 @@ def without_faint_events(system: System, state: Iterate, choices: Choices) -> It
         tensors=state.tensors[kept],
         responses=state.responses[..., kept],
     )
-    return replace(fewer, signatures=damped_signatures(system, fewer, 1e-6))
+    return replace(fewer, signatures=damped_signatures(system, fewer, CROSSTALK**2))

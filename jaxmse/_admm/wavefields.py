@@ -19,6 +19,8 @@ from .state import Iterate, System
 
 # The relative residual of CG. Its preconditioner is nearly exact, so one or two iterations reach this.
 TOLERANCE = 5e-3
+# Peaks that the array can hardly tell apart would get huge signatures that cancel, and swamp H_k.
+RESOLVED = 0.05
 
 
 @partial(jax.jit, static_argnames="preconditioner")
@@ -41,6 +43,7 @@ def _solved(system: System, state: Iterate, penalty_ratio: Array, preconditioner
             gram=gram,
             preconditioner=preconditioner,
             solver=system.solver,
+            resolved=RESOLVED,
             tolerance=TOLERANCE if state.model.dtype == jnp.float32 else None,
         )
         left = (data - heard.columns @ (heard.fitting @ data)) / size

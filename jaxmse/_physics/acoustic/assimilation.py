@@ -98,8 +98,12 @@ def assimilate_events(
     solver: HelmholtzSolver | None = None,
     tolerance: float | None = None,
     max_iterations: int = 100,
+    resolved: float = 1e-3,
 ) -> tuple[Assimilation, Heard]:
-    """`assimilate`, and how its events are heard."""
+    """`assimilate`, and how its events are heard.
+
+    A combination of events that is heard under the share `resolved` of the loudest gets no signature.
+    """
     solver = solver or default_solver(operator.mesh)
     factors, volume = factorise(operator, solver), operator.volume()
     weights = jnp.broadcast_to(weights, data.shape).astype(volume.dtype)
@@ -134,7 +138,7 @@ def assimilate_events(
 
     # Eliminating s confines the data-space unknown to what the events cannot explain.
     scale = jax.lax.stop_gradient(unit_scale(columns)) if columns.size else 1.0
-    fitting = jnp.linalg.pinv(columns / scale, rtol=1e-3) / scale
+    fitting = jnp.linalg.pinv(columns / scale, rtol=resolved) / scale
 
     def project(values: Array) -> Array:
         return values - columns @ (fitting @ values)
