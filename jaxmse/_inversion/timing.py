@@ -89,8 +89,11 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         state, velocity=problem.settings.update_velocity if velocity is None else velocity
     )
     forward, model, sources = sources_of(problem.catalogue(empty).forward, problem.onset_model(state), wanted)
+    if (odds_in_company(model, sources) > SURE).any():
+        forward, model, sources = sources_of(forward, model, wanted)
+        sources = refitted(model, sources)
+    odds = odds_in_company(model, sources)
     if not forward.calibration.by_onsets:
-        odds = odds_in_company(model, sources)
         strongest = [sources[row] for row in np.argsort(-odds) if odds[row] > SURE]
         waves = [plane_wave(model, found) for found in strongest]
         sure = [found for found, wave in zip(strongest, waves) if wave is None]
@@ -107,9 +110,7 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
             return _seeded(problem, state, trial, sure[TRIALS:SEEDS])
         typical = with_typical_errors(trial).calibration.typical
         forward = replace(forward, calibration=replace(forward.calibration, by_onsets=True, typical=typical))
-    forward, model, sources = sources_of(forward, model, wanted)
-    sources = refitted(model, sources)
-    return _sized(problem, state, forward, sources, odds_in_company(model, sources))
+    return _sized(problem, state, forward, sources, odds)
 
 
 def onsets_of(problem: Problem, state: State) -> list[Located]:
