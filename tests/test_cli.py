@@ -131,6 +131,7 @@ def test_faulty_settings_file_is_named_with_the_remedy(command, tmp_path, capsys
     assert "a.toml: " in said and words in said
 
 
+@pytest.mark.slow
 def test_datum_moves_an_acoustic_catalogue_with_its_profile(command, tmp_path):
     (tmp_path / "v.csv").write_text("top_m,vp_m_s\n-900,5000\n-520,2000\n100,2000\n")
     rows = [f"{row + 1},{x},500,{z}" for row, (x, z) in enumerate(analytic.RECEIVERS)]

@@ -12,6 +12,8 @@ from playwright.sync_api import sync_playwright
 import jaxmse
 from jaxmse._cli.main import main
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "</script><img src=x onerror=window.ran=1>"
 OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
@@ -64,7 +66,6 @@ def test_events_can_be_sorted_filtered_and_looked_at(located, page, tmp_path):
     assert HOSTILE in page.inner_text("#station-table") and page.evaluate("window.ran") is None
 
 
-@pytest.mark.slow
 def test_five_thousand_events_fit_and_the_page_says_what_it_left_out(located, page, tmp_path):
     result, recording = located
     many = jax.tree.map(lambda column: np.repeat(column, 2500, axis=0), result.events)

@@ -74,6 +74,7 @@ def test_elastic_location_has_the_gradient_of_its_differences_in_the_speeds(grid
     assert slope[2] > 1 and relative(slope, faster - slower) < 0.03
 
 
+@pytest.mark.slow
 def test_written_out_information_is_that_of_autodiff(survey):
     problem, state = solved(survey, analytic.recording(POSITIONS[:1], [0.35], [1], noise=0.1))
     catalogue = problem.catalogue(state)
@@ -93,6 +94,7 @@ def test_written_out_information_is_that_of_autodiff(survey):
     assert relative(found[free, free], (rows.conj().T @ rows).real[free, free]) < 0.05
 
 
+@pytest.mark.slow
 def test_image_is_differentiable_in_all_that_makes_it(float64):
     problem = Imaging(random_field((4, 9, 1, 3)), random_field((4, 3), 2), np.arange(9), np.zeros((9, 2)))
 
@@ -119,6 +121,7 @@ class Stalling(jaxmse.BlockTridiagonal):
         return super().solve(factors, sources) / 1000
 
 
+@pytest.mark.slow
 def test_jitted_simulate_gives_nan_for_a_stalled_solver_or_a_lost_event():
     model = jaxmse.VelocityModel(np.full((8, 9), 2000.0), 30.0)
 

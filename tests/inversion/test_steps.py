@@ -16,6 +16,7 @@ RECEIVERS = np.stack([np.linspace(1, 39, 7), np.full(7, 6.0)], axis=1)
 
 
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_source_free_wavefield_solves_the_stacked_system(double):
     with jax.enable_x64(double):
         operator, data = analytic.tiny_operator(), random_field(7)
@@ -33,6 +34,7 @@ def no_preconditioner(gram, penalty):
     return lambda residual: residual
 
 
+@pytest.mark.slow
 def test_joint_update_with_multipliers_solves_the_stacked_system(float64):
     operator = analytic.tiny_operator()
     points, shape = operator.points(RECEIVERS), operator.mesh.shape
@@ -123,6 +125,7 @@ def test_inner_loop_is_the_alternation_of_wavefield_and_prox(float64, coupling):
     assert relative(found.source[..., 0], source) < 1e-9
 
 
+@pytest.mark.slow
 def test_inner_loop_is_differentiable_in_a_regularizer_parameter(float64):
     problem = Imaging(random_field((4, 9, 1, 3)), random_field((4, 3), 2), np.arange(9), np.zeros((9, 2)))
     loss = jax.jit(

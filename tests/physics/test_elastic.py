@@ -54,6 +54,7 @@ def test_full_space_is_the_closed_form(gauge):
     )
 
 
+@pytest.mark.slow
 def test_layers_with_attenuation_are_those_of_pygrt():
     stored = np.load(Path(__file__).with_name("pygrt.npz"))
     (thickness, vp, vs, density, qp, qs), dt = stored["layers"].T, float(stored["dt"])
@@ -81,6 +82,7 @@ def test_layers_with_attenuation_are_those_of_pygrt():
         assert relative(mine, theirs) < 0.02
 
 
+@pytest.mark.slow
 def test_source_and_strain_meter_can_change_places():
     places, directions = (
         np.array([[0.0, 0, 120], [260, -90, 430]]),

@@ -49,6 +49,7 @@ def test_times_and_rays_are_those_of_the_closed_form(medium):
     assert motion / np.linalg.norm(motion, axis=1, keepdims=True) == pytest.approx(arriving, abs=0.02)
 
 
+@pytest.mark.slow
 def test_layers_given_as_a_grid_agree_with_the_layered_physics():
     level = EARTH._replace(gradient=(0, 0, 0.9))
     models = level.grid((-900, -900, 0), (31, 31, 21), 60.0), level.profile(0, 1200)
@@ -57,9 +58,11 @@ def test_layers_given_as_a_grid_agree_with_the_layered_physics():
         gridded, layered = (one.linearise(source - one.origin, np.ones(6)) for one in media)
         # The layered physics cuts a gradient into steps.
         assert gridded.arrivals == pytest.approx(layered.arrivals, rel=3e-3)
-        assert relative(gridded.response[..., 0], layered.response[..., 0]) < 0.1
+        # In steps, a shallow source's diving ray becomes a head wave, whose size is only a guess.
+        assert source[2] < 500 or relative(gridded.response[..., 0], layered.response[..., 0]) < 0.05
 
 
+@pytest.mark.slow
 def test_update_changes_the_times_as_solving_again_does(medium):
     position = SOURCES[1] - medium.origin
     kernel = medium.delay_kernel(position, None)

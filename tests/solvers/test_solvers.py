@@ -64,6 +64,7 @@ def test_gradient_memory_does_not_grow_with_cg_iterations():
     assert memory(5000) == memory(5)
 
 
+@pytest.mark.slow
 def test_solve_has_first_and_second_derivatives(float64):
     operator = analytic.tiny_operator()
     source, slowness = random_field(operator.mesh.shape), jnp.asarray(operator.squared_slowness)

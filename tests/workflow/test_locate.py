@@ -134,6 +134,7 @@ def test_station_delays_widen_the_ellipses_or_are_solved_for(survey):
     assert np.corrcoef(terms.p_delays, delays[:, 0])[0, 1] > 0.8
 
 
+@pytest.mark.slow
 def test_delays_that_hide_the_events_are_solved_for_unasked(survey):
     clean, delays = analytic.recording(noise=0.01), np.random.default_rng(1).normal(0, 0.016, (24, 1))
     turns = np.exp(-2j * np.pi * np.fft.rfftfreq(450, clean.dt) * delays)
@@ -200,6 +201,7 @@ def test_surface_echo_in_a_deep_well_is_not_an_event():
     assert distances(result, [[120, 520]]).max() < 1 and result.history[-1].misfit < 0.02
 
 
+@pytest.mark.slow
 def test_long_signature_is_recovered_when_given_room(survey):
     recording = analytic.recording(POSITIONS[[0, 0, 0]], [0.6, 0.75, 0.9], [0.6, 1, 0.6], duration=2.2)
     with pytest.raises(jaxmse.InputError, match="frequency_count of 46"):
@@ -211,6 +213,7 @@ def test_long_signature_is_recovered_when_given_room(survey):
     assert len(result.events) == 1 and analytic.relative(result.signatures[0], true) < 0.2
 
 
+@pytest.mark.slow
 def test_tensor_source_recovers_slip():
     recording = analytic.recording(tensor=np.array([[0.5, 0.5], [0.5, -0.5]]), noise=0.01)
     result = jaxmse.locate(recording, analytic.uniform_model(), band=BAND, source="tensor")
@@ -315,6 +318,7 @@ def test_model_regularizer_shapes_the_update_and_a_shot_stays_in_place():
     assert len(jaxmse.plot_update(free).axes) >= 3
 
 
+@pytest.mark.slow
 def test_right_model_is_not_updated_to_fit_noise(survey):
     result = jaxmse.locate(analytic.recording(noise=0.15), survey, update_velocity=True)
     assert result.status == "reached the noise level" and (result.model.velocity == 2000).all()

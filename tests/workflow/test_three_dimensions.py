@@ -26,6 +26,7 @@ def test_layered_solves_match_full_ones_in_a_layered_model():
 
 @pytest.mark.parametrize("depth", [None, (0, 40), (130, 131)])
 @pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.slow
 def test_green_functions_reach_every_corner_of_the_search(ndim, depth):
     receivers = (RECEIVERS * [1, 1, 0] + [0, 0, 10])[:, -ndim:]
     survey = jaxmse.prepare(2000.0, receivers, band=(3, 9), depth=depth, source="tensor")
