@@ -12,7 +12,6 @@ import jaxmse
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.long
 def test_four_events_from_clean_and_from_field_files(reference, tmp_path):
     clean = jaxmse.read_recording(reference / "cases" / "four.npz")
     truth = np.loadtxt(reference / "cases" / "four.truth.csv", delimiter=",", skiprows=1)
@@ -31,7 +30,6 @@ def test_four_events_from_clean_and_from_field_files(reference, tmp_path):
         assert events.times == pytest.approx(truth[:, 3], abs=3e-3)
 
 
-@pytest.mark.long
 def test_real_earthquake(reference):
     folder = reference / "toc2me"
     recording = jaxmse.read_recording(

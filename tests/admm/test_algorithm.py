@@ -48,7 +48,6 @@ def test_multipliers_ascend_by_the_constraints_violations(posed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["focus", "fit_wavefields", "fit_model", "ascend"])
-@pytest.mark.long
 def test_step_passes_through_jit_vmap_and_grad(posed, name):
     system, state = posed
     weights = np.linspace(0, 1, state.model.size, dtype=np.float32).reshape(state.model.shape)

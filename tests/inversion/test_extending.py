@@ -25,7 +25,6 @@ def shaken(position, stations=fullspace.STATIONS[:3]):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_elastic_simulate_passes_through_jit_and_vmap_and_has_the_stations_gradient():
     batched = jax.jit(jax.vmap(shaken))(fullspace.POSITIONS)
     assert relative(batched[1], shaken(fullspace.POSITIONS[1])) < 0.01

@@ -62,7 +62,6 @@ def test_joint_update_with_multipliers_solves_the_stacked_system(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_assimilation_is_differentiable_and_batches(float64):
     operator, data = analytic.tiny_operator(), random_field((2, 7))
 
@@ -189,7 +188,6 @@ def test_optax_pulls_displaced_events_back(survey):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_optax_refines_the_velocity_too():
     z, x = np.mgrid[0:330:10, 0:610:10]
     start = jaxmse.VelocityModel(2000 + 150 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 60**2), 10.0)

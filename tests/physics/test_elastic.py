@@ -111,7 +111,6 @@ def test_source_and_strain_meter_can_change_places():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_response_is_differentiable_in_position_and_layers(float64):
     def energy(change):
         profile = dataclasses.replace(

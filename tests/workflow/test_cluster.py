@@ -63,7 +63,6 @@ def test_killed_worker_costs_nothing(survey, record, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_killed_run_goes_on_from_its_windows(survey, record, tmp_path):
     make_stream(record.traces, record.dt).write(tmp_path / "a.mseed", format="MSEED")
     stations = write_stations(tmp_path / "s.csv", record.receivers)

@@ -107,7 +107,6 @@ def test_noise_holds_no_event(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_field_like_example_with_a_wrong_profile():
     recording, start, band, events, true = jaxmse.elastic_example()
     result = jaxmse.locate(recording, start, band=band, depth=(800, 1600), update_velocity=True)
@@ -123,7 +122,6 @@ def test_field_like_example_with_a_wrong_profile():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_turned_tools_give_a_ring_until_a_shot_orients_them():
     recording = fullspace.recording(WELL, **BESIDE)
     traces, angles = (
@@ -156,7 +154,6 @@ def patch(traces, **attrs):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_fibre_in_one_plane_has_two_sides_until_a_region_settles_it():
     laid = jaxmse.read_recording(patch(np.ones((98, 10))), fibre=PATH)
     true = np.array([[60.0, 180, 690]])

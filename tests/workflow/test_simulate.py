@@ -33,7 +33,6 @@ def test_noise_has_the_stated_level():
 
 @pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.slow
-@pytest.mark.long
 def test_gradients_in_velocity_position_time_and_signature(float64, ndim):
     model = jaxmse.VelocityModel(np.full((5,) * ndim, 2000.0), 25.0)
 

@@ -35,7 +35,6 @@ def test_green_functions_reach_every_corner_of_the_search(ndim, depth):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_strike_slip_under_an_areal_array_from_one_velocity(tmp_path):
     tensor = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]) / 2**0.5
     recording = analytic.recording(
@@ -60,7 +59,6 @@ def test_array_on_a_line_leaves_terms_across_it_unconstrained():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_velocity_update_in_three_dimensions():
     z, y, x = np.mgrid[0:300:20, 0:420:20, 0:420:20]
     start = jaxmse.VelocityModel(
