@@ -125,7 +125,8 @@ def test_files_of_verticals_with_different_stations_share_one_datum(tmp_path, mo
     assert "--datum 0" in said and "P and S rays" in said
     assert [jaxmse.load_result(f"mean/{name}").frame.datum for name in ("low", "high")] == [750, 750]
     assert main([*command.split(), "--datum", "0", "--out", "sea"]) == 0
-    for name in "low", "high":
-        assert jaxmse.load_result(f"sea/{name}").events.positions == pytest.approx(
-            TRUTH.positions[:1], abs=600
-        )
+    for name, heights in ("low", elevations[:10]), ("high", elevations[2:]):
+        result = jaxmse.load_result(f"sea/{name}")
+        assert result.frame.datum == 0 and result.station_places[:, 2] == pytest.approx(-heights)
+        (event,) = result.events
+        assert (np.abs(event.positions - TRUTH.positions[0]) < 2 * np.sqrt(np.diag(event.covariances))).all()
