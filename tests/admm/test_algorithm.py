@@ -65,7 +65,7 @@ def test_step_passes_through_jit_vmap_and_grad(posed, name):
     def summary(change):
         return steps[name](dataclasses.replace(state, model=state.model * (1 + change * weights)))
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(summary)))(jnp.array([0.19, 0.2, 0.21]))
+    values, slopes = np.array(jax.jit(jax.vmap(jax.value_and_grad(summary)))(jnp.array([0.19, 0.2, 0.21])))
     assert slopes[1] == pytest.approx((values[2] - values[0]) / 0.02, rel=0.05) and slopes[1] != 0
 
 
