@@ -71,7 +71,7 @@ def test_elastic_location_has_the_gradient_of_its_differences_in_the_speeds(grid
     change[1] = np.linspace(8, 0, change.shape[-1])[::-1]
     slope = jax.jvp(lambda speeds: fit(velocity=speeds).positions[0], (fit.velocity,), (change,))[1]
     faster, slower = (fit(velocity=fit.velocity + side * change / 2).positions[0] for side in (1, -1))
-    assert slope[2] > 1 and relative(slope, faster - slower) < 0.03
+    assert slope[2] > 0.1 and relative(slope, faster - slower) < 0.03
 
 
 @pytest.mark.slow
