@@ -70,8 +70,9 @@ def test_elastic_location_has_the_gradient_of_its_differences_in_the_speeds(grid
     change = np.zeros(fit.velocity.shape, np.float32)
     change[1] = np.linspace(8, 0, change.shape[-1])[::-1]
     slope = jax.jvp(lambda speeds: fit(velocity=speeds).positions[0], (fit.velocity,), (change,))[1]
-    faster, slower = (fit(velocity=fit.velocity + side * change / 2).positions[0] for side in (1, -1))
-    assert slope[2] > 0.1 and relative(slope, faster - slower) < 0.03
+    # J's heavy tail bends once a change of the waves passes the noise, so the step is short.
+    faster, slower = (fit(velocity=fit.velocity + side * change / 16).positions[0] for side in (1, -1))
+    assert slope[2] > 0.1 and relative(slope, 8 * (faster - slower)) < 0.03
 
 
 @pytest.mark.slow
