@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.evidence import weigh
+from .._likelihood.evidence import Evidence, weigh
 from .._likelihood.fitting import Fitted, moved_by
 from .._likelihood.forward import ForwardModel
 from .._likelihood.pairs import pair_cost
+from .._likelihood.terms import Calibration
 from .._likelihood.unknowns import Fit, among
+from .._physics.protocol import Medium
 from .._search.matching import matched
 from .._search.minima import restart
 from .._search.moves import STEPS, falls, prune, settle, strongest_first
@@ -84,20 +86,24 @@ def _aligned(catalogue: Catalogue, fitted: list[Fitted]) -> Catalogue:
     return catalogue
 
 
+def wanted_step(
+    forward: ForwardModel, evidence: list[Evidence], wanted: Wanted
+) -> tuple[Medium, Calibration, list[np.ndarray]]:
+    """The medium and the calibration after one Gauss-Newton step, and the change that each event sees."""
+    if wanted.bounds is None:
+        return forward.medium, *station_step(forward, evidence, wanted.spread)
+    calibration, changes = shared_step(forward, evidence, wanted.spread, wanted.stations, True, UNRESOLVED)
+    return forward.medium.with_change(calibration.change, wanted.length, wanted.bounds), calibration, changes
+
+
 def _cycle(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
     """One Gauss-Newton step of what is shared, which the strongest events follow."""
     fitted = [catalogue.examined(fit) for fit in strongest(catalogue)]
     if wanted.stations and (aligned := _aligned(catalogue, fitted)) is not catalogue:
         catalogue, fitted = aligned, [aligned.examined(fit) for fit in strongest(aligned)]
-    forward, events, medium = catalogue.forward, strongest(catalogue), catalogue.forward.medium
+    forward, events = catalogue.forward, strongest(catalogue)
     evidence = [weigh(forward, found, wanted.length) for found in fitted]
-    if wanted.bounds is None:
-        calibration, changes = station_step(forward, evidence, wanted.spread)
-    else:
-        calibration, changes = shared_step(
-            forward, evidence, wanted.spread, wanted.stations, True, UNRESOLVED
-        )
-        medium = medium.with_change(calibration.change, wanted.length, wanted.bounds)
+    medium, calibration, changes = wanted_step(forward, evidence, wanted)
     calibration = replace(
         calibration,
         site=site_terms(forward, fitted) if wanted.stations else calibration.site,

@@ -9,8 +9,7 @@ from .._likelihood.evidence import Evidence
 from .._likelihood.forward import ForwardModel
 from .._likelihood.terms import ONSET_ERRORS
 from .._search.association import SURE, associate, quiet_density, refitted, strays_beside
-from .cycles import Wanted
-from .shared import UNRESOLVED, shared_step, station_step
+from .cycles import Wanted, wanted_step
 
 # A search is followed by so many steps of what its sources share.
 STEPS = 3
@@ -63,14 +62,7 @@ def _step(
     if not sure:
         return forward, sources
     evidence = [onset_evidence(model, sources[row], wanted.length) for row in sure]
-    medium = forward.medium
-    if wanted.bounds is None:
-        calibration, changes = station_step(forward, evidence, wanted.spread)
-    else:
-        calibration, changes = shared_step(
-            forward, evidence, wanted.spread, wanted.stations, True, UNRESOLVED
-        )
-        medium = medium.with_change(calibration.change, wanted.length, wanted.bounds)
+    medium, calibration, changes = wanted_step(forward, evidence, wanted)
     picks = np.sum([sources[row].picks >= 0 for row in sure], axis=0)
     calibration = replace(
         calibration,

@@ -133,9 +133,7 @@ def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
 
 def refitted(model: OnsetModel, sources: list[Located]) -> list[Located]:
     """The sources fitted again, each among the onsets that the others leave."""
-    free, fitted = np.isfinite(model.onsets.times[0]), []
-    for found in sources:
-        claim(free, found)
+    free, fitted = strays_beside(model, sources), []
     for found in sources:
         claim(free, found, taken=False)
         fitted.append(model.fitted(found.position, found.time, free))
