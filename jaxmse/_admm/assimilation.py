@@ -7,6 +7,7 @@ lines run on G, and form no wavefield.
 import jax
 import jax.numpy as jnp
 
+from .._solvers.dense import inverses
 from .._types.pytree import Array
 
 POWER_STEPS = 30
@@ -28,7 +29,7 @@ def largest_eigenvalue(gram: Array) -> Array:
 def damped_inverse(gram: Array, penalty_ratio: Array) -> Array:
     """(gram + eta I)^-1, with eta a share of the largest eigenvalue."""
     largest = largest_eigenvalue(gram)[..., None, None]
-    return jnp.linalg.inv(gram / largest + penalty_ratio * jnp.eye(gram.shape[-1])) / largest
+    return inverses(gram / largest + penalty_ratio * jnp.eye(gram.shape[-1])) / largest
 
 
 def assimilated_source(columns: Array, inverse: Array, data: Array, source: Array) -> Array:

@@ -1,3 +1,5 @@
+import re
+
 import analytic
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from analytic import dense, random_field, relative
 from scipy.optimize import minimize
 
 import jaxmse
+from jaxmse._admm.focus import Imaging
 from jaxmse._solvers.primal_dual import minimise_regularized
 from jaxmse._solvers.subspace import Subspace
 
@@ -120,3 +123,16 @@ def test_subspace_solves_a_second_system_with_no_new_products():
         expected = np.linalg.solve(fixed + weight * np.diag(diagonal), target)
         np.testing.assert_allclose(system.solve(target, weight, steps), expected, atol=1e-6)
     assert len(products) == 12
+
+
+def test_programs_that_run_in_threads_give_lapack_no_batch():
+    def batches(function, *arguments):
+        text = jax.jit(function).lower(*arguments).as_text()
+        return set(re.findall(r'@lapack_\w+.*?num_batch_dims = "(\d)"', text))
+
+    columns, nodes = np.ones((4, 5, 1, 3), np.complex64), np.arange(5)
+    imaging = Imaging(columns, columns[:, 0, 0], nodes, np.zeros((5, 2)))
+    assert batches(jnp.linalg.inv, np.ones((4, 3, 3))) == {"1"}
+    assert batches(lambda posed: jaxmse.focus_source(posed).values, imaging) == {"0"}
+    for solver in jaxmse.NestedDissection(), jaxmse.BlockTridiagonal():
+        assert batches(solver.factor, analytic.tiny_operator()) == {"0"}

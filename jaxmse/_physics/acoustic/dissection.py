@@ -1,8 +1,8 @@
 """Batched nested dissection: a direct 2-D solver made of dense products.
 
 The mesh is cut into equal boxes. Each level eliminates the nodes inside its boxes, keeps a dense Schur
-complement on their rims, and merges neighbours. All boxes of a level have one shape, so a level is one
-batched inverse and a few batched products. Work grows as N^1.5 and memory as N log N.
+complement on their rims, and merges neighbours. All boxes of a level have one shape, so a level is a row
+of inverses and a few batched products. Work grows as N^1.5 and memory as N log N.
 """
 
 import itertools
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.dense import inverses
 from ..._types.errors import InputError
 from ..._types.pytree import Array
 from .helmholtz import Helmholtz
@@ -130,7 +131,7 @@ class NestedDissection:
                     for child, index in enumerate(level.from_children)
                 )
             inner = level.inner
-            inverse = jnp.linalg.inv(front[:, :inner, :inner])
+            inverse = inverses(front[:, :inner, :inner])
             lower, upper = front[:, inner:, :inner], _product(inverse, front[:, :inner, inner:])
             schur = front[:, inner:, inner:] - _product(lower, upper)
             factors.append((inverse, lower, upper))
