@@ -51,7 +51,7 @@ def refitted(
     catalogue: Catalogue, forward: ForwardModel, fits: list[Fit], starts: list[Fit], steps: int
 ) -> Catalogue:
     """The catalogue under another forward model, with some `fits` fitted again from their `starts`."""
-    moved = Catalogue(forward, catalogue.fits)
+    moved = catalogue.under(forward)
     for fit, start in zip(fits, starts):
         moved.remove(fit)
         moved.add(moved.fitted(start, steps))
@@ -116,7 +116,7 @@ def _cycle(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
         values[place] += (own.following @ change + own.step)[place]
         starts.append(moved_by(forward, fit, values))
     forward = replace(forward, medium=medium, calibration=calibration)
-    moved = refitted(catalogue, forward, events, starts, STEPS // 2)
+    moved = refitted(catalogue, forward, events, starts, STEPS // 3)
     # A source that stood in for the stations' errors may now cost more than the step has gained.
     fits = moved.fits
     prune(
@@ -135,7 +135,7 @@ def calibrate(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
     """The catalogue with what its events share solved for, if that lowers the score."""
     trials = [_cycle(catalogue, wanted)]
     # The way along a valley has flat stretches, so it takes two idle cycles to end it.
-    while len(trials) < MOST_CYCLES and not _stalled([catalogue, *trials], wanted.tolerance / MOST_CYCLES):
+    while len(trials) < MOST_CYCLES and not _stalled([catalogue, *trials], wanted.tolerance / 4):
         wanted.progress(f"Calibration: {len(catalogue.events)} events", len(trials), MOST_CYCLES)
         trials.append(_cycle(trials[-1], wanted))
     trial = min(trials, key=lambda trial: trial.score)
@@ -148,4 +148,4 @@ def calibrate(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
     # What the events could not improve is still only as certain as they show it to be.
     known = {name: getattr(trial.forward.calibration, name) for name in ("root", "unresolved", "places")}
     calibration = replace(catalogue.forward.calibration, **known)
-    return Catalogue(replace(catalogue.forward, calibration=calibration), catalogue.fits)
+    return catalogue.under(replace(catalogue.forward, calibration=calibration))

@@ -91,9 +91,12 @@ def align(forward: ForwardModel, fitted: list[Fitted], placed: list[bool]) -> Ca
         costs = JUMP * jumps + OVERSTATED * abs(present) * (jumps > 0) * (not unknown)
         totals = scores.max(axis=-1).sum(axis=-1) - costs
         best = np.unravel_index(totals.argmax(), totals.shape)
-        if totals[best] - present < (JUMP / 2 if unknown else 1):
+        shifts = lags[scores[best].argmax(axis=-1)]
+        # Small steps reach a shift of under a quarter of a period by themselves.
+        is_jump = unknown or any(best) or np.abs(shifts).max() * tiling.frequencies.mean() > 0.25
+        if not is_jump or totals[best] - present < (JUMP / 2 if unknown else 1):
             continue
-        delays[:, station] += lags[scores[best].argmax(axis=-1)]
+        delays[:, station] += shifts
         polarity[rest] *= 1 - 2 * best[0]
         if len(pair):
             signs = np.where(polarity[pair] < 0, -1, 1)

@@ -199,7 +199,7 @@ def _relocated(
 ) -> Catalogue:
     """The sources fitted afresh where traveltimes are others. Some `fits` start from new positions."""
     starts = {id(fit): position for fit, position in zip(fits, positions)}
-    moved = Catalogue(forward, catalogue.fits)
+    moved = catalogue.under(forward)
     for fit in sorted(catalogue.fits, key=lambda fit: -fit.gain):
         moved.remove(fit)
         start = matched(moved, starts.get(id(fit), fit.position), fit.time, BEFORE)
@@ -226,7 +226,7 @@ def _with_posterior(catalogue: Catalogue, start: Medium, spread: float, length: 
     calibration = replace(
         forward.calibration, root=solved.root, unresolved=solved.unresolved, prior=np.array(spread)
     )
-    return Catalogue(replace(forward, calibration=calibration), catalogue.fits)
+    return catalogue.under(replace(forward, calibration=calibration))
 
 
 def joint_steps(catalogue: Catalogue, wanted: Wanted, hessian: np.ndarray | None) -> Catalogue:

@@ -106,7 +106,7 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         trial = Catalogue(replace(forward, calibration=waveforms))
         state = _seeded(problem, state, trial, sure[:TRIALS])
         if sum(fit.snr * (fit.coherence - COHERENT) for fit in trial.fits) >= 0:
-            trial = Catalogue(with_typical_errors(trial), trial.fits)
+            trial = trial.under(with_typical_errors(trial))
             return _seeded(problem, state, trial, sure[TRIALS:SEEDS])
         typical = with_typical_errors(trial).calibration.typical
         forward = replace(forward, calibration=replace(forward.calibration, by_onsets=True, typical=typical))

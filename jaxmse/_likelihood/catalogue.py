@@ -1,5 +1,6 @@
 """A working set of sources, what they leave of the traces, and their score."""
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._signal.tiling import REDUNDANCY
 from .._types.pytree import complex_type, real_type
-from .fitting import MOST_STEPS, Fitted, fit_event
+from .fitting import MOST_STEPS, Fitted, examine, fit_event
 from .forward import ForwardModel
 from .objective import tile_cost
 from .pairs import pair_cost
@@ -15,6 +16,11 @@ from .unknowns import BEFORE, Excerpt, Fit, among
 
 # Sources are listed as events from this probability up.
 LISTED = 0.5
+
+
+def _costs(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Each tile's share of J, in the precision of the fits."""
+    return tile_cost(residual.astype(complex_type()), variance.astype(real_type()), np)
 
 
 class Catalogue:
@@ -32,6 +38,14 @@ class Catalogue:
         for fit in fits:
             self.add(fit)
 
+    def under(self, forward: ForwardModel) -> "Catalogue":
+        """A copy with another forward model of the same traces. The sources' waves stay as they are."""
+        other = copy.copy(self)
+        other.forward, other.fits = forward, list(self.fits)
+        other.residual, other.variance = self.residual.copy(), self.variance.copy()
+        other.score += sum(forward.cost(fit) - self.forward.cost(fit) for fit in self.fits)
+        return other
+
     def _excerpt(self, first: np.ndarray, count: int) -> Excerpt:
         traces = self.forward.traces
         arrays = self.residual, self.variance, traces.live[:, None]
@@ -40,10 +54,11 @@ class Catalogue:
     def _changed(self, fit: Fit, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A source's stretch with it added or taken out, and the change of each channel's share of J."""
         residual, variance, live = self._excerpt(fit.first, fit.variance.shape[-1])
-        before = tile_cost(residual, variance, np)
+        before = _costs(residual, variance)
         residual[..., self.forward.gate.tiles] -= sign * fit.mean
         variance += sign * fit.variance
-        return residual, variance, np.sum(live * (tile_cost(residual, variance, np) - before), axis=(1, 2))
+        change = (_costs(residual, variance) - before) * live
+        return residual, variance, change.sum(axis=(1, 2), dtype=float)
 
     def _paste(self, first: np.ndarray, residual: np.ndarray, variance: np.ndarray) -> None:
         self.forward.traces.paste(self.residual, first, residual)
@@ -101,7 +116,7 @@ class Catalogue:
 
     def fitted(self, fit: Fit, steps: int = MOST_STEPS, *, moving: bool = True, plain: bool = False) -> Fit:
         """A source that is not among these, fitted to what they leave."""
-        return fit_event(self.forward, self.cut, fit, steps, moving=moving, plain=plain).fit
+        return fit_event(self.forward, self.cut, fit, steps, moving=moving, plain=plain)
 
     def examined(self, fit: Fit) -> Fitted:
         """J about one of the sources, as it stands."""
@@ -109,7 +124,7 @@ class Catalogue:
         residual, variance = known.residual.copy(), known.variance - fit.variance
         residual[..., self.forward.gate.tiles] += fit.mean
         self._paste(fit.first, residual, variance)
-        found = fit_event(self.forward, self.cut, fit, 0)
+        found = examine(self.forward, self.cut, fit)
         self._paste(fit.first, known.residual, known.variance)
         return found
 

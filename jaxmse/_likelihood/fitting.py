@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._signal.tiling import REDUNDANCY
-from .._types.pytree import real_type
+from .._types.pytree import Array, real_type
 from .forward import ForwardModel
 from .information import information
 from .objective import Evaluation, evaluate
@@ -16,7 +16,7 @@ from .unknowns import BEFORE, Excerpt, Fit, Waves
 # The physics is linearised again once an event has moved by this share of the distance over which that holds.
 STALE = 0.3
 # A fit has converged when a step would lower J by less than the first, or than the second of its gain.
-TOLERANCE, TOLERANCE_SHARE = 0.1, 1e-4
+TOLERANCE, TOLERANCE_SHARE = 0.2, 2e-4
 MOST_STEPS, LEAST_DAMPING = 30, 0.05
 
 
@@ -72,23 +72,29 @@ class _Descent:
         self.reach = medium.reach(fit.position) / medium.wavelength
         self.room = (medium.bounds - fit.position) / medium.wavelength
         self.room[0, -1] = min((medium.ground(fit.position) - fit.position[-1]) / medium.wavelength, 0)
-        self.on_device = jax.device_put((forward.gate, self.waves, self.excerpt))
+        self.on_device = forward.gate_on_device, *jax.device_put((self.waves, self.excerpt))
         self.found = self.evaluate(self.values)
-        self.inform()
+        self.curvature, self.learnt, self.informed = fit.curvature, fit.learnt, self.values
+        self.information: Array = None
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
         return Evaluation(*map(np.asarray, evaluate(*self.on_device, values.astype(real_type()))[:-1]))
 
     def inform(self) -> None:
-        found, own = self.found, slice(self.forward.unknowns.own)
+        """Work out the curvature afresh, and how much of the errors' prior the record removes."""
+        found, unknowns = self.found, self.forward.unknowns
         self.information = information(
             self.forward.gate, self.waves, self.excerpt, self.values, found.mean, found.variance
         )
-        self.curvature, self.informed = self.information.sum(axis=0, dtype=float)[own, own], self.values
+        own = self.information[:, : unknowns.own, : unknowns.own]
+        data = own[:-1].sum(axis=0, dtype=float)
+        self.curvature, self.informed = data + own[-1], self.values
+        learnt = np.linalg.solve(self.curvature + 1e-6 * np.eye(len(data)), data)
+        self.learnt = np.diag(learnt)[unknowns.errors]
 
     def step(self, limits: np.ndarray) -> bool:
         """Try one step, of at most `limits`. False if none is worth trying."""
-        if np.abs(self.values - self.informed).max() > 1:
+        if self.curvature is None or np.abs(self.values - self.informed).max() > 1:
             self.inform()
         move, limits = self.forward.unknowns.slices["move"], limits.copy()
         gradient, here = self.found.gradient[: len(limits)].astype(float), self.values[move]
@@ -117,13 +123,11 @@ class _Descent:
         return bool(far or abs(change["shift"][0]) > 2 or np.linalg.norm(change["tensor"]) > 0.5)
 
     def result(self) -> Fitted:
-        forward, found, own = self.forward, self.found, slice(self.forward.unknowns.own)
+        forward, found = self.forward, self.found
         noise = forward.traces.cut(forward.traces.noise, self.first + BEFORE, forward.gate.length)
         weights = self.excerpt.live[..., forward.gate.tiles] / noise.astype(float) / REDUNDANCY
         coherent = np.sum(weights * np.abs(found.mean) ** 2)
         snr = coherent + np.sum(weights * found.variance[..., forward.gate.tiles])
-        data, prior = self.information[:-1].sum(axis=0, dtype=float)[own, own], self.information[-1][own, own]
-        learnt = np.diag(np.linalg.solve(data + prior + 1e-6 * np.eye(len(data)), data))
         power = found.variance.sum(axis=1, dtype=float)
         power[:, forward.gate.tiles] += np.sum(np.abs(found.mean) ** 2, axis=1)
         fit = moved_by(forward, self.fit, self.values)._replace(
@@ -133,11 +137,19 @@ class _Descent:
             variance=found.variance,
             footprint=np.sqrt(power / (power.sum() or 1)).astype(real_type()),
             gain=-found.value.sum(dtype=float),
-            learnt=learnt[forward.unknowns.errors],
+            learnt=0 * forward.gate.centre if self.learnt is None else self.learnt,
+            curvature=self.curvature,
             snr=float(snr),
             coherence=float(coherent / (snr or 1)),
         )
         return Fitted(fit, found._replace(curvature=self.information), self.waves, self.excerpt)
+
+
+def examine(forward: ForwardModel, cut: Callable[[np.ndarray], Excerpt], fit: Fit) -> Fitted:
+    """J about an event as it stands, with each channel's curvature."""
+    descent = _Descent(forward, cut, fit)
+    descent.inform()
+    return descent.result()
 
 
 def fit_event(
@@ -148,7 +160,7 @@ def fit_event(
     *,
     moving: bool = True,
     plain: bool = False,
-) -> Fitted:
+) -> Fit:
     """Lower J by at most `steps` steps. `cut` gives the record without the event, from given first tiles.
 
     A `plain` fit keeps to one short pulse and holds the errors, so that neither takes in other events.
@@ -166,8 +178,9 @@ def fit_event(
         while steps > 0 and not descent.stale and descent.step(limits):
             steps -= 1
         if not descent.stale:
-            return descent.result()
-        fit, move = moved_by(forward, fit, descent.values), descent.values[unknowns.slices["move"]]
+            return descent.result().fit
+        fit = moved_by(forward, fit, descent.values)._replace(curvature=None, learnt=descent.learnt)
+        move = descent.values[unknowns.slices["move"]]
         # An event that turns back is astride a kink of the physics, such as a layer's boundary.
         parts["move"] /= 2 if heading @ move < 0 else 1
         heading = move

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
@@ -116,6 +117,10 @@ class ForwardModel:
             # Coda is followed for two spans after the gate.
             stretch=BEFORE + tiling.gate + round(2 * self.medium.span / tiling.interval),
         )
+
+    @cached_property
+    def gate_on_device(self) -> Gate:
+        return jax.device_put(self.gate)
 
     @cached_property
     def heard(self) -> np.ndarray:

@@ -43,7 +43,8 @@ class Evaluation(NamedTuple):
 def tile_cost(residual: Array, variance: Array, xp: Any = jnp) -> Array:
     """Each tile's share of J: r^H C^-1 r + log det C, with a heavy tail."""
     power = residual.real**2 + residual.imag**2
-    return ((TAIL + 1) * xp.log1p(power / (TAIL * variance)) + xp.log(variance)) / REDUNDANCY
+    # `log1p` takes several times as long.
+    return ((TAIL + 1) * xp.log(1 + power / (TAIL * variance)) + xp.log(variance)) / REDUNDANCY
 
 
 def coherent_share(gate: Gate, parts: Parts, xp: Any = jnp) -> Array:
@@ -58,21 +59,17 @@ def delays(waves: Waves, parts: Parts) -> Array:
     return moved + parts["shift"] + parts["delay"].reshape(len(moved), -1)
 
 
-def phase_spectra(gate: Gate, waves: Waves, parts: Parts) -> Array:
-    """The event's coherent waves, as (phase, channel, frequency)."""
+def mean_tiles(gate: Gate, waves: Waves, parts: Parts) -> Array:
+    """The event's coherent waves in the gate, as (channel, band, tile)."""
     heard = sum(weight * term for weight, term in zip(gate.source.tensor(parts), waves.response))
     heard += sum(step * slope for step, slope in zip(parts["move"], waves.slopes))
     source = gate.source.emitted(gate, parts) * coherent_share(gate, parts)
     angle = delays(waves, parts)[..., None] * gate.omega
-    spectra = heard * source[:, None] * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle))
+    spectra: Array = sum(heard * source[:, None] * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle)))
     if gate.partner is not None:
-        spectra += (parts["turn"] * gate.turn)[:, None] * spectra[:, gate.partner]
-    return spectra * (waves.coherent * jnp.exp(parts["gain"]))[:, None]
-
-
-def mean_tiles(gate: Gate, waves: Waves, parts: Parts) -> Array:
-    """Those waves in the gate, as (channel, band, tile)."""
-    spectra: Array = sum(phase_spectra(gate, waves, parts))
+        # The turn stays zero, so no other derivative passes through the partner.
+        spectra += (parts["turn"] * gate.turn)[:, None] * jax.lax.stop_gradient(spectra)[gate.partner]
+    spectra *= (waves.coherent * jnp.exp(parts["gain"]))[:, None]
     bands = jnp.stack([spectra[:, first : first + gate.length] for first in gate.firsts], 1)
     return jnp.fft.ifft(bands * gate.filters) * gate.carriers
 

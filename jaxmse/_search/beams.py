@@ -30,8 +30,7 @@ def _spacing(forward: ForwardModel, spread: np.ndarray) -> np.ndarray:
 
 
 def _slowness(forward: ForwardModel, position: np.ndarray) -> np.ndarray:
-    linear = forward.medium.linearise(position, np.ones(forward.unknowns.terms))
-    return linear.slowness.reshape(len(position), -1)
+    return forward.medium.moveout(position)[1].reshape(len(position), -1)
 
 
 def resolution(forward: ForwardModel, position: np.ndarray) -> np.ndarray:
@@ -158,8 +157,8 @@ def scan_waveforms(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
     ]
 
 
-def peaks_around(catalogue: Catalogue, fit: Fit) -> list[tuple[np.ndarray, float]]:
-    """Places and origin times near a source that match what is left, the best first.
+def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.ndarray, float]]:
+    """Places and origin times near a source that match what is left, the best first, down to a share of it.
 
     The cloud is longest along the valley in which a move trades against the origin time.
     """
@@ -174,6 +173,7 @@ def peaks_around(catalogue: Catalogue, fit: Fit) -> list[tuple[np.ndarray, float
     starts = traces.index(fit.time) + np.arange(-reach, reach, hop)
     gain, node = _highest_power(catalogue, points, starts)
     order = np.argsort(-gain[: 2 * reach])
+    order = order[gain[order] >= share * gain[order[0]]]
     firsts = np.sort(np.unique(node[order], return_index=True)[1])
     return [
         (points[node[lag]], traces.start + (starts[0] + lag) * traces.tiling.interval)

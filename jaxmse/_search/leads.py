@@ -7,6 +7,7 @@ import numpy as np
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit
 from .._physics.protocol import Medium
+from .._types.events import COHERENT
 from .matching import by_energy, explained, loudest_time, matched, matched_between
 from .moves import STEPS, replace
 from .probability import USUAL_CONTRAST, contrast, echo_ratio
@@ -59,13 +60,13 @@ def best_match(catalogue: Catalogue, lead: Lead) -> Fit | None:
     return max(starts, key=lambda start: start.gain, default=None)
 
 
-def unless_echo(catalogue: Catalogue, start: Fit, **fitting: Any) -> list[Fit]:
+def unless_echo(catalogue: Catalogue, start: Fit, steps: int = STEPS, plain: bool = False) -> list[Fit]:
     """The source that a start leads to, unless it is most likely an echo.
 
     An event that has not been fitted passes for its neighbours' coda. So a source that explains much of
     all that is left on its arrivals is taken to have at least the usual contrast.
     """
-    fit = catalogue.fitted(start, **fitting)
+    fit = catalogue.fitted(start, steps, plain=plain)
     seen = max(contrast(catalogue, fit), USUAL_CONTRAST * (explained(catalogue, fit) > DOMINANT))
     return [fit] if fit.gain > 0 and echo_ratio(catalogue, fit, seen) < 2 else []
 
@@ -76,7 +77,7 @@ def add_leads(catalogue: Catalogue, leads: list[Lead]) -> None:
     Leads that compete for one stretch are fitted plain, or the first would take in the rest.
     """
     queue = [(best_match(catalogue, lead), lead, catalogue.score) for lead in leads]
-    fitting = {"plain": True, "steps": STEPS // 2} if len(leads) > 1 else {}
+    plain = len(leads) > 1
     while queue:
         queue.sort(key=lambda entry: entry[0].gain if entry[0] else 0)
         start, lead, matched_at = queue.pop()
@@ -85,11 +86,11 @@ def add_leads(catalogue: Catalogue, leads: list[Lead]) -> None:
             if catalogue.score < matched_at - 1:
                 queue.append((best_match(catalogue, lead), lead, catalogue.score))
                 continue
-            found = unless_echo(catalogue, start, **fitting)
-        if lead.cell is not None and not (found and found[0].coherence > 0.5):
+            found = unless_echo(catalogue, start, STEPS // 2 if plain else STEPS, plain)
+        if lead.cell is not None and not (found and found[0].coherence > 2 * COHERENT):
             time = (lead.begin + lead.end) / 2
             found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter))
-        if found:
+        if found and best(found).gain > catalogue.forward.price / 2:
             replace(catalogue, [], [best(found)], steps=0)
 
 

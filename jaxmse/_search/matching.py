@@ -95,9 +95,9 @@ def matched_to_arrivals(catalogue: Catalogue, position: np.ndarray, arrivals: di
     phases = list(arrivals)
     times = traces.start + traces.tiling.interval * np.array([*arrivals.values()]) - forward.delays[phases]
     for _ in range(GEIGER_STEPS):
-        linear = medium.linearise(position, np.ones(forward.unknowns.terms))
-        origins, slowness = (times - linear.arrivals[phases]).ravel(), linear.slowness[:, phases]
-        slowness = slowness.reshape(len(position), -1).T
+        traveltimes, slowness = medium.moveout(position)
+        origins = (times[:, medium.layout.firsts] - traveltimes[phases]).ravel()
+        slowness = slowness[:, phases].reshape(len(position), -1).T
         step = np.linalg.lstsq(slowness - slowness.mean(axis=0), origins - origins.mean(), rcond=0.01)[0]
         moved = np.clip(position + step, *medium.bounds)
         time, position = float(np.mean(origins - slowness @ (moved - position))), moved

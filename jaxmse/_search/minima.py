@@ -51,10 +51,12 @@ def same_minimum(catalogue: Catalogue, fit: Fit, other: Fit) -> bool:
     return bool(cycles < 0.25 and np.linalg.norm(fit.position - other.position) < 2 * medium.wavelength)
 
 
-def other_minima(catalogue: Catalogue, fit: Fit) -> list[Fit]:
-    """Well matched starts for a source that is not in the catalogue, apart from it and from one another."""
-    own = matched(catalogue, fit.position, fit.time)
-    nearby = [matched(catalogue, *peak) for peak in peaks_around(catalogue, fit)[: 2 * RESTARTS]]
+def other_minima(catalogue: Catalogue, fit: Fit, own: Fit) -> list[Fit]:
+    """Well matched starts for a source that is not in the catalogue, apart from it and from one another.
+
+    `own` is the match in its own place.
+    """
+    nearby = [matched(catalogue, *peak) for peak in peaks_around(catalogue, fit, RIVAL)[: 2 * RESTARTS]]
     chosen: list[Fit] = []
     starts = [
         own,
@@ -80,7 +82,7 @@ def restart(catalogue: Catalogue, fit: Fit) -> None:
         worth_it = (
             own.coherence > LEAST_MATCH and fit.snr * (1 - fit.coherence) > RESTARTS * catalogue.forward.price
         )
-        starts = [own] * worth_it + other_minima(catalogue, fit)
+        starts = [own] * worth_it + other_minima(catalogue, fit, own)
     before, old = catalogue.score, fit
     for start in starts:
         (fit,) = replace(catalogue, [fit], [start]) or [fit]

@@ -65,7 +65,8 @@ def complete(catalogue: Catalogue) -> None:
     for fit in strongest_first(catalogue.events):
         if refusals > 1 or fit.coherence < 0.5 or fit.snr * (1 - fit.coherence) < WORTH_COMPLETING:
             continue
-        if fit.anchor is not None and np.linalg.norm(fit.anchor - fit.position) < medium.wavelength / 2:
+        moved = np.inf if fit.anchor is None else np.linalg.norm(fit.anchor - fit.position)
+        if moved < (medium.reach(fit.position) if fit.remainder is None else medium.wavelength / 2):
             refusals += fit.remainder is None
         elif (remainder := medium.remainder(fit.position)) is None:
             return

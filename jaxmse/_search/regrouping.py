@@ -34,7 +34,7 @@ def merge(catalogue: Catalogue, fit: Fit) -> None:
         ]
         starts = [best([start, *aliases(catalogue, start, RESTARTS)]) for start in starts]
         if overlap(*pair) > ENTANGLED:
-            starts += own + other_minima(catalogue, best(own))
+            starts += own + other_minima(catalogue, best(own), best(own))
     if starts and best(starts).gain > RIVAL * best(own).gain:
         replace(catalogue, pair, [best(starts)])
 
@@ -58,9 +58,9 @@ def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
         first = catalogue.add(catalogue.fitted(matched(catalogue, fit.position, fit.time), STEPS, plain=True))
         second = best(_around(catalogue, fit, [Lead(fit.position[None], 0, 0), *leads]))
         if second.coherence > LEAST_MATCH:
-            second = best([second, *other_minima(catalogue, second)])
+            second = best([second, *other_minima(catalogue, second, second)])
         found = (
-            unless_echo(catalogue, second, steps=STEPS, plain=True)
+            unless_echo(catalogue, second, plain=True)
             if second.coherence > 2 * LEAST_MATCH
             else []
         )
@@ -97,6 +97,8 @@ def exchange(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
 
     Added one by one, the first source goes where the waves of several happen to add up.
     """
+    if len(leads) < 2:
+        return
     group = [fit, *(other for other in neighbours(catalogue, [fit], ENTANGLED) if not other.shot)]
     with catalogue.lacking(group):
         starts = _around(catalogue, fit, leads)

@@ -147,6 +147,10 @@ class AcousticMedium(Medium):
         arrivals = self._node_arrivals(*node) + np.tensordot(position - node * self.wavelength, slowness, 1)
         return Linear(nearby[0], slopes - slowness[..., None] * delayed, arrivals, slowness)
 
+    def moveout(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = self.linearise(position, np.ones(self.terms))
+        return linear.arrivals, linear.slowness
+
     def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
         return ray_kernel(self.model, position, self.receivers, length or self.correlation_length)[None]
 

@@ -90,6 +90,7 @@ def _legs(earth: Earth, depths: Array) -> tuple[Array, Array, Array]:
     )
 
 
+@jax.jit
 def trace(earth: Earth, position: Array, points: Array) -> Rays:
     """The first to arrive of the direct ray and those refracted along a deeper layer."""
     offsets = safe_root(((points[:, :2] - position[:2]) ** 2).sum(axis=-1))
