@@ -17,9 +17,19 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import chi2
 
 import jaxmse
+from jaxmse._admm.shrinkage import magnitudes
 from jaxmse._inversion import searching
 from jaxmse._likelihood import catalogue
 from jaxmse._search import leads, proposals
+from jaxmse._types.image import SourceImage
+
+
+def back_projection(imaging, _):
+    """The image of G^H d, with no inner loop."""
+    source = np.einsum("fntr,fr->fnt", np.conj(imaging.columns), imaging.data) / imaging.data.shape[1]
+    values = magnitudes(source, "time")
+    return SourceImage(imaging.nodes, imaging.points, source, source, values, values)
+
 
 TUNING_SEED, HELD_OUT_SEED = 1, 2
 # Records of each family: in all, and in the daily subset.
@@ -30,7 +40,7 @@ MECHANISMS = {
 }
 MECHANISMS["pair-price"] = catalogue, "pair_cost", lambda *_: 0.0
 MECHANISMS["echo-screen"] = leads, "echo_ratio", lambda *_: 0.0
-MECHANISMS["inner-loop"] = searching, "focus_with", lambda imaging, _: searching.back_projection(imaging)
+MECHANISMS["inner-loop"] = searching, "focus_with", back_projection
 BINS = (0.5, 0.7, 0.9, 0.99, 1.0)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._regularizers.adapter import with_regularizer
 from .._regularizers.berhu import Berhu
@@ -112,15 +111,6 @@ def focus_source(
     )
     # Positions stay out of single precision, which cannot hold UTM coordinates.
     return SourceImage(imaging.nodes, imaging.points, *image)
-
-
-def back_projection(imaging: Imaging) -> SourceImage:
-    """The image of G^H d, with no inner loop."""
-    columns, data = np.asarray(imaging.columns), np.asarray(imaging.data)
-    source = np.conj(columns.reshape(len(data), -1, data.shape[1]) @ np.conj(data)[..., None])
-    source = source.reshape(columns.shape[:-1]) / data.shape[1]
-    values = magnitudes(source, "time")
-    return SourceImage(imaging.nodes, imaging.points, source, source, values, values)
 
 
 def focus_with(imaging: Imaging, choices: Any) -> SourceImage:

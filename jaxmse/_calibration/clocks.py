@@ -1,8 +1,8 @@
 """Stations whose clocks are further off than a delay could be."""
 
 import numpy as np
+from scipy import fft
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import correlate
 
 from .._likelihood.catalogue import Catalogue
 
@@ -24,10 +24,13 @@ def clock_errors(catalogue: Catalogue) -> np.ndarray:
         tiles = np.clip(np.round(fit.arrivals[:, layout.firsts]).astype(int), 0, len(traces.times) - 1)
         expected[np.arange(len(errors)), tiles] += np.log1p(fit.snr / len(errors))
     loudness, expected = (gaussian_filter1d(values, 2.0) for values in (loudness, expected))
-    lags = traces.tiling.interval * np.arange(1 - len(traces.times), len(traces.times))
+    loudness -= loudness.mean(axis=1, keepdims=True)
+    length = fft.next_fast_len(2 * len(traces.times), real=True)
+    matches = fft.irfft(fft.rfft(loudness, length) * fft.rfft(expected, length).conj(), length)
+    sizes = np.linalg.norm(loudness, axis=1) * np.linalg.norm(expected, axis=1)
+    lags = traces.tiling.interval * fft.fftfreq(length, 1 / length)
     near = np.abs(lags) < forward.medium.span / 2
-    for station, (heard, due) in enumerate(zip(loudness - loudness.mean(axis=1, keepdims=True), expected)):
-        match = correlate(heard, due) / (np.linalg.norm(heard) * np.linalg.norm(due) or 1)
+    for station, match in enumerate(matches / np.where(sizes > 0, sizes, 1)[:, None]):
         if match.max() > max(CLEAR, 2 * match[near].max()):
             errors[station] = lags[match.argmax()]
     return errors

@@ -16,6 +16,7 @@ from .._physics.protocol import Medium
 from .._search.matching import matched
 from .._search.minima import restart
 from .._search.moves import STEPS, falls, prune, settle, strongest_first
+from .._solvers.threads import on_cores
 from .._types.progress import Progress
 from .errors import with_typical_errors
 from .shared import UNRESOLVED, shared_step, station_step
@@ -52,9 +53,7 @@ def refitted(
 ) -> Catalogue:
     """The catalogue under another forward model, with some `fits` fitted again from their `starts`."""
     moved = catalogue.under(forward)
-    for fit, start in zip(fits, starts):
-        moved.remove(fit)
-        moved.add(moved.fitted(start, steps))
+    moved.refit(fits, starts, steps)
     return moved
 
 
@@ -98,9 +97,9 @@ def wanted_step(
 
 def _cycle(catalogue: Catalogue, wanted: Wanted) -> Catalogue:
     """One Gauss-Newton step of what is shared, which the strongest events follow."""
-    fitted = [catalogue.examined(fit) for fit in strongest(catalogue)]
+    fitted = on_cores(catalogue.examined, strongest(catalogue))
     if wanted.stations and (aligned := _aligned(catalogue, fitted)) is not catalogue:
-        catalogue, fitted = aligned, [aligned.examined(fit) for fit in strongest(aligned)]
+        catalogue, fitted = aligned, on_cores(aligned.examined, strongest(aligned))
     forward, events = catalogue.forward, strongest(catalogue)
     evidence = [weigh(forward, found, wanted.length) for found in fitted]
     medium, calibration, changes = wanted_step(forward, evidence, wanted)

@@ -36,7 +36,7 @@ def observe(catalogue: Catalogue, fits: list[Fit]) -> Observed:
         whole = live.mean(axis=(1, 2)) > 0.8
         data.append(
             tiling.to_spectra((residual + fit.mean) * live)
-            * tiling.delays(-forward.factors(fit.time, fit.first)[1][0])
+            * tiling.delays(-forward.lateness(fit.time, fit.first)[0])
             * whole[:, None]
         )
         gains.append(forward.gains / np.abs(forward.gains).max() * whole)

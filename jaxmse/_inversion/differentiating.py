@@ -101,15 +101,9 @@ class DifferentiableFit:
         return self._recorded + self._forward.traces.tiles_of(samples - self.traces, self._dt, self._tiles)
 
     def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
-        forward, medium, tensor = (
-            self._forward,
-            self._forward.medium,
-            self._forward.tensor(fit).astype(real_type()),
-        )
-        position, factors = (
-            fit.position.astype(real_type()),
-            (forward.factors(fit.time, first)[0] * fit.size).astype(complex_type()),
-        )
+        forward, medium = self._forward, self._forward.medium
+        position, tensor = fit.position.astype(real_type()), forward.tensor(fit).astype(real_type())
+        factors = forward.factors(fit, first)
 
         def heard(velocity: Array) -> tuple[Array, Array]:
             def at(point: Array) -> Array:

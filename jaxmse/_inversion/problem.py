@@ -132,6 +132,11 @@ class Problem:
         price = self.catalogue(State(self.survey)).forward.price
         return Criteria(self.settings.min_snr or price, self.settings.min_coherence)
 
+    def unless_too_weak(self, fit: Fit) -> Fit:
+        """A source, with no probability if it falls short of `min_snr` or of `min_coherence`."""
+        passes = fit.snr >= (self.settings.min_snr or 0) and fit.coherence >= self.settings.min_coherence
+        return fit if passes else fit._replace(probability=0.0)
+
     def wanted(self, state: "State", *, velocity: bool) -> Wanted:
         """What a calibration of the state is to solve for."""
         return Wanted(

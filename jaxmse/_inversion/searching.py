@@ -6,10 +6,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, back_projection, focus_with
+from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, focus_with
 from .._calibration.errors import with_typical_errors
 from .._likelihood.catalogue import Catalogue
-from .._search.leads import Lead, add_shot, best_match, leads_of
+from .._search.leads import Lead, add_shot, best_match, each_screened, leads_of
 from .._search.probability import judged
 from .._search.proposals import complete, follow, reconsider
 from .._search.targets import Target, with_images
@@ -32,16 +32,13 @@ def imaging(problem: Problem, state: State) -> Imaging:
     samples, change = problem.traced_traces, None
     if samples is not None:
         change = problem.traces.tiles_of(samples - jax.lax.stop_gradient(samples), problem.recording.dt)
-    found = next(problem.strategy.targets(problem, state, change), (None, None))[1]
+    found = next(problem.strategy.targets(problem, state, True, change), (None, None))[1]
     if found is None:
         raise InputError("nothing that is left of the traces can be imaged; use a state with fewer events.")
     return found
 
 
-def _focused(target: Target, posed: Imaging, settings: Settings) -> SourceImage:
-    if target.trigger is not None and not settings.shapes_image:
-        # Around one trigger, the inner loop finds nothing that this does not.
-        return back_projection(posed)
+def _focused(posed: Imaging, settings: Settings) -> SourceImage:
     image = focus_with(posed, settings)
     if not np.isfinite(image.values).all():
         raise FloatingPointError(
@@ -61,8 +58,8 @@ def _focused(target: Target, posed: Imaging, settings: Settings) -> SourceImage:
 def image_source(problem: Problem, state: State) -> State:
     """Lines 3 and 5-8: the source-free wavefield, then the inner loop."""
     targets = tuple(
-        target if posed is None else target._replace(image=_focused(target, posed, problem.settings))
-        for target, posed in problem.strategy.targets(problem, state)
+        target if posed is None else target._replace(image=_focused(posed, problem.settings))
+        for target, posed in problem.strategy.targets(problem, state, problem.settings.shapes_image)
     )
     return replace(state, image=targets[0].image if targets else None, targets=targets)
 
@@ -78,13 +75,7 @@ def _unverified(catalogue: Catalogue, leads: list[Lead]) -> None:
 def holding_judged(problem: Problem, state: State, catalogue: Catalogue) -> State:
     """The state with a catalogue's sources, each with its probability, and with their typical errors."""
     if problem.settings.verify:
-        least_snr, least_coherence = problem.settings.min_snr or 0, problem.settings.min_coherence
-        catalogue.fits = [
-            fit
-            if fit.snr >= least_snr and fit.coherence >= least_coherence
-            else fit._replace(probability=0.0)
-            for fit in judged(catalogue)
-        ]
+        catalogue.fits = [problem.unless_too_weak(fit) for fit in judged(catalogue)]
     return replace(state.holding(catalogue), calibration=with_typical_errors(catalogue).calibration)
 
 
@@ -98,11 +89,16 @@ def pick_events(problem: Problem, state: State) -> State:
         targets[:1] = [(targets or [whole])[0]._replace(image=state.image)]
     elif not targets:
         problem.strategy.require_no_image()
-    for number, target in enumerate(targets):
-        problem.progress(f"Search: {len(catalogue.events)} events", number, len(targets))
-        count, leads = len(catalogue.fits), leads_of(target, problem.settings.peak_finder, state.survey)
-        (follow if problem.settings.verify else _unverified)(catalogue, leads)
-        fruitful += [target] * (len(catalogue.fits) > count)
+    leads = [leads_of(target, problem.settings.peak_finder, state.survey) for target in targets]
+    if problem.settings.verify:
+        followed = each_screened(catalogue, leads, [target.begin for target in targets])
+    else:
+        followed = iter(enumerate(leads))
+    for done, (row, own) in enumerate(followed):
+        problem.progress(f"Search: {len(catalogue.events)} events", done, len(targets))
+        count = len(catalogue.fits)
+        (follow if problem.settings.verify else _unverified)(catalogue, own)
+        fruitful += [targets[row]] * (len(catalogue.fits) > count)
     if fruitful:
         complete(catalogue)
     picked = holding_judged(problem, state, catalogue)

@@ -14,7 +14,8 @@ from .._calibration.tomography import joint_steps
 from .._physics.acoustic.survey import AcousticMedium
 from .._physics.protocol import Medium
 from .._search.moves import settle
-from .._search.targets import Target, triggered, whole_box
+from .._search.patches import imaged_around, posed_around
+from .._search.targets import Target, triggers, whole_box
 from .._types.errors import InputError
 from .._types.pytree import Array
 from .wavefields import (
@@ -37,12 +38,16 @@ class FromArrivals:
     are solved for with the stations' terms.
     """
 
-    def targets(self, problem: "Problem", state: "State", change: Array = None) -> Targets:
-        catalogue = problem.catalogue(state)
+    def targets(self, problem: "Problem", state: "State", posed: bool, change: Array = None) -> Targets:
+        """Each target with its back-projection or, if that is to be `posed`, the inner loop's problem."""
+        catalogue, compensate = problem.catalogue(state), problem.settings.compensate
         latest = state.unsettled if state.searches else None
         # Waveforms are scanned around known events, so the first search of a record has none to scan.
         scanned = state.searches > (catalogue.forward.calibration.places is None)
-        return triggered(catalogue, state.tried, latest, bool(scanned), problem.settings.compensate, change)
+        found = triggers(catalogue, state.tried, latest, bool(scanned))
+        if posed:
+            return (posed_around(catalogue, trigger, compensate, change) for trigger in found)
+        return ((target, None) for target in imaged_around(catalogue, found, compensate))
 
     def require_wave_equation(self) -> None:
         raise InputError("projected_misfit and refine need an acoustic survey; use DifferentiableFit.")
@@ -67,7 +72,7 @@ class FromArrivals:
 class FromWavefields:
     """For Green functions that are tabulated on a grid: the whole box is imaged, and the grid corrected."""
 
-    def targets(self, problem: "Problem", state: "State", change: Array = None) -> Targets:
+    def targets(self, problem: "Problem", state: "State", posed: bool, change: Array = None) -> Targets:
         settings, multiplier = problem.settings, None
         if state.multipliers is not None and not settings.verify:
             # As printed, the prox also sees the wave equation's multiplier.

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from .._admm.focus import back_projection
 from .._calibration.errors import with_typical_errors
 from .._calibration.onsets import sources_of
 from .._likelihood.arrivals import Located
@@ -19,10 +18,12 @@ from .._likelihood.unknowns import Fit
 from .._search.association import SURE, claim, odds_in_company, refitted
 from .._search.distant import PlaneWave, plane_wave
 from .._search.envelopes import Trigger
-from .._search.leads import add_leads, leads_of
+from .._search.leads import add_leads, each_screened, leads_of
 from .._search.matching import by_energy
 from .._search.moves import STEPS
-from .._search.targets import around, with_images
+from .._search.patches import imaged_around
+from .._search.targets import with_images
+from .._solvers.threads import on_cores
 from .._types.events import COHERENT
 from .._types.findings import Record
 from .problem import Problem, State
@@ -48,32 +49,39 @@ def may_go_by_onsets(problem: Problem, state: State) -> bool:
 
 def _seeded(problem: Problem, state: State, catalogue: Catalogue, sources: list[Located]) -> State:
     """The state with more sources, which their onsets propose and J fits."""
-    blur = catalogue.forward.traces.tiling.interval / 2
-    for found in sources:
+    medium, blur = catalogue.forward.medium, catalogue.forward.traces.tiling.interval / 2
+    triggers = [Trigger(found.position, found.time, found.gain, blur) for found in sources]
+    targets = imaged_around(catalogue, triggers, problem.settings.compensate)
+    leads = [leads_of(target, problem.settings.peak_finder, medium) for target in targets]
+    for _, own in each_screened(catalogue, leads, [found.time for found in sources]):
         problem.progress(f"Waveforms: {len(catalogue.fits)} events", len(catalogue.fits), SEEDS)
-        trigger = Trigger(found.position, found.time, found.gain, blur)
-        target, posed = around(catalogue, trigger, problem.settings.compensate)
-        target = target if posed is None else target._replace(image=back_projection(posed))
-        add_leads(catalogue, leads_of(target, problem.settings.peak_finder, catalogue.forward.medium))
-        state = replace(state, brightness=with_images(state.brightness, state.survey, [target]))
-    return state.holding(catalogue)
+        add_leads(catalogue, own)
+    return replace(state, brightness=with_images(state.brightness, state.survey, targets)).holding(catalogue)
 
 
 def _sized(
     problem: Problem, state: State, forward: ForwardModel, sources: list[Located], odds: np.ndarray
 ) -> State:
     """The state with the likely sources, and with the size and the coda that J gives each where it stands."""
-    catalogue, settings = Catalogue(forward), problem.settings
+    catalogue = Catalogue(forward)
+    likely = [(found, chance) for found, chance in zip(sources, expit(odds).tolist()) if chance >= LISTED]
+
+    def rough(row: int) -> Fit:
+        found, probability = likely[row]
+        start = by_energy(catalogue, found.position, found.time, float(np.median(found.sigmas)))
+        return catalogue.fitted(start._replace(located=found, probability=probability), 0)
+
     # All go in roughly first, so that none takes in the waves of the next.
-    for found, probability in zip(sources, expit(odds).tolist()):
-        if probability >= LISTED:
-            start = by_energy(catalogue, found.position, found.time, float(np.median(found.sigmas)))
-            catalogue.add(catalogue.fitted(start._replace(located=found, probability=probability), 0))
-    for number, rough in enumerate(sorted(catalogue.fits, key=lambda fit: fit.time)):
-        problem.progress(f"Sizes: {len(catalogue.fits)} events", number, len(catalogue.fits))
-        fit = catalogue.fitted(catalogue.remove(rough), STEPS, moving=False)
-        passes = fit.snr >= (settings.min_snr or 0) and fit.coherence >= settings.min_coherence
-        catalogue.add(fit._replace(probability=fit.probability * passes))
+    for rows in forward.batches([found.time for found, _ in likely]):
+        problem.progress(f"Sizes: {len(likely)} events", len(catalogue.fits), 2 * len(likely))
+        for fit in on_cores(rough, rows):
+            catalogue.add(fit)
+    fits = sorted(catalogue.fits, key=lambda fit: fit.time)
+    for first in range(0, len(fits), SEEDS):
+        problem.progress(f"Sizes: {len(fits)} events", len(fits) + first, 2 * len(fits))
+        some = fits[first : first + SEEDS]
+        catalogue.refit(some, some, STEPS, moving=False)
+    catalogue.fits = [problem.unless_too_weak(fit) for fit in catalogue.fits]
     change, calibration = problem.model_change(forward.medium), with_typical_errors(catalogue).calibration
     record = Record(state.iteration + 1, len(catalogue.events), catalogue.misfit(), change)
     return replace(state.holding(catalogue), calibration=calibration, history=(*state.history, record))

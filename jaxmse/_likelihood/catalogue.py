@@ -3,10 +3,13 @@
 import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
 from .._signal.tiling import REDUNDANCY
+from .._signal.traces import Traces
+from .._solvers.threads import on_cores
 from .._types.pytree import complex_type, real_type
 from .fitting import MOST_STEPS, Fitted, examine, fit_event
 from .forward import ForwardModel
@@ -21,6 +24,12 @@ LISTED = 0.5
 def _costs(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Each tile's share of J, in the precision of the fits."""
     return tile_cost(residual.astype(complex_type()), variance.astype(real_type()), np)
+
+
+def _from(tiles: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+    """`count` tiles from each channel's `first`, with zeros beyond their ends."""
+    before, after = max(-first.min(), 0), max(first.max() + count - tiles.shape[-1], 0)
+    return Traces.cut(np.pad(tiles, ((0, 0), (0, 0), (before, after))), first + before, count)
 
 
 class Catalogue:
@@ -107,9 +116,15 @@ class Catalogue:
         """How much each channel's share of J would rise without one of the sources."""
         return self._changed(fit, -1)[-1]
 
-    def cut(self, first: np.ndarray, count: int | None = None) -> Excerpt:
-        """A stretch of what is left, from each channel's tile in `first`."""
-        residual, variance, live = self._excerpt(first, count or self.forward.gate.stretch)
+    def cut(self, first: np.ndarray, count: int | None = None, without: Fit | None = None) -> Excerpt:
+        """A stretch of what is left, from each channel's tile in `first`, or of what would be `without` one
+        of the sources.
+        """
+        count = count or self.forward.gate.stretch
+        residual, variance, live = self._excerpt(first, count)
+        if without is not None:
+            residual += _from(without.mean, first - without.first - BEFORE, count)
+            variance -= _from(without.variance, first - without.first, count)
         return Excerpt(
             residual.astype(complex_type()), variance.astype(real_type()), live.astype(real_type())
         )
@@ -118,15 +133,21 @@ class Catalogue:
         """A source that is not among these, fitted to what they leave."""
         return fit_event(self.forward, self.cut, fit, steps, moving=moving, plain=plain)
 
+    def refit(self, fits: Sequence[Fit], starts: Sequence[Fit], steps: int, *, moving: bool = True) -> None:
+        """Fit some of the sources again from their `starts`, whatever that does to the score."""
+
+        def refitted(row: int) -> Fit:
+            cut = partial(self.cut, without=fits[row])
+            return fit_event(self.forward, cut, starts[row], steps, moving=moving)
+
+        for rows in self.forward.batches([fit.time for fit in fits]):
+            for row, new in zip(rows, on_cores(refitted, rows)):
+                self.remove(fits[row])
+                self.add(new)
+
     def examined(self, fit: Fit) -> Fitted:
         """J about one of the sources, as it stands."""
-        known = self._excerpt(fit.first, fit.variance.shape[-1])
-        residual, variance = known.residual.copy(), known.variance - fit.variance
-        residual[..., self.forward.gate.tiles] += fit.mean
-        self._paste(fit.first, residual, variance)
-        found = examine(self.forward, self.cut, fit)
-        self._paste(fit.first, known.residual, known.variance)
-        return found
+        return examine(self.forward, partial(self.cut, without=fit), fit)
 
     def misfit(self) -> float:
         """The share of the traces' energy that the coherent waves leave."""

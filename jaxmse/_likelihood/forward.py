@@ -1,7 +1,8 @@
 """A physics, a record and a calibration, put together in the form that the objective takes."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import jax
 import numpy as np
@@ -38,6 +39,7 @@ FIRST_GUESS = {
 }
 # Arrivals scatter by no more than this many times the first guess, which makes 4.5% of the traveltime.
 WIDEST = 6.0
+KEPT_PLACES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,36 +183,64 @@ class ForwardModel:
         """Its signature within the band, about its own time and free of the inversion's weights."""
         return self.spectrum(fit) * self.medium.term_scale / self.traces.whitening
 
+    def batches(self, times: Sequence[float]) -> list[list[int]]:
+        """The rows of some origin times, in batches whose sources share no gate and can be fitted at once.
+
+        Of two that are close, the one that is listed first is in an earlier batch.
+        """
+        numbers: list[int] = []
+        for time in times:
+            near = [number for number, other in zip(numbers, times) if abs(other - time) < self.medium.period]
+            numbers.append(max(near, default=-1) + 1)
+        return [np.flatnonzero(np.equal(numbers, number)).tolist() for number in sorted(set(numbers))]
+
     def open_gate(self, time: float, arrivals: np.ndarray) -> np.ndarray:
         """Each channel's first tile of the stretch that holds these traveltimes (phase, channel)."""
         return (
             self.traces.index(time + (arrivals + self.delays).min(axis=0) - LEAD * self.medium.span) - BEFORE
         )
 
-    def factors(self, time: float, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What turns responses into a gate's spectra, (phase, channel, frequency), and its delays in s."""
-        tiling = self.traces.tiling
-        late = time + self.delays - self.traces.start - (first + BEFORE) * tiling.interval
-        angle = np.multiply.outer(late, -2 * np.pi * tiling.frequencies).astype(real_type())
-        return (np.cos(angle) + 1j * np.sin(angle)) * (
-            np.outer(self.gains, self.heard) * self.traces.passband
-        ), late
+    def lateness(self, time: float, first: np.ndarray) -> np.ndarray:
+        """An origin time with the stations' delays, (phase, channel), in s from the start of each gate."""
+        return time + self.delays - self.traces.start - (first + BEFORE) * self.traces.tiling.interval
+
+    @cached_property
+    def _filters(self) -> np.ndarray:
+        """From the physics' spectra to the tiles', as (channel, frequency)."""
+        return np.outer(self.gains, self.heard) * self.traces.passband
+
+    def factors(self, fit: Fit, first: np.ndarray) -> np.ndarray:
+        """What turns an event's response into its gates' spectra, as (phase, channel, frequency)."""
+        delays = self.traces.tiling.rough_delays(self.lateness(fit.time, first))
+        return (fit.size * self._filters).astype(real_type()) * delays
+
+    @cached_property
+    def _response_at(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+        """From coordinates to the turned sensors' response and the arrivals. Searches repeat places."""
+        medium, azimuths, terms = self.medium, self.calibration.azimuths, np.ones(self.unknowns.terms)
+
+        @lru_cache(KEPT_PLACES)
+        def response_at(*position: float) -> tuple[np.ndarray, np.ndarray]:
+            linear = medium.linearise(np.array(position), terms)
+            return medium.layout.turned(linear.response, azimuths), linear.arrivals
+
+        return response_at
+
+    @cached_property
+    def _typical_pulse(self) -> np.ndarray:
+        """What a typical event's response is multiplied by, as (phase, channel, frequency)."""
+        guess = self.guess(self.medium.bounds[0], 0.0)
+        known = np.abs(self.calibration.polarity)[:, None]
+        source = guess.size * self.coherent_source(guess)[:, None]
+        return (source * known * self._filters).astype(complex_type())
 
     def pulses(self, position: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A typical event's coherent spectra (term, phase, channel, frequency), arrivals and first tiles."""
-        guess, linear = (
-            self.guess(position, time),
-            self.medium.linearise(position, np.ones(self.unknowns.terms)),
-        )
-        first = self.open_gate(time, linear.arrivals)
-        factors, late = self.factors(time, first)
-        factors *= (
-            guess.size * self.coherent_source(guess)[:, None] * np.abs(self.calibration.polarity)[:, None]
-        ).astype(factors.dtype)
-        response = self.medium.layout.turned(linear.response, self.calibration.azimuths) * factors.astype(
-            complex_type()
-        )
-        return response, (linear.arrivals + late) / self.traces.tiling.interval, first
+        response, arrivals = self._response_at(*position)
+        first = self.open_gate(time, arrivals)
+        late = self.lateness(time, first)
+        factors = self._typical_pulse * self.traces.tiling.rough_delays(late)
+        return response * factors, (arrivals + late) / self.traces.tiling.interval, first
 
     def waves(self, fit: Fit) -> tuple[Waves, np.ndarray]:
         """An event's waves, and the first tiles of their stretch."""
@@ -220,8 +250,8 @@ class ForwardModel:
             delays = tiling.delays(linear.arrivals).astype(complex_type())
             linear = linear._replace(response=linear.response + fit.remainder * delays)
         first = self.open_gate(fit.time, linear.arrivals)
-        factors, late = self.factors(fit.time, first)
-        factors = (factors * fit.size).astype(complex_type())
+        late = self.lateness(fit.time, first)
+        factors = self.factors(fit, first)
         response, slopes = (
             medium.layout.turned(part, self.calibration.azimuths) * factors for part in linear[:2]
         )

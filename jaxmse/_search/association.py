@@ -55,10 +55,9 @@ class _Scan:
         self.widths = np.sqrt(variances + self.cells.blur[:, None] ** 2)
         self.step = float(self.widths.min()) / 1.5
         self.times, self.reach = times, int(np.ptp(times, axis=(1, 2)).max() / self.step) + 2
-        self.lags = np.round(times.reshape(len(times), -1) / self.step).astype(np.int32)
-        self.places = self.lags + (self.reach + (2 * self.reach + 1) * np.arange(self.lags.shape[1])).astype(
-            np.int32
-        )
+        # As (arrival, cell): each traveltime in steps, and its place among the `_gains`, at origin time zero.
+        self.lags = np.ascontiguousarray(np.round(times.reshape(len(times), -1).T / self.step), np.intp)
+        self.places = self.lags + self.reach + (2 * self.reach + 1) * np.arange(len(self.lags))[:, None]
 
     def _gains(self, time: float, free: np.ndarray) -> np.ndarray:
         """The gain of an arrival (phase, station) at each step around a time, at even odds of hearing it."""
@@ -83,14 +82,16 @@ class _Scan:
         return np.log((1 + ratios) / 2).astype(np.float32)
 
     def best(self, phase: int, station: int, onset: int, free: np.ndarray) -> Located | None:
-        """The source that the best cell leads to, if that gains anything."""
+        """The source that the best cell leads to, if that cell already pays half of a source's price."""
         time, column = self.model.onsets.times[phase, station, onset], phase * len(free) + station
-        gains = self._gains(time, free).take(self.places - self.lags[:, column, None]).sum(axis=1)
+        gains = self._gains(time, free).take(self.places - self.lags[column]).sum(axis=0)
         cell = gains.argmax()
         if gains[cell] <= 0:
             return None
-        origin = time - self.times[cell, phase, station]
-        return self.model.fitted(self.cells.points[cell], origin, free, float(self.cells.blur.max()))
+        model, blur = self.model, float(self.cells.blur.max())
+        start = model.weigh(self.cells.points[cell], time - self.times[cell, phase, station], free, blur)
+        price = start.gain - model.log_odds(start, quiet_density(model.medium))
+        return model.fitted(start.position, start.time, free, blur) if start.gain > price / 2 else None
 
 
 def claim(free: np.ndarray, found: Located, taken: bool = True) -> None:

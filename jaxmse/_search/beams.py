@@ -8,8 +8,10 @@ from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.objective import TAIL, coherent_share
 from .._likelihood.unknowns import BEFORE, Fit
+from .._signal.tiling import phasors
 from .._solvers.roots import inverse_root
-from .._types.pytree import Array, complex_type, real_type
+from .._solvers.threads import on_cores
+from .._types.pytree import Array, real_type
 from .envelopes import STANDS_OUT, Trigger, wanted_times
 
 # The nodes nearest to known events are scanned, in groups that are small enough to share a pattern.
@@ -73,10 +75,7 @@ def steering(forward: ForwardModel, centre: np.ndarray, points: np.ndarray, chos
     medium = forward.medium
     times = medium.traveltimes(np.vstack([centre, points]))[..., medium.layout.firsts]
     omega = (2 * np.pi * medium.frequencies[chosen]).astype(real_type())
-    angle = np.multiply.outer(-omega, (times[1:] - times[0]).astype(real_type()))
-    phases = np.empty(angle.shape, complex_type())
-    phases.real, phases.imag = np.cos(angle), np.sin(angle)
-    return phases
+    return phasors(np.multiply.outer(-omega, (times[1:] - times[0]).astype(real_type())))
 
 
 def _hop(forward: ForwardModel) -> int:
@@ -94,9 +93,7 @@ def _station_beams(catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray,
     response, arrivals, first = forward.pulses(centre, forward.traces.start)
     # Each phase has a gate of its own, in whose middle the origin times that are tried put it.
     offsets = np.round(arrivals).astype(int) - (tiling.gate - _hop(forward)) // 2
-    response = response[..., chosen] * tiling.delays(-offsets * tiling.interval)[..., chosen].astype(
-        response.dtype
-    )
+    response = response[..., chosen] * tiling.rough_delays(-offsets * tiling.interval)[..., chosen]
     members, beams, grams = forward.medium.layout.members.astype(real_type()), [], []
     for phase, offset in zip(response.swapaxes(0, 1), offsets):
         gates = [catalogue.cut(first + BEFORE + offset + start, tiling.gate) for start in starts]
@@ -122,7 +119,7 @@ def _highest_power(catalogue: Catalogue, points: np.ndarray, starts: np.ndarray)
         steering(forward, centre, points, chosen),
     )
     spectra = turns.reshape(*turns.shape[:2], -1) @ beams.reshape(*beams.shape[:2], -1)
-    lags = tiling.delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen].astype(complex_type())
+    lags = tiling.rough_delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen]
     matches = (lags @ spectra.reshape(len(spectra), -1)).reshape(len(lags), len(points), len(starts), -1)
     parts = matches.view(real_type())
     power = np.einsum("lpgt,lpgt->lpg", parts, parts)
@@ -145,8 +142,9 @@ def scan_waveforms(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
         return []
     best, places = np.zeros(len(traces.times) + hop), np.zeros((len(traces.times) + hop, len(known[0])))
     tiles = (starts[:, None] + np.arange(hop)).ravel()
-    for points in _groups(forward, _nodes(forward, np.array(known)))[:MOST_GROUPS]:
-        gain, node = _highest_power(catalogue, points, starts)
+    groups = _groups(forward, _nodes(forward, np.array(known)))[:MOST_GROUPS]
+    scans = on_cores(lambda points: _highest_power(catalogue, points, starts), groups)
+    for points, (gain, node) in zip(groups, scans):
         higher = gain > best[tiles]
         best[tiles[higher]], places[tiles[higher]] = gain[higher], points[node[higher]]
     scores = best[: len(traces.times)] * STANDS_OUT / forward.price

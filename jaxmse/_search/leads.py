@@ -1,5 +1,6 @@
 """New sources, from the peaks of an image or from a shot's known place."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit
 from .._physics.protocol import Medium
+from .._solvers.threads import on_cores
 from .._types.events import COHERENT
 from .matching import by_energy, explained, loudest_time, matched, matched_between
 from .moves import STEPS, replace
@@ -25,6 +27,7 @@ class Lead(NamedTuple):
     """Places to look for one event, between two origin times.
 
     `cell` is where its energy seems to come from, if that is known, and `scatter` how well, in s.
+    `source` is what it leads to, once it has been screened.
     """
 
     places: np.ndarray
@@ -32,6 +35,7 @@ class Lead(NamedTuple):
     end: float
     cell: np.ndarray | None = None
     scatter: float = 0.0
+    source: Fit | None = None
 
 
 def leads_of(target: Target, peak_finder: Any, medium: Medium) -> list[Lead]:
@@ -71,27 +75,47 @@ def unless_echo(catalogue: Catalogue, start: Fit, steps: int = STEPS, plain: boo
     return [fit] if fit.gain > 0 and echo_ratio(catalogue, fit, seen) < 2 else []
 
 
+def _source(catalogue: Catalogue, lead: Lead, start: Fit | None, plain: bool) -> Fit | None:
+    """What a lead's best match is fitted to or, if that is incoherent, its energy."""
+    found, least = list[Fit](), catalogue.forward.price / 2
+    if start is not None and start.gain > least:
+        found = unless_echo(catalogue, start, STEPS // 2 if plain else STEPS, plain)
+    if lead.cell is not None and not (found and found[0].coherence > 2 * COHERENT):
+        time = (lead.begin + lead.end) / 2
+        found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter))
+    return best(found) if found and best(found).gain > least else None
+
+
+def _screened(catalogue: Catalogue, leads: list[Lead]) -> list[Lead]:
+    """The leads of one stretch, with the source of a lone one fitted. The catalogue is left as it is."""
+    if len(leads) != 1:
+        return leads
+    source = _source(catalogue, leads[0], best_match(catalogue, leads[0]), plain=False)
+    return [] if source is None else [leads[0]._replace(source=source)]
+
+
+def each_screened(
+    catalogue: Catalogue, stretches: list[list[Lead]], times: list[float]
+) -> Iterator[tuple[int, list[Lead]]]:
+    """Each stretch's number and leads, screened once the close ones before it have been dealt with."""
+    for rows in catalogue.forward.batches(times):
+        yield from zip(rows, on_cores(lambda row: _screened(catalogue, stretches[row]), rows))
+
+
 def add_leads(catalogue: Catalogue, leads: list[Lead]) -> None:
-    """Add a source for each lead, the best matched first.
+    """Add a source for each of some screened leads, the best matched first.
 
     Leads that compete for one stretch are fitted plain, or the first would take in the rest.
     """
-    queue = [(best_match(catalogue, lead), lead, catalogue.score) for lead in leads]
-    plain = len(leads) > 1
+    queue = [(lead.source or best_match(catalogue, lead), lead, catalogue.score) for lead in leads]
     while queue:
         queue.sort(key=lambda entry: entry[0].gain if entry[0] else 0)
         start, lead, matched_at = queue.pop()
-        found: list[Fit] = []
-        if start is not None and start.gain > catalogue.forward.price / 2:
-            if catalogue.score < matched_at - 1:
-                queue.append((best_match(catalogue, lead), lead, catalogue.score))
-                continue
-            found = unless_echo(catalogue, start, STEPS // 2 if plain else STEPS, plain)
-        if lead.cell is not None and not (found and found[0].coherence > 2 * COHERENT):
-            time = (lead.begin + lead.end) / 2
-            found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter))
-        if found and best(found).gain > catalogue.forward.price / 2:
-            replace(catalogue, [], [best(found)], steps=0)
+        promising = start is not None and start.gain > catalogue.forward.price / 2
+        if promising and catalogue.score < matched_at - 1:
+            queue.append((best_match(catalogue, lead), lead, catalogue.score))
+        elif source := lead.source or _source(catalogue, lead, start, plain=True):
+            replace(catalogue, [], [source], steps=0)
 
 
 def add_shot(catalogue: Catalogue, position: np.ndarray, time: float) -> None:

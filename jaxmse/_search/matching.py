@@ -51,7 +51,7 @@ def matched(catalogue: Catalogue, position: np.ndarray, time: float, reach: floa
     weighted = (tiling.to_gate(response) * np.sqrt(precision)).reshape(len(response), -1)
     basis = inverse_root((weighted.conj() @ weighted.T).real.astype(float))
     shifts = np.arange(-reach * tiling.interval, reach * tiling.interval, 1 / (LAGS * tiling.frequencies[-1]))
-    matches = tiling.delays(shifts).conj() @ (basis @ (response.conj() * spectra).sum(axis=1)).T
+    matches = tiling.rough_delays(-shifts) @ (basis @ (response.conj() * spectra).sum(axis=1)).T
     best, energy, terms, own = forward.source.best_pulse(matches)
     tensor, parts = basis @ terms, forward.parts(fit)
     if not np.any(tensor):

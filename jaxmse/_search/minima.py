@@ -1,12 +1,15 @@
 """J has several minima for each source. These are the starts that lead to the others."""
 
 import itertools
+import operator
+from collections.abc import Callable
 
 import numpy as np
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.pairs import overlap
 from .._likelihood.unknowns import Fit
+from .._solvers.threads import on_cores
 from .beams import peaks_around
 from .leads import best, unless_echo
 from .matching import matched, matched_between, matched_to_arrivals
@@ -17,14 +20,11 @@ from .moves import ENTANGLED, STEPS, replace, strongest_first
 RESTARTS, RIVAL, LEAST_MATCH = 3, 0.7, 0.1
 
 
-def _repeats(catalogue: Catalogue, fit: Fit) -> list[Fit]:
-    """Events cluster. These start at the places of the strongest, with any phase on any of this one's."""
-    places = [other.position for other in strongest_first(catalogue.events)[:RESTARTS]]
-    own, *others = np.median(catalogue.forward.medium.traveltimes(np.array([fit.position, *places])), axis=-1)
-    return [
-        matched_between(catalogue, place, fit.time + own[0] - times[-1], fit.time + own[-1] - times[0])
-        for place, times in zip(places, others)
-    ]
+def _repeat(catalogue: Catalogue, fit: Fit, place: np.ndarray) -> Fit:
+    """Events cluster. This starts at another one's place, with any phase on any of this source's."""
+    medium = catalogue.forward.medium
+    own, times = (np.median(medium.moveout(one)[0], axis=1) for one in (fit.position, place))
+    return matched_between(catalogue, place, fit.time + own[0] - times[-1], fit.time + own[-1] - times[0])
 
 
 def aliases(catalogue: Catalogue, fit: Fit, every: int = 1) -> list[Fit]:
@@ -56,15 +56,15 @@ def other_minima(catalogue: Catalogue, fit: Fit, own: Fit) -> list[Fit]:
 
     `own` is the match in its own place.
     """
-    nearby = [matched(catalogue, *peak) for peak in peaks_around(catalogue, fit, RIVAL)[: 2 * RESTARTS]]
-    chosen: list[Fit] = []
-    starts = [
-        own,
-        *nearby,
-        *aliases(catalogue, fit),
-        *_repeats(catalogue, fit),
-        *_other_phases(catalogue, fit),
+    strongest = strongest_first(catalogue.events)[:RESTARTS]
+    searches: list[Callable[[], list[Fit]]] = [
+        lambda: [matched(catalogue, *peak) for peak in peaks_around(catalogue, fit, RIVAL)[: 2 * RESTARTS]],
+        lambda: [_repeat(catalogue, fit, other.position) for other in strongest],
+        lambda: aliases(catalogue, fit),
+        lambda: _other_phases(catalogue, fit),
     ]
+    starts = itertools.chain([own], *on_cores(operator.call, searches))
+    chosen: list[Fit] = []
     for start in sorted(starts, key=lambda start: -start.gain):
         rivals = start.gain > RIVAL * own.gain and start.coherence > LEAST_MATCH
         if rivals and not any(same_minimum(catalogue, start, other) for other in [fit, *chosen]):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit, among
+from .._physics.protocol import Medium
 from .leads import Lead, add_leads
 from .minima import LEAST_MATCH, restart, same_minimum
 from .moves import neighbours, prune, replace, settle, strongest_first
@@ -59,17 +60,22 @@ def follow(catalogue: Catalogue, leads: list[Lead]) -> None:
             reconsider(catalogue, settled)
 
 
+def _has_tried(medium: Medium, fit: Fit) -> bool:
+    """Whether the complete response has been tried close enough to an event for the answer to hold."""
+    reach = medium.reach(fit.position) if fit.remainder is None else medium.wavelength / 2
+    return fit.anchor is not None and bool(np.linalg.norm(fit.anchor - fit.position) < reach)
+
+
 def complete(catalogue: Catalogue) -> None:
     """Try the medium's complete response for the events whose misfit it could lower, while that helps."""
-    medium, refusals = catalogue.forward.medium, 0
-    for fit in strongest_first(catalogue.events):
-        if refusals > 1 or fit.coherence < 0.5 or fit.snr * (1 - fit.coherence) < WORTH_COMPLETING:
+    medium, events = catalogue.forward.medium, strongest_first(catalogue.events)
+    refusals = sum(_has_tried(medium, fit) and fit.remainder is None for fit in events)
+    for fit in events:
+        worth_it = fit.coherence >= 0.5 and fit.snr * (1 - fit.coherence) >= WORTH_COMPLETING
+        if refusals > 1 or not worth_it or _has_tried(medium, fit):
             continue
-        moved = np.inf if fit.anchor is None else np.linalg.norm(fit.anchor - fit.position)
-        if moved < (medium.reach(fit.position) if fit.remainder is None else medium.wavelength / 2):
-            refusals += fit.remainder is None
-        elif (remainder := medium.remainder(fit.position)) is None:
+        if (remainder := medium.remainder(fit.position)) is None:
             return
-        elif not replace(catalogue, [fit], [fit._replace(remainder=remainder, anchor=fit.position)]):
+        if not replace(catalogue, [fit], [fit._replace(remainder=remainder, anchor=fit.position)]):
             catalogue.add(catalogue.remove(fit)._replace(anchor=fit.position))
             refusals += 1

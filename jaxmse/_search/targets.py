@@ -10,16 +10,12 @@ from .._admm.focus import Imaging
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import BEFORE
 from .._physics.protocol import Medium
-from .._signal.tiling import ramp
-from .._signal.traces import PULSE_WIDTHS
 from .._types.image import SourceImage
 from .._types.pytree import Array
-from .beams import is_coherent, resolution, scan_waveforms, steering
-from .envelopes import Trigger, lattice, scan_envelopes
-from .whole_box import compensated, tabulated_imaging
+from .beams import scan_waveforms
+from .envelopes import Trigger, scan_envelopes
+from .whole_box import tabulated_imaging
 
-# Nodes along each axis of the image around a trigger.
-PATCH = 5
 # The most periods of a record that are folded into one image.
 MOST_PERIODS = 14
 
@@ -83,63 +79,10 @@ def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
     return trigger._replace(position=places[np.argmax(scores)])
 
 
-def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array) -> tuple[float, Imaging]:
-    forward, medium, tiling = catalogue.forward, catalogue.forward.medium, catalogue.forward.traces.tiling
-    spacing = resolution(forward, trigger.position) / 1.5
-    low = np.clip(trigger.position - PATCH / 2 * spacing, medium.bounds[0], None)
-    high = np.minimum(low + PATCH * spacing, medium.bounds[1])
-    points = lattice(low, high, np.full(len(low), PATCH))
-    count = len(tiling.frequencies)
-    chosen = slice(0, int(0.75 * count), max(count // PULSE_WIDTHS, 1))
-    response, arrivals, first = forward.pulses(trigger.position, trigger.time)
-    residual, variance, live = catalogue.cut(first + BEFORE, tiling.gate)
-    # Only the times around the arrivals are kept, so that a few frequencies can hold them.
-    lags = tiling.interval * (np.arange(tiling.gate) - arrivals[..., None])
-    mask = ramp(3 - 8 * np.abs(lags).min(axis=0) / medium.span)[:, None] * live
-    level = np.sqrt(
-        (mask * np.maximum(variance, np.abs(residual) ** 2 / 100)).sum(axis=(1, 2))
-        / (mask.sum(axis=(1, 2)) + 1e-9)
-    )
-    weights = (level > 0) / np.maximum(level, np.median(level) + 1e-30)
-    if change is not None:
-        residual = residual + forward.traces.cut(change, first + BEFORE, tiling.gate)
-    data = tiling.to_spectra(residual * mask.astype(np.float32), chosen).T * weights
-    response = np.moveaxis(
-        response[..., chosen] * (weights / weights.max(initial=1e-30))[:, None].astype(np.float32), -1, 0
-    )
-    turns = steering(forward, trigger.position, points, chosen)[..., medium.layout.station]
-    columns = np.ascontiguousarray(
-        sum(response[:, None, :, phase] * turns[:, :, None, phase] for phase in range(len(arrivals)))
-    )
-    gains = np.sqrt(np.mean(np.abs(response) ** 2, axis=(1, 2, 3), keepdims=True, dtype=float)) + 1e-30
-    columns *= (1 / gains).astype(np.float32)
-    columns = compensated(columns)[0] if compensate else columns
-    data = data * gains[..., 0, 0] / gains.max()
-    return 2.1 * float(np.max(high - low) / PATCH), Imaging(
-        columns, data.astype(columns.dtype), np.arange(len(points)), points + medium.origin
-    )
-
-
-def around(
-    catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array = None
-) -> tuple[Target, Imaging | None]:
-    """A trigger's target, and the nodes around it where phase is of use."""
-    slack = 2 * trigger.blur + catalogue.forward.traces.tiling.interval
-    size, imaging = (
-        _patch(catalogue, trigger, compensate, change) if is_coherent(catalogue.forward) else (0.0, None)
-    )
-    return Target(trigger.time - slack, trigger.time + slack, size, trigger), imaging
-
-
-def triggered(
-    catalogue: Catalogue,
-    tried: tuple[Trigger, ...],
-    latest: np.ndarray | None,
-    fine: bool,
-    compensate: bool,
-    change: Array,
-) -> Iterator[tuple[Target, Imaging | None]]:
-    """For any other medium: around the peaks of the fine search, and of the coarse one.
+def triggers(
+    catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool
+) -> list[Trigger]:
+    """For any other medium: the peaks of the fine search, and of the coarse one.
 
     A peak close in time to a high one may be its alias, and waits for the next search. Only the times
     around the `latest` triggers can have changed, if there were any. The fine search covers all unless `fine`
@@ -158,10 +101,7 @@ def triggered(
             abs(other.time - trigger.time) > medium.period / 2 or other.faint for other in chosen
         ):
             chosen.append(trigger)
-    for trigger in chosen:
-        yield around(
-            catalogue, trigger if trigger.coherent else _polarised(catalogue, trigger), compensate, change
-        )
+    return [trigger if trigger.coherent else _polarised(catalogue, trigger) for trigger in chosen]
 
 
 def with_images(brightness: np.ndarray, medium: Medium, targets: list[Target]) -> np.ndarray:

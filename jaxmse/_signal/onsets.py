@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
-from scipy.signal import butter, sosfilt
 
 from .._types.pytree import Array
+from .causal import band_passed
 
 # The windows whose power is compared.
 BEFORE, AFTER = 16, 6
@@ -44,11 +44,6 @@ class Onsets(NamedTuple):
     step: float
 
 
-def _filtered(samples: np.ndarray, band: tuple[float, float], dt: float) -> np.ndarray:
-    edges = band[0], min(band[1], 0.48 / dt)
-    return sosfilt(butter(2, edges, "bandpass", fs=1 / dt, output="sos"), samples)
-
-
 def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array, Array]) -> np.ndarray:
     """The log-likelihood ratio of two powers against one, for so many independent samples of each."""
     pooled = (lengths[0] * before + lengths[1] * after) / (lengths[0] + lengths[1])
@@ -73,7 +68,7 @@ def _strengths(samples: np.ndarray, band: tuple[float, float], dt: float) -> tup
     width, edges = 1 / (band[1] - band[0]), np.geomspace(*band, SUB_BANDS + 1)
     strength, added = np.zeros((2, samples.shape[1]))
     for low, high in itertools.pairwise(edges):
-        power = np.mean(_filtered(samples, (low, high), dt) ** 2, axis=0)
+        power = np.mean(band_passed(samples, (low, high), dt) ** 2, axis=0)
         past, future = _window_powers(power, round(BEFORE * width / dt), round(AFTER * width / dt))
         independent = len(samples) * (high - low) * width
         strength += _rise(past, future, (independent * BEFORE, independent * AFTER))
@@ -129,7 +124,7 @@ def _station(samples: np.ndarray, up: np.ndarray, band: tuple[float, float], dt:
     peaks = np.flatnonzero(
         (strength > LEAST_STRENGTH) & (strength == maximum_filter1d(strength, round(2 * APART * width) | 1))
     )
-    waves = [_filtered(group, band, dt) for group in groups]
+    waves = [band_passed(group, band, dt) for group in groups]
     timed = np.array([_change_points(np.mean(wave**2, axis=0), peaks, width) for wave in waves])[[0, -1]]
     tilt = np.log(added[0, peaks] / added[-1, peaks]) / 2 if len(groups) > 1 else np.full(len(peaks), np.nan)
     signs = np.sign(up[upright & working])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from .._types.pytree import Array
+from .._types.pytree import Array, complex_type, real_type
 
 BANDS = 3
 # Bands overlap by half, so each independent sample appears in this many tiles.
@@ -19,6 +19,13 @@ EDGE = 0.1
 def ramp(fraction: Array) -> np.ndarray:
     """A smooth step from zero at 0 to one at 1."""
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
+
+
+def phasors(angles: np.ndarray) -> np.ndarray:
+    """exp(i angles) in the precision of the fits. NumPy vectorises its sine, but not its complex `exp`."""
+    angles, values = angles.astype(real_type(), copy=False), np.empty(angles.shape, complex_type())
+    values.real, values.imag = np.cos(angles), np.sin(angles)
+    return values
 
 
 def synthesise(spectra: np.ndarray, first: float, step: float, interval: float, count: int) -> np.ndarray:
@@ -81,6 +88,10 @@ class Tiling:
     def delays(self, times: Array) -> np.ndarray:
         """exp(-i omega t), as (*times, frequency)."""
         return np.exp(-2j * np.pi * np.multiply.outer(times, self.frequencies))
+
+    def rough_delays(self, times: np.ndarray) -> np.ndarray:
+        """The same in the precision of the fits, which is many times as fast."""
+        return phasors(np.multiply.outer(times, -2 * np.pi * self.frequencies))
 
     @cached_property
     def filters(self) -> np.ndarray:

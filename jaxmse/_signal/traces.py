@@ -6,7 +6,7 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
@@ -16,6 +16,12 @@ from .tiling import BANDS, Tiling, ramp, synthesise
 
 # The room for a signature, in units of one over the width of the band.
 PULSE_WIDTHS = 20
+
+
+def _windows(values: np.ndarray, count: int) -> np.ndarray:
+    """`sliding_window_view` of the last axis, without its checks, which take longer than a cut does."""
+    shape = *values.shape[:-1], values.shape[-1] - count + 1, count
+    return as_strided(values, shape, (*values.strides, values.strides[-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +60,8 @@ class Traces:
         """The tile nearest each time."""
         return np.round((np.asarray(times) - self.start) / self.tiling.interval).astype(int)
 
-    def cut(self, values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+    @staticmethod
+    def cut(values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
         """A copy of `count` tiles of `values` (channel, band, time), from each channel's tile in `first`.
 
         Tiles beyond either end are those of that end, where nothing was recorded.
@@ -63,7 +70,7 @@ class Traces:
         if xp is jnp or first.min() < 0 or first.max() + count > values.shape[-1]:
             steps = np.clip(first[:, None, None] + np.arange(count), 0, values.shape[-1] - 1)
             return xp.take_along_axis(values, steps, axis=-1)
-        return sliding_window_view(values, count, axis=-1)[np.arange(len(first)), :, first]
+        return _windows(values, count)[np.arange(len(first)), :, first]
 
     def paste(self, values: np.ndarray, first: np.ndarray, tiles: np.ndarray) -> None:
         """Write what `cut` gave back into `values`."""
@@ -74,9 +81,7 @@ class Traces:
             np.put_along_axis(values, steps, tiles, axis=-1)
             values[..., [0, -1]] = ends
         else:
-            sliding_window_view(values, count, axis=-1, writeable=True)[np.arange(len(first)), :, first] = (
-                tiles
-            )
+            _windows(values, count)[np.arange(len(first)), :, first] = tiles
 
     def tiles_of(self, samples: Array, dt: float, chosen: slice = slice(None)) -> Array:
         """Some tiles of other samples under the same filter, as a linear JAX function."""

@@ -7,8 +7,12 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import jax
 import scipy.linalg  # noqa: F401 (loads the LAPACK that JAX calls, so that its threads can be limited)
 from threadpoolctl import ThreadpoolController
+
+# More would only wait for Python's lock, or for memory.
+MOST_THREADS = 8
 
 _controller = cache(ThreadpoolController)
 
@@ -19,9 +23,20 @@ def core_count() -> int:
 
 
 def on_cores(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-    """`map` on every core, for NumPy's work on large arrays."""
-    with ThreadPoolExecutor(core_count()) as pool:
-        return list(pool.map(function, *arguments))
+    """`map` on several cores, for work that NumPy and XLA do outside Python's lock. It must change nothing
+    that another call reads, so that the result is that of one core.
+    """
+    tasks, double = list(zip(*arguments)), jax.config.read("jax_enable_x64")
+    threads = min(core_count(), len(tasks), MOST_THREADS)
+    if threads < 2:
+        return [function(*task) for task in tasks]
+
+    def in_thread(task: tuple[Any, ...]) -> Any:
+        with jax.enable_x64(double):
+            return function(*task)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(in_thread, tasks))
 
 
 @contextmanager

@@ -4,8 +4,8 @@ import base64
 from typing import Any
 
 import numpy as np
-from scipy.signal import butter, sosfilt
 
+from .._signal.causal import band_passed
 from .._types.errors import InputError
 from .._types.findings import Findings
 from .._types.recording import Recording
@@ -45,10 +45,7 @@ def _filtered(recording: Recording, band: list[float], first: int, last: int) ->
     """Some samples in the band. The filter is causal, so that onsets stand where they were picked."""
     lead = min(first, round(2 / band[0] / recording.dt))
     traces = np.asarray(recording.traces[:, first - lead : last], float)
-    edges = band[0], min(band[1], 0.48 / recording.dt)
-    return sosfilt(butter(2, edges, "bandpass", fs=1 / recording.dt, output="sos"), traces - traces[:, :1])[
-        :, lead:
-    ]
+    return band_passed(traces - traces[:, :1], (band[0], band[1]), recording.dt)[:, lead:]
 
 
 def _listed(times: np.ndarray) -> list[list[float | None]]:
