@@ -97,9 +97,6 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         state, velocity=problem.settings.update_velocity if velocity is None else velocity
     )
     forward, model, sources = sources_of(problem.catalogue(empty).forward, problem.onset_model(state), wanted)
-    if (odds_in_company(model, sources) > SURE).any():
-        forward, model, sources = sources_of(forward, model, wanted)
-        sources = refitted(model, sources)
     odds = odds_in_company(model, sources)
     if not forward.calibration.by_onsets:
         strongest = [sources[row] for row in np.argsort(-odds) if odds[row] > SURE]
@@ -118,7 +115,10 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
             return _seeded(problem, state, trial, sure[TRIALS:SEEDS])
         typical = with_typical_errors(trial).calibration.typical
         forward = replace(forward, calibration=replace(forward.calibration, by_onsets=True, typical=typical))
-    return _sized(problem, state, forward, sources, odds)
+    if (odds > SURE).any():
+        forward, model, sources = sources_of(forward, model, wanted)
+        sources = refitted(model, sources)
+    return _sized(problem, state, forward, sources, odds_in_company(model, sources))
 
 
 def onsets_of(problem: Problem, state: State) -> list[Located]:

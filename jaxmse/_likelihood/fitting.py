@@ -74,8 +74,9 @@ class _Descent:
         self.room[0, -1] = min((medium.ground(fit.position) - fit.position[-1]) / medium.wavelength, 0)
         self.on_device = forward.gate_on_device, *jax.device_put((self.waves, self.excerpt))
         self.found = self.evaluate(self.values)
-        self.curvature, self.learnt, self.informed = fit.curvature, fit.learnt, self.values
+        # The curvature costs as much as two steps, so it waits until one is asked for.
         self.information: Array = None
+        self.learnt, self.informed = fit.learnt, self.values
 
     def evaluate(self, values: np.ndarray) -> Evaluation:
         return Evaluation(*map(np.asarray, evaluate(*self.on_device, values.astype(real_type()))[:-1]))
@@ -94,7 +95,7 @@ class _Descent:
 
     def step(self, limits: np.ndarray) -> bool:
         """Try one step, of at most `limits`. False if none is worth trying."""
-        if self.curvature is None or np.abs(self.values - self.informed).max() > 1:
+        if self.information is None or np.abs(self.values - self.informed).max() > 1:
             self.inform()
         move, limits = self.forward.unknowns.slices["move"], limits.copy()
         gradient, here = self.found.gradient[: len(limits)].astype(float), self.values[move]
@@ -138,7 +139,6 @@ class _Descent:
             footprint=np.sqrt(power / (power.sum() or 1)).astype(real_type()),
             gain=-found.value.sum(dtype=float),
             learnt=0 * forward.gate.centre if self.learnt is None else self.learnt,
-            curvature=self.curvature,
             snr=float(snr),
             coherence=float(coherent / (snr or 1)),
         )
@@ -179,7 +179,7 @@ def fit_event(
             steps -= 1
         if not descent.stale:
             return descent.result().fit
-        fit = moved_by(forward, fit, descent.values)._replace(curvature=None, learnt=descent.learnt)
+        fit = moved_by(forward, fit, descent.values)._replace(learnt=descent.learnt)
         move = descent.values[unknowns.slices["move"]]
         # An event that turns back is astride a kink of the physics, such as a layer's boundary.
         parts["move"] /= 2 if heading @ move < 0 else 1

@@ -88,8 +88,6 @@ class Fit(NamedTuple):
     gain: float = 0.0
     # The share of the prior's variance that the record has removed, for each of the errors' unknowns.
     learnt: Array = None
-    # That of J in its own unknowns, as its last fit left it. The next one starts from this.
-    curvature: Array = None
     # Its energy over the noise in one independent sample, and the share of that whose waveform it predicts.
     snr: float = 0.0
     coherence: float = 0.0

@@ -65,9 +65,21 @@ class Layout:
         """Ones at (station, channel) where the channel is that station's."""
         return 1.0 * (self.station == np.arange(self.station.max() + 1)[:, None])
 
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """Each station's channels. Those with fewer than the most are filled up with -1."""
+        order = np.argsort(-self.members, axis=1, kind="stable")[:, : int(self.members.sum(axis=1).max())]
+        return np.where(np.take_along_axis(self.members, order, 1) > 0, order, -1)
+
+    def grouped(self, values: np.ndarray) -> np.ndarray:
+        """A leading channel axis as (station, channel of it), with zeros where a station has fewer."""
+        groups = values[self._rows]
+        groups[self._rows < 0] = 0
+        return groups
+
     def by_station(self, values: np.ndarray) -> np.ndarray:
         """Sum a leading channel axis over each station."""
-        return np.tensordot(self.members, values, 1)
+        return self.grouped(values).sum(axis=1, dtype=np.result_type(values, float))
 
     def turned(self, waves: Array, angles: np.ndarray, axis: int = -2) -> Array:
         """What sensors record once each station's is turned by its angle. `axis` runs over channels."""

@@ -14,8 +14,9 @@ from .._solvers.threads import on_cores
 from .._types.pytree import Array, real_type
 from .envelopes import STANDS_OUT, Trigger, wanted_times
 
-# The nodes nearest to known events are scanned, in groups that are small enough to share a pattern.
-MOST_NODES, MOST_GROUPS = 1200, 10
+# The nodes nearest to known events are scanned: so many for each, and in all. They are taken in groups that
+# are small enough to share a pattern.
+NODES_OF_AN_EVENT, MOST_NODES, MOST_GROUPS = 900, 2400, 10
 # Beams are formed on this lower share of the band, which needs fewer nodes.
 LOWER = 0.65
 # The radius, in nodes, of the cloud in which a source's other minima are sought.
@@ -25,10 +26,13 @@ COHERENT = 0.2
 
 
 def _spacing(forward: ForwardModel, spread: np.ndarray) -> np.ndarray:
-    """The distance that changes arrivals by a quarter of a period, for a `spread` of their slowness."""
+    """The distance that changes arrivals by a sixth of a period, for a `spread` of their slowness.
+
+    On a coarser lattice, a source between nodes can be outshone by one of its side lobes.
+    """
     medium = forward.medium
     frequency = medium.band[0] + LOWER / 2 * np.ptp(medium.band)
-    return np.clip(0.25 / (frequency * spread + 1e-30), medium.wavelength / 2, 6 * medium.wavelength)
+    return np.clip(1 / (6 * frequency * spread + 1e-30), medium.wavelength / 3, 4 * medium.wavelength)
 
 
 def _slowness(forward: ForwardModel, position: np.ndarray) -> np.ndarray:
@@ -47,12 +51,13 @@ def _cube(reach: int, ndim: int) -> np.ndarray:
 def _nodes(forward: ForwardModel, events: np.ndarray) -> np.ndarray:
     spacing, (low, high) = resolution(forward, np.median(events, axis=0)), forward.medium.bounds
     cells = np.unique(np.round((events - low) / spacing), axis=0)
-    around = _cube(int((MOST_NODES / len(cells)) ** (1 / len(low))) + 2, len(low))
+    count = min(NODES_OF_AN_EVENT * len(cells), MOST_NODES)
+    around = _cube(int((count / len(cells)) ** (1 / len(low))) + 2, len(low))
     nodes = np.clip(cells[:, None] + around, 0, (high - low) // spacing)
     nodes = np.unique(nodes.reshape(-1, len(low)), axis=0)
     # The distance to two events, not one, favours the inside of a cluster over the outskirts of a stray.
     distances = KDTree(cells).query(nodes, range(1, min(2, len(cells)) + 1))[0].mean(axis=1)
-    return low + spacing * nodes[np.argsort(distances, kind="stable")[:MOST_NODES]]
+    return low + spacing * nodes[np.argsort(distances, kind="stable")[:count]]
 
 
 def _groups(forward: ForwardModel, points: np.ndarray) -> list[np.ndarray]:
@@ -84,40 +89,40 @@ def _hop(forward: ForwardModel) -> int:
     return max(tiling.gate - round(forward.medium.span / tiling.interval), tiling.gate // 2)
 
 
-def _station_beams(catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray, chosen: slice) -> np.ndarray:
-    """Cross-spectra of a centre's waves with the gates from `starts`, for terms made orthonormal in each.
-
-    They are (frequency, phase and station, start, term).
+def _station_beams(
+    catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray, chosen: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cross-spectra of a centre's waves with the gates from `starts`, as (frequency, phase and station,
+    start, term), and for each start the matrix that makes the terms orthonormal.
     """
     forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
     response, arrivals, first = forward.pulses(centre, forward.traces.start)
     # Each phase has a gate of its own, in whose middle the origin times that are tried put it.
     offsets = np.round(arrivals).astype(int) - (tiling.gate - _hop(forward)) // 2
     response = response[..., chosen] * tiling.rough_delays(-offsets * tiling.interval)[..., chosen]
-    members, beams, grams = forward.medium.layout.members.astype(real_type()), [], []
+    layout, beams, grams = forward.medium.layout, [], []
     for phase, offset in zip(response.swapaxes(0, 1), offsets):
         gates = [catalogue.cut(first + BEFORE + offset + start, tiling.gate) for start in starts]
         residual, variance, live = map(np.array, zip(*gates))
         # Power above that of a weak event's arrival is turned down, which silences knocks.
         precision = live / np.maximum(variance, np.abs(residual) ** 2 / TAIL)
         spectra = tiling.to_spectra(residual * precision, chosen)
-        products = np.ascontiguousarray(spectra.T.conj()[..., None] * phase.T[:, :, None])
-        summed = members @ products.reshape(*products.shape[:2], -1).view(members.dtype)
-        beams.append(summed.view(products.dtype).reshape(*summed.shape[:2], len(starts), -1))
+        # A product of small matrices sums over each station's channels.
+        recorded, predicted = (layout.grouped(part.T.swapaxes(0, 1)) for part in (spectra.conj(), phase))
+        beams.append(recorded.transpose(2, 0, 3, 1) @ predicted.transpose(2, 0, 1, 3))
         by_band = (phase[:, None] * phase.conj()).real @ tiling.windows[:, chosen].T ** 2
         grams.append(np.tensordot(precision.mean(axis=-1), by_band, ([1, 2], [-2, -1])))
     basis = inverse_root(np.sum(grams, axis=0)).astype(real_type())
-    return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
+    return np.concatenate(beams, axis=1), basis
 
 
 def _highest_power(catalogue: Catalogue, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """At each origin time of a hop from each start: the best gain in units of noise, and its point."""
     forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
     centre, chosen = points.mean(axis=0), slice(int(LOWER * len(tiling.frequencies)))
-    beams, turns = (
-        _station_beams(catalogue, centre, starts, chosen),
-        steering(forward, centre, points, chosen),
-    )
+    beams, basis = _station_beams(catalogue, centre, starts, chosen)
+    turns = steering(forward, centre, points, chosen)
+    beams = np.einsum("fsga,gab->fsgb", beams, basis, optimize=True)
     spectra = turns.reshape(*turns.shape[:2], -1) @ beams.reshape(*beams.shape[:2], -1)
     lags = tiling.rough_delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen]
     matches = (lags @ spectra.reshape(len(spectra), -1)).reshape(len(lags), len(points), len(starts), -1)
@@ -165,7 +170,7 @@ def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.
     variances, axes = np.linalg.eigh(np.cov(slowness))
     steps = _cube(CLOUD, len(fit.position))
     steps = steps[np.linalg.norm(steps, axis=1) <= CLOUD]
-    offsets = (steps * _spacing(forward, np.sqrt(np.abs(variances))) / 2) @ axes.T
+    offsets = (steps * _spacing(forward, np.sqrt(np.abs(variances))) * 0.75) @ axes.T
     points = np.clip(fit.position + offsets, *forward.medium.bounds)
     reach = int(np.abs(offsets @ slowness.mean(axis=1)).max() / traces.tiling.interval) + 2
     starts = traces.index(fit.time) + np.arange(-reach, reach, hop)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._likelihood.catalogue import Catalogue
+from .._likelihood.fitting import MOST_STEPS
 from .._likelihood.unknowns import Fit
 from .._physics.protocol import Medium
 from .._solvers.threads import on_cores
@@ -17,6 +18,8 @@ from .targets import Target
 
 # So many places around a trigger are matched against the traces.
 PEAKS_OF_A_TRIGGER = 2
+# A match is fitted if it pays this share of a source's price: where others may hide part of it, and alone.
+RIVALLED, ALONE = 0.5, 0.7
 # A source that explains this share of the energy on its arrivals is no patch of coda.
 DOMINANT = 0.2
 # A shot is sought within these shares of a span of the time given for it, in turn.
@@ -64,7 +67,7 @@ def best_match(catalogue: Catalogue, lead: Lead) -> Fit | None:
     return max(starts, key=lambda start: start.gain, default=None)
 
 
-def unless_echo(catalogue: Catalogue, start: Fit, steps: int = STEPS, plain: bool = False) -> list[Fit]:
+def unless_echo(catalogue: Catalogue, start: Fit, steps: int = MOST_STEPS, plain: bool = False) -> list[Fit]:
     """The source that a start leads to, unless it is most likely an echo.
 
     An event that has not been fitted passes for its neighbours' coda. So a source that explains much of
@@ -77,12 +80,12 @@ def unless_echo(catalogue: Catalogue, start: Fit, steps: int = STEPS, plain: boo
 
 def _source(catalogue: Catalogue, lead: Lead, start: Fit | None, plain: bool) -> Fit | None:
     """What a lead's best match is fitted to or, if that is incoherent, its energy."""
-    found, least = list[Fit](), catalogue.forward.price / 2
+    found, least = list[Fit](), catalogue.forward.price * (RIVALLED if plain else ALONE)
     if start is not None and start.gain > least:
-        found = unless_echo(catalogue, start, STEPS // 2 if plain else STEPS, plain)
+        found = unless_echo(catalogue, start, STEPS // 2 if plain else MOST_STEPS, plain)
     if lead.cell is not None and not (found and found[0].coherence > 2 * COHERENT):
         time = (lead.begin + lead.end) / 2
-        found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter))
+        found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter), STEPS)
     return best(found) if found and best(found).gain > least else None
 
 
@@ -111,7 +114,7 @@ def add_leads(catalogue: Catalogue, leads: list[Lead]) -> None:
     while queue:
         queue.sort(key=lambda entry: entry[0].gain if entry[0] else 0)
         start, lead, matched_at = queue.pop()
-        promising = start is not None and start.gain > catalogue.forward.price / 2
+        promising = start is not None and start.gain > RIVALLED * catalogue.forward.price
         if promising and catalogue.score < matched_at - 1:
             queue.append((best_match(catalogue, lead), lead, catalogue.score))
         elif source := lead.source or _source(catalogue, lead, start, plain=True):

@@ -38,7 +38,7 @@ class _Patch(NamedTuple):
 
 def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array = None) -> _Patch:
     forward, medium, tiling = catalogue.forward, catalogue.forward.medium, catalogue.forward.traces.tiling
-    spacing = resolution(forward, trigger.position) / 1.5
+    spacing = resolution(forward, trigger.position)
     low = np.clip(trigger.position - PATCH / 2 * spacing, medium.bounds[0], None)
     high = np.minimum(low + PATCH * spacing, medium.bounds[1])
     points = lattice(low, high, np.full(len(low), PATCH))

@@ -59,7 +59,9 @@ def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
         second = best(_around(catalogue, fit, [Lead(fit.position[None], 0, 0), *leads]))
         if second.coherence > LEAST_MATCH:
             second = best([second, *other_minima(catalogue, second, second)])
-        found = unless_echo(catalogue, second, plain=True) if second.coherence > 2 * LEAST_MATCH else []
+        found = (
+            unless_echo(catalogue, second, STEPS, plain=True) if second.coherence > 2 * LEAST_MATCH else []
+        )
     for part in (found and replace(catalogue, [fit], [first, *found])) or []:
         if among(part, catalogue.fits):
             split(catalogue, part, leads)
