@@ -44,20 +44,21 @@ def resolution(forward: ForwardModel, position: np.ndarray) -> np.ndarray:
     return _spacing(forward, _slowness(forward, position).std(axis=1))
 
 
-def _cube(reach: int, ndim: int) -> np.ndarray:
-    return np.argwhere(np.ones((2 * reach + 1,) * ndim)) - reach
+def _steps(reaches: np.ndarray) -> np.ndarray:
+    """As rows, all whole steps of up to so many along each axis."""
+    return np.argwhere(np.ones(2 * reaches + 1)) - reaches
 
 
 def _nodes(forward: ForwardModel, events: np.ndarray) -> np.ndarray:
     spacing, (low, high) = resolution(forward, np.median(events, axis=0)), forward.medium.bounds
     cells = np.unique(np.round((events - low) / spacing), axis=0)
     count = min(NODES_OF_AN_EVENT * len(cells), MOST_NODES)
-    around = _cube(int((count / len(cells)) ** (1 / len(low))) + 2, len(low))
-    nodes = np.clip(cells[:, None] + around, 0, (high - low) // spacing)
-    nodes = np.unique(nodes.reshape(-1, len(low)), axis=0)
+    radius = (count / len(cells) * spacing.prod()) ** (1 / len(low))
+    nodes = np.clip(cells[:, None] + _steps((radius // spacing + 2).astype(int)), 0, (high - low) // spacing)
+    nodes = spacing * np.unique(nodes.reshape(-1, len(low)), axis=0)
     # The distance to two events, not one, favours the inside of a cluster over the outskirts of a stray.
-    distances = KDTree(cells).query(nodes, range(1, min(2, len(cells)) + 1))[0].mean(axis=1)
-    return low + spacing * nodes[np.argsort(distances, kind="stable")[:count]]
+    distances = KDTree(spacing * cells).query(nodes, range(1, min(2, len(cells)) + 1))[0].mean(axis=1)
+    return low + nodes[np.argsort(distances, kind="stable")[:count]]
 
 
 def _groups(forward: ForwardModel, points: np.ndarray) -> list[np.ndarray]:
@@ -168,7 +169,7 @@ def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.
     forward, traces, hop = catalogue.forward, catalogue.forward.traces, _hop(catalogue.forward)
     slowness = _slowness(forward, fit.position)
     variances, axes = np.linalg.eigh(np.cov(slowness))
-    steps = _cube(CLOUD, len(fit.position))
+    steps = _steps(np.full(len(fit.position), CLOUD))
     steps = steps[np.linalg.norm(steps, axis=1) <= CLOUD]
     offsets = (steps * _spacing(forward, np.sqrt(np.abs(variances))) * 0.75) @ axes.T
     points = np.clip(fit.position + offsets, *forward.medium.bounds)

@@ -18,6 +18,8 @@ from .whole_box import tabulated_imaging
 
 # The most periods of a record that are folded into one image.
 MOST_PERIODS = 14
+# A match must grow by this factor to be tried again.
+BETTER = 1.15
 
 
 class Target(NamedTuple):
@@ -79,6 +81,13 @@ def _polarised(catalogue: Catalogue, trigger: Trigger) -> Trigger:
     return trigger._replace(position=places[np.argmax(scores)])
 
 
+def _repeats(trigger: Trigger, tried: Trigger, interval: float) -> bool:
+    """Whether a trigger is one that was tried. A better match at that time is another, from another place."""
+    same_time = abs(tried.time - trigger.time) < 4 * max(interval, trigger.blur)
+    better = trigger.coherent and trigger.score > BETTER * tried.score
+    return same_time and tried.coherent == trigger.coherent and not better
+
+
 def triggers(
     catalogue: Catalogue, tried: tuple[Trigger, ...], latest: np.ndarray | None, fine: bool
 ) -> list[Trigger]:
@@ -91,15 +100,11 @@ def triggers(
     medium, interval = catalogue.forward.medium, catalogue.forward.traces.tiling.interval
     chosen: list[Trigger] = []
     for trigger in *scan_waveforms(catalogue, latest if fine else None), *scan_envelopes(catalogue, latest):
-        near = [
-            other
-            for other in tried
-            if other.coherent == trigger.coherent
-            and abs(other.time - trigger.time) < 4 * max(interval, trigger.blur)
-        ]
-        if not near and all(
-            abs(other.time - trigger.time) > medium.period / 2 or other.faint for other in chosen
-        ):
+        is_new = not any(_repeats(trigger, other, interval) for other in tried)
+        waits = any(
+            abs(other.time - trigger.time) <= medium.period / 2 for other in chosen if not other.faint
+        )
+        if is_new and not waits:
             chosen.append(trigger)
     return [trigger if trigger.coherent else _polarised(catalogue, trigger) for trigger in chosen]
 
