@@ -9,6 +9,7 @@ import numpy as np
 from .._admm.focus import MOST_ITERATIONS, TOLERANCE, Imaging, focus_with
 from .._calibration.errors import with_typical_errors
 from .._likelihood.catalogue import Catalogue
+from .._search.envelopes import Trigger
 from .._search.leads import Lead, add_shot, best_match, each_screened, leads_of
 from .._search.probability import judged
 from .._search.proposals import complete, follow, reconsider
@@ -79,26 +80,38 @@ def holding_judged(problem: Problem, state: State, catalogue: Catalogue) -> Stat
     return replace(state.holding(catalogue), calibration=with_typical_errors(catalogue).calibration)
 
 
+def _followed(
+    problem: Problem, catalogue: Catalogue, targets: list[Target], tried: list[Trigger]
+) -> tuple[list[Target], list[Trigger]]:
+    """Follow the targets' peaks. Returns those targets that gave a source, and all settled triggers."""
+    medium, verify, fruitful = catalogue.forward.medium, problem.settings.verify, []
+    leads = [leads_of(target, problem.settings.peak_finder, medium) for target in targets]
+    times = [target.begin for target in targets]
+    for done, (row, own) in enumerate(each_screened(catalogue, leads, times) if verify else enumerate(leads)):
+        problem.progress(f"Search: {len(catalogue.events)} events", done, len(targets))
+        count, trigger = len(catalogue.fits), targets[row].trigger
+        (follow if verify else _unverified)(catalogue, own)
+        if len(catalogue.fits) > count:
+            fruitful.append(targets[row])
+            # A match that was tried without this source may have been lost in its waves.
+            tried = [
+                one for one in tried if not one.coherent or abs(one.time - times[row]) > medium.period / 2
+            ]
+        tried += [] if trigger is None else [trigger]
+    return fruitful, tried
+
+
 @one_blas_thread()
 def pick_events(problem: Problem, state: State) -> State:
     """Line 9: fit a source at each of the image's peaks, and keep those that lower the score."""
-    targets, catalogue, fruitful = list(state.targets), problem.catalogue(state), []
+    targets, catalogue = list(state.targets), problem.catalogue(state)
     if state.image is not None:
         # The image may be one of the user's own making.
         whole = Target(-state.survey.traveltime, problem.recording.duration, state.survey.wavelength)
         targets[:1] = [(targets or [whole])[0]._replace(image=state.image)]
     elif not targets:
         problem.strategy.require_no_image()
-    leads = [leads_of(target, problem.settings.peak_finder, state.survey) for target in targets]
-    if problem.settings.verify:
-        followed = each_screened(catalogue, leads, [target.begin for target in targets])
-    else:
-        followed = iter(enumerate(leads))
-    for done, (row, own) in enumerate(followed):
-        problem.progress(f"Search: {len(catalogue.events)} events", done, len(targets))
-        count = len(catalogue.fits)
-        (follow if problem.settings.verify else _unverified)(catalogue, own)
-        fruitful += [targets[row]] * (len(catalogue.fits) > count)
+    fruitful, tried = _followed(problem, catalogue, targets, list(state.tried))
     if fruitful:
         complete(catalogue)
     picked = holding_judged(problem, state, catalogue)
@@ -113,7 +126,7 @@ def pick_events(problem: Problem, state: State) -> State:
         ),
         history=(*state.history, record),
         searches=state.searches + 1,
-        tried=(*state.tried, *(target.trigger for target in targets if target.trigger is not None)),
+        tried=tuple(tried),
     )
 
 

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
+from .._calibration.cycles import Wanted
 from .._calibration.errors import with_typical_errors
 from .._calibration.onsets import sources_of
-from .._likelihood.arrivals import Located
+from .._likelihood.arrivals import Located, OnsetModel
 from .._likelihood.catalogue import LISTED, Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.unknowns import Fit
@@ -87,6 +88,13 @@ def _sized(
     return replace(state.holding(catalogue), calibration=calibration, history=(*state.history, record))
 
 
+def _searched_again(
+    forward: ForwardModel, model: OnsetModel, wanted: Wanted
+) -> tuple[ForwardModel, OnsetModel, list[Located]]:
+    forward, model, sources = sources_of(forward, model, wanted)
+    return forward, model, refitted(model, sources)
+
+
 def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> State:
     """The state with the events of the onsets, and with what they share.
 
@@ -97,6 +105,11 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
         state, velocity=problem.settings.update_velocity if velocity is None else velocity
     )
     forward, model, sources = sources_of(problem.catalogue(empty).forward, problem.onset_model(state), wanted)
+    # A second search gains from what the first has taught, and matters only if onsets place or calibrate.
+    is_sharp = not (odds_in_company(model, sources) > SURE).any()
+    if not is_sharp and (wanted.stations or forward.calibration.by_onsets):
+        forward, model, sources = _searched_again(forward, model, wanted)
+        is_sharp = True
     odds = odds_in_company(model, sources)
     if not forward.calibration.by_onsets:
         strongest = [sources[row] for row in np.argsort(-odds) if odds[row] > SURE]
@@ -115,9 +128,8 @@ def by_onsets(problem: Problem, state: State, velocity: bool | None = None) -> S
             return _seeded(problem, state, trial, sure[TRIALS:SEEDS])
         typical = with_typical_errors(trial).calibration.typical
         forward = replace(forward, calibration=replace(forward.calibration, by_onsets=True, typical=typical))
-    if (odds > SURE).any():
-        forward, model, sources = sources_of(forward, model, wanted)
-        sources = refitted(model, sources)
+    if not is_sharp:
+        forward, model, sources = _searched_again(forward, model, wanted)
     return _sized(problem, state, forward, sources, odds_in_company(model, sources))
 
 
