@@ -78,14 +78,24 @@ def unless_echo(catalogue: Catalogue, start: Fit, steps: int = MOST_STEPS, plain
     return [fit] if fit.gain > 0 and echo_ratio(catalogue, fit, seen) < 2 else []
 
 
+def _unless_noise(catalogue: Catalogue, start: Fit, steps: int) -> list[Fit]:
+    """`unless_echo`, given up if a few steps do not pay half of the price. Most triggers end here."""
+    begun = catalogue.fitted(start, STEPS // 3)
+    return unless_echo(catalogue, begun, steps) if begun.gain > RIVALLED * catalogue.forward.price else []
+
+
 def _source(catalogue: Catalogue, lead: Lead, start: Fit | None, plain: bool) -> Fit | None:
     """What a lead's best match is fitted to or, if that is incoherent, its energy."""
     found, least = list[Fit](), catalogue.forward.price * (RIVALLED if plain else ALONE)
     if start is not None and start.gain > least:
-        found = unless_echo(catalogue, start, STEPS // 2 if plain else MOST_STEPS, plain)
+        found = (
+            unless_echo(catalogue, start, STEPS // 2, plain)
+            if plain
+            else _unless_noise(catalogue, start, MOST_STEPS)
+        )
     if lead.cell is not None and not (found and found[0].coherence > 2 * COHERENT):
         time = (lead.begin + lead.end) / 2
-        found += unless_echo(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter), STEPS)
+        found += _unless_noise(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter), STEPS)
     return best(found) if found and best(found).gain > least else None
 
 
