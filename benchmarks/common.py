@@ -30,10 +30,11 @@ def print_row(*cells: object, heading: bool = False) -> None:
     print(f"| {line} |" + ("\n" + "|---" * (line.count("|") + 1) + "|") * heading, flush=True)
 
 
-def run_command(*arguments: object) -> tuple[float, float]:
+def run_command(*arguments: object, python: str = sys.executable) -> tuple[float, float]:
     """Run jaxmse in a new process. Returns its wall time in s and its peak resident memory in GB."""
     start = time.perf_counter()
-    command = [sys.executable, "-m", "jaxmse", *map(str, arguments), "--quiet"]
+    # With -P, another installation is not shadowed by the checkout that this runs from.
+    command = [python, "-P", "-m", "jaxmse", *map(str, arguments), "--quiet"]
     done = subprocess.run([sys.executable, "-c", MEASURE, *command], stdout=subprocess.PIPE)
     if done.returncode:
         raise SystemExit(f"jaxmse {' '.join(map(str, arguments))} failed")

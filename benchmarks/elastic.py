@@ -82,8 +82,12 @@ def turned(source: Path, path: Path) -> Path:
     return path
 
 
+def words_of(folder: Path, command: str) -> list[object]:
+    return [folder / word if "/" in word else word for word in command.split()]
+
+
 def row(folder: Path, name: str, command: str, truth: str, metres: float, seconds: float, out: Path) -> None:
-    words = [folder / word if "/" in word else word for word in command.split()]
+    words = words_of(folder, command)
     if words[0] == "TURNED":
         words[0] = turned(folder / "elastic/well.mseed", out.with_suffix(".mseed"))
     wall, memory = run_command("locate", *words, "--out", out, "--overwrite")

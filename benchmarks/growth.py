@@ -1,9 +1,10 @@
-"""How an elastic run's cost grows with the record's length, its stations, and a fibre's channels.
+"""How an elastic run's cost grows with the record's length, its events, its stations, and a fibre's channels.
 
-Each record has one event a minute, the same one, and station terms are not solved for. The noise under the
-surface array is the reference folder's, with its knocks and pumps, or else white.
+Each record repeats one event, and station terms are not solved for. The noise under the surface array is the
+reference folder's, with its knocks and pumps, or else white. A first run's times include compilation.
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -20,7 +21,9 @@ PROFILE = jaxmse.VelocityProfile([0, 500, 500], [2900, 2900, 4000], vs=[1500, 15
 EVENT = jaxmse.Events([[150.0, 250, 1800]], [1.0], [3e8], tensors=jaxmse.double_couple([20], [75], [5]))
 
 
-def record(places: np.ndarray, seconds: float, noise: np.ndarray | None, **sensors: object) -> np.ndarray:
+def record(
+    places: np.ndarray, seconds: float, every: float, noise: np.ndarray | None, **sensors: object
+) -> np.ndarray:
     one = np.asarray(
         jaxmse.simulate(
             PROFILE, places, EVENT, dt=DT, duration=4, corner_frequency=60, max_frequency=TOP, **sensors
@@ -35,25 +38,33 @@ def record(places: np.ndarray, seconds: float, noise: np.ndarray | None, **senso
         noise = np.stack([np.roll(noise[row % len(noise)], 997 * (row // len(noise))) for row in rows])
         traces = np.pad(noise, ((0, 0), (0, count)), "reflect")[:, :count]
     traces *= np.median(np.abs(one).max(axis=1)) / 15
-    for first in range(round(min(seconds / 3, 20) / DT), traces.shape[1] - one.shape[1], round(60 / DT)):
+    for first in range(
+        round(min(seconds, every) / 3 / DT), traces.shape[1] - one.shape[1], round(every / DT)
+    ):
         traces[:, first : first + one.shape[1]] += one
     return traces
 
 
-def surface(folder: Path, stations: int, seconds: float, noise: np.ndarray | None) -> list[object]:
+def surface(
+    folder: Path, stations: int, seconds: float, every: float, noise: np.ndarray | None
+) -> list[object]:
     places = np.random.default_rng(0).uniform([-2000, -2000, 0], [2000, 2000, 0], (stations, 3))
-    write_three_components(folder, "a", record(places, seconds, noise).reshape(stations, 3, -1), DT, places)
+    write_three_components(
+        folder, "a", record(places, seconds, every, noise).reshape(stations, 3, -1), DT, places
+    )
     return [folder / "a.mseed", "--stations", folder / "a.stations.csv"]
 
 
-def fibre(folder: Path, channels: int, seconds: float, _: object) -> list[object]:
+def fibre(folder: Path, channels: int, seconds: float, every: float, _: object) -> list[object]:
     """A level fibre, 1000 m long, that turns a corner half way."""
     along, path = (
         np.linspace(10, 990, channels),
         np.array([[0, -500, 0, 1600], [500, 0, 0, 1600], [1000, 0, 500, 1600]]),
     )
     places = np.column_stack([np.interp(along, path[:, 0], column) for column in path.T[1:]])
-    traces = record(places, seconds, None, directions=np.eye(3)[(along > 500).astype(int)], gauge_length=10.0)
+    traces = record(
+        places, seconds, every, None, directions=np.eye(3)[(along > 500).astype(int)], gauge_length=10.0
+    )
     coords = {
         "distance": along,
         "time": np.datetime64("2024-01-01") + np.arange(traces.shape[1]) * np.timedelta64(4, "ms"),
@@ -83,25 +94,32 @@ def main() -> None:
     arguments.add_argument(
         "--workers", type=int, help="of a local cluster; memory is then the largest process's"
     )
-    arguments.add_argument("--rows", type=int, nargs="+", default=range(5), help="row numbers, from 0")
+    arguments.add_argument("--rows", type=int, nargs="+", default=range(6), help="row numbers, from 0")
+    arguments.add_argument(
+        "--python", default=sys.executable, help="that of another installation, to time it"
+    )
     args = arguments.parse_args()
     noise, short = field_noise(args.reference), 60 * args.minutes
+    # The array, its sensors, the record's length, and the seconds from event to event.
     rows = (
-        (surface, 49, short),
-        (surface, 49, 10 * short),
-        (surface, 490, short),
-        (fibre, 200, 12),
-        (fibre, 2000, 12),
+        (surface, 49, short, 60),
+        (surface, 49, 10 * short, 60),
+        (surface, 49, short, 6),
+        (surface, 490, short, 60),
+        (fibre, 200, 12, 60),
+        (fibre, 2000, 12, 60),
     )
     options = "--depth 1650 2600 --band 5 50 --no-solve-station-terms"
     options += f" --workers {args.workers}" if args.workers else ""
     print_row("sensors | seconds | events | run time, s | times faster than real time | GB", heading=True)
-    for make, count, seconds in (rows[number] for number in args.rows):
+    for make, count, seconds, every in (rows[number] for number in args.rows):
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             write_table(folder / "v.csv", depth_m=PROFILE.depth, vp_m_s=PROFILE.velocity, vs_m_s=PROFILE.vs)
-            inputs = *make(folder, count, seconds, noise), "--velocity", folder / "v.csv"
-            wall, memory = run_command("locate", *inputs, *options.split(), "--out", folder / "out")
+            inputs = *make(folder, count, seconds, every, noise), "--velocity", folder / "v.csv"
+            wall, memory = run_command(
+                "locate", *inputs, *options.split(), "--out", folder / "out", python=args.python
+            )
             found = len(jaxmse.load_result(folder / "out").events)
         print_row(
             f"{make.__name__}, {count}",

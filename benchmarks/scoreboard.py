@@ -70,9 +70,9 @@ def scored(record, events):
 
 
 def run(name, seed, number):
-    record, start = records.make(name, seed, number), time.perf_counter()
+    record, start = records.make(name, seed, number), time.process_time()
     events = jaxmse.locate(record.recording, record.model, **record.options).events
-    return {"family": name, "number": number, "seconds": time.perf_counter() - start} | scored(record, events)
+    return {"family": name, "number": number, "seconds": time.process_time() - start} | scored(record, events)
 
 
 def joined(rows, key):
@@ -93,7 +93,7 @@ def print_summary(label, rows):
 
 
 def print_tables(rows):
-    print_row("family | records | found | false | median m | covered | s", heading=True)
+    print_row("family | records | found | false | median m | covered | CPU s", heading=True)
     for name in dict.fromkeys(row["family"] for row in rows):
         print_summary(name, [row for row in rows if row["family"] == name])
     print_summary("all", rows)

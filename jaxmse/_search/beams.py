@@ -1,5 +1,7 @@
 """The matched filter over a cloud of points, which share one pattern of radiation."""
 
+import itertools
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
@@ -11,7 +13,7 @@ from .._likelihood.unknowns import BEFORE, Fit
 from .._signal.tiling import phasors
 from .._solvers.roots import inverse_root
 from .._solvers.threads import on_cores
-from .._types.pytree import Array, real_type
+from .._types.pytree import complex_type, real_type
 from .envelopes import STANDS_OUT, Trigger, wanted_times
 
 # The nodes nearest to known events are scanned: so many for each, and in all. They are taken in groups that
@@ -76,12 +78,17 @@ def is_coherent(forward: ForwardModel) -> bool:
     return bool(kept[:, int(LOWER / 2 * kept.shape[1])].max() ** 2 * known > COHERENT)
 
 
-def steering(forward: ForwardModel, centre: np.ndarray, points: np.ndarray, chosen: Array) -> np.ndarray:
+def steering(forward: ForwardModel, centre: np.ndarray, points: np.ndarray, chosen: slice) -> np.ndarray:
     """What takes the waves from a centre to those from points, as (frequency, point, phase, station)."""
     medium = forward.medium
     times = medium.traveltimes(np.vstack([centre, points]))[..., medium.layout.firsts]
-    omega = (2 * np.pi * medium.frequencies[chosen]).astype(real_type())
-    return phasors(np.multiply.outer(-omega, (times[1:] - times[0]).astype(real_type())))
+    omega, lags = 2 * np.pi * medium.frequencies[chosen], times[1:] - times[0]
+    turns, step = np.empty((len(omega), *lags.shape), complex_type()), phasors((omega[0] - omega[1]) * lags)
+    turns[0] = phasors(-omega[0] * lags)
+    # The frequencies are evenly spaced, and a product costs a fraction of a sine.
+    for lower, higher in itertools.pairwise(turns):
+        np.multiply(lower, step, out=higher)
+    return turns
 
 
 def _hop(forward: ForwardModel) -> int:

@@ -84,8 +84,8 @@ def method_notes(
     elif medium.name == "elastic" and len(events):
         complete = min(sum(part.complete for part in outcomes), len(events))
         notes.append(
-            f"Fitted {complete} events with the complete elastic response, and {len(events) - complete} with "
-            "direct P and S waves."
+            f"Events fitted with the complete elastic response: {complete}. With direct P and S waves: "
+            f"{len(events) - complete}."
         )
     if medium.moment and len(events) and not recording.calibrated:
         notes.append("The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw.")
