@@ -8,7 +8,7 @@ import numpy as np
 from .._likelihood.arrivals import Located, OnsetModel
 from .._physics.protocol import Medium
 from .._types.progress import Progress, silent
-from .envelopes import lattice
+from .envelopes import cell_counts, lattice
 from .probability import QUIET
 
 # The most cells of the coarse search, and the most of cells times arrivals.
@@ -31,13 +31,11 @@ class Cells(NamedTuple):
 
 @lru_cache(maxsize=2)
 def _cells(medium: Medium) -> Cells:
-    extent, firsts = np.ptp(medium.bounds, axis=0), medium.layout.firsts
-    most, size = min(MOST_CELLS, max(MOST_SUMS / (2 * len(firsts)), MOST_CELLS / 8)), medium.wavelength
-    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > most:
-        size *= 1.05
-    points = medium.confined(lattice(medium.bounds[0], medium.bounds[1], counts.astype(int)))
+    counts, size = cell_counts(medium, medium.wavelength, MOST_CELLS, MOST_SUMS)
+    points = medium.confined(lattice(medium.bounds[0], medium.bounds[1], counts))
     slowness = np.linalg.norm(medium.moveout(medium.bounds.mean(axis=0))[1], axis=0).mean(axis=1)
-    return Cells(points, medium.traveltimes(points)[..., firsts].astype(np.float32), size / 4 * slowness)
+    traveltimes = medium.traveltimes(points)[..., medium.layout.firsts]
+    return Cells(points, traveltimes.astype(np.float32), size / 4 * slowness)
 
 
 def quiet_density(medium: Medium) -> float:

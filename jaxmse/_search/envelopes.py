@@ -55,16 +55,26 @@ def lattice(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
+def cell_counts(medium: Medium, size: float, most_cells: int, most_sums: int) -> tuple[np.ndarray, float]:
+    """How many cells fill the box along each axis, and the size up to which that leaves them.
+
+    They are no smaller than `size`, and larger if there would be too many, or too many times the arrivals.
+    """
+    extent, arrivals = np.ptp(medium.bounds, axis=0), len(medium.layout.members) * medium.central.shape[1]
+    most = min(most_cells, max(most_sums / arrivals, most_cells / 8))
+    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > most:
+        size *= 1.05
+    return counts.astype(int), size
+
+
 @lru_cache(maxsize=2)
 def _cells(medium: Medium, interval: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cells no finer than a tile can resolve: their centres, their size, and traveltimes to each station."""
-    extent, size = np.ptp(medium.bounds, axis=0), 1.5 * interval * medium.wavelength * medium.band[1]
-    while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > min(
-        MOST_CELLS, max(MOST_SUMS / (len(medium.layout.members) * medium.central.shape[1]), MOST_CELLS / 8)
-    ):
-        size *= 1.05
-    points = lattice(medium.bounds[0], medium.bounds[1], counts.astype(int))
-    return points, extent / counts, medium.traveltimes(points)[..., medium.layout.firsts]
+    finest = 1.5 * interval * medium.wavelength * medium.band[1]
+    counts, _ = cell_counts(medium, finest, MOST_CELLS, MOST_SUMS)
+    points = lattice(medium.bounds[0], medium.bounds[1], counts)
+    traveltimes = medium.traveltimes(points)[..., medium.layout.firsts]
+    return points, np.ptp(medium.bounds, axis=0) / counts, traveltimes
 
 
 def _onsets(catalogue: Catalogue, blur: np.ndarray) -> np.ndarray:

@@ -92,12 +92,21 @@ def method_notes(
     return notes
 
 
+def _among_arrivals(time: float, events: Events) -> bool:
+    """Whether an event's own waves were crossing the array. Its reverberations can line up as a plane."""
+    if events.traveltimes is None or not len(events):
+        return False
+    lags, traveltimes = time - events.times, events.traveltimes.reshape(len(events), -1)
+    return bool(((lags > traveltimes.min(axis=1)) & (lags < traveltimes.max(axis=1))).any())
+
+
 def distant_notes(parts: list[tuple[Window, Outcome]], dt: float, span: float) -> list[str]:
     """One note for all plane waves. Those within a `span` of the one before are parts of it."""
     waves = sorted(
         (window.first * dt + time, east, north)
         for window, part in parts
         for time, east, north in (() if part.distant is None else part.distant)
+        if not _among_arrivals(time, part.events)
     )
     described = [
         f"{time:.1f} s (from azimuth {np.degrees(np.arctan2(-east, -north)) % 360:.0f}, at "

@@ -10,6 +10,7 @@ import time
 
 import analytic
 import distributed
+import fullspace
 import numpy as np
 import pytest
 from fieldfiles import make_stream, write_stations
@@ -39,27 +40,44 @@ def test_executor_gives_the_catalogue_of_one_process(survey):
     assert shared.table() == jaxmse.locate(record, survey).table()
 
 
-@pytest.mark.slow
-def test_killed_worker_costs_nothing(survey, record, tmp_path):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "n_workers": 2}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        victim = next(iter(client.run(os.getpid).values()))
-        killer = threading.Thread(
-            target=lambda: (wait_for_windows(tmp_path, 2), os.kill(victim, signal.SIGKILL))
-        )
+def with_a_worker_killed(folder, *inputs, **options):
+    """`locate` on two workers, one of which is killed once two windows are done."""
+    layout = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "n_workers": 2}
+    with distributed.LocalCluster(**layout) as cluster, distributed.Client(cluster) as client:
+        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            wait_for_windows(folder, 2)
+            os.kill(victim, signal.SIGKILL)
+            done_at_kill.append(len(list(folder.glob("window-*"))))
+
+        killer = threading.Thread(target=kill)
         killer.start()
-        shared = jaxmse.locate(
-            record, survey, scheduler=cluster.scheduler_address, checkpoint=tmp_path, solve_station_terms=True
-        )
+        result = jaxmse.locate(*inputs, scheduler=cluster.scheduler_address, checkpoint=folder, **options)
         killer.join()
         assert victim not in client.run(os.getpid).values()
+    assert done_at_kill[0] < result.settings["windows"]
+    return result
+
+
+@pytest.mark.slow
+def test_killed_worker_costs_nothing(survey, record, tmp_path):
+    shared = with_a_worker_killed(tmp_path, record, survey, solve_station_terms=True)
+    alone = jaxmse.locate(record, survey, solve_station_terms=True)
     assert analytic.distances(shared, POSITIONS).max() < 4
-    assert (
-        analytic.distances(
-            shared, jaxmse.locate(record, survey, solve_station_terms=True).events.positions
-        ).max()
-        < 0.01
-    )
+    assert analytic.distances(shared, alone.events.positions).max() < 0.01
+
+
+@pytest.mark.slow
+def test_killed_worker_leaves_an_elastic_catalogue_as_it_is(tmp_path):
+    times = np.arange(2.0, 150, 15)
+    positions = np.random.default_rng(1).uniform([-150, -150, 550], [150, 150, 750], (len(times), 3))
+    faults, magnitudes = np.tile(fullspace.FAULTS, (5, 1)), np.tile(fullspace.MAGNITUDES, 5)
+    events = {"positions": positions, "times": times, "faults": faults, "magnitudes": magnitudes}
+    inputs = fullspace.recording(duration=150, **events), fullspace.PROFILE
+    shared = with_a_worker_killed(tmp_path, *inputs, **fullspace.BOX)
+    assert shared.events.positions == pytest.approx(positions, abs=15)
+    assert shared.table() == jaxmse.locate(*inputs, **fullspace.BOX).table()
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import gradient
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 import jaxmse
 from jaxmse._cli.main import main
 from jaxmse._types.recording import Frame
+from jaxmse._workflow.notes import distant_notes
+from jaxmse._workflow.windows import Window
 
 EARTH, DT, START = gradient.Earth(4200.0, (0, 0, 0.15)), 0.02, datetime(2024, 3, 5, tzinfo=UTC)
 PLACES = np.pad(gradient.spiral(12, 12e3, np.random.default_rng(0)), ((0, 0), (0, 1)))
@@ -130,3 +133,10 @@ def test_files_of_verticals_with_different_stations_share_one_datum(tmp_path, mo
         assert result.frame.datum == 0 and result.station_places[:, 2] == pytest.approx(-heights)
         (event,) = result.events
         assert (np.abs(event.positions - TRUTH.positions[0]) < 2 * np.sqrt(np.diag(event.covariances))).all()
+
+
+def test_plane_wave_among_an_events_own_arrivals_is_not_called_distant():
+    events = jaxmse.Events([[0.0, 0, 900]], [5.0], traveltimes=[[[0.5, 0.7], [0.9, 1.3]]])
+    part = SimpleNamespace(events=events, distant=[[6.0, 1e-4, 0], [9.0, 1e-4, 0]])
+    (note,) = distant_notes([(Window(0, 1000), part)], DT, 0.4)
+    assert "at 9.0 s (from azimuth 270, at 10.0 km/s)," in note

@@ -1,0 +1,76 @@
+"""The search's quick ways give what the plain ones do."""
+
+import fullspace
+import numpy as np
+import pytest
+
+import jaxmse
+from jaxmse._physics.layout import Layout
+from jaxmse._search.beams import steering
+from jaxmse._search.envelopes import Trigger
+from jaxmse._search.patches import imaged_around, posed_around
+from jaxmse._solvers import threads
+
+
+def searched():
+    recording = fullspace.recording()
+    problem = jaxmse.Problem(jaxmse.prepare(fullspace.PROFILE, recording, **fullspace.BOX), recording)
+    return problem, jaxmse.step(problem, jaxmse.init(problem))
+
+
+@pytest.fixture(scope="module")
+def found():
+    return searched()
+
+
+def test_one_core_gives_the_catalogue_of_several(found, monkeypatch):
+    other_count = 1 if threads.core_count() > 1 else 3
+    monkeypatch.setattr(threads, "core_count", lambda: other_count)
+    state, again = found[1], searched()[1]
+    assert len(state.fits) == 2 and (again.positions == state.positions).all()
+    assert (again.calibration.delays == state.calibration.delays).all()
+
+
+def test_close_sources_keep_their_order_and_share_no_batch(found):
+    forward = found[0].catalogue(found[1]).forward
+    times = forward.medium.period * np.array([5, 5.5, 0, 6.2, 9, 0.1])
+    assert forward.batches(times) == [[0, 2, 4], [1, 5], [3]]
+
+
+def test_cut_without_a_source_is_that_with_the_source_taken_out(found):
+    catalogue = found[0].catalogue(found[1])
+    fit = catalogue.fits[0]
+    first = fit.first + np.random.default_rng(0).integers(-6, 7, len(fit.first))
+    with_it, quick = catalogue.cut(first), catalogue.cut(first, without=fit)
+    catalogue.remove(fit)
+    for part, plain in zip(quick, catalogue.cut(first)):
+        assert part == pytest.approx(plain, rel=1e-5)
+    assert np.abs(quick.residual).max() > 5 * np.abs(with_it.residual).max()
+
+
+def test_image_around_a_trigger_is_the_adjoint_of_its_columns(found):
+    problem, fit = found[0], found[1].fits[0]
+    catalogue, trigger = problem.catalogue(jaxmse.init(problem)), Trigger(fit.position, fit.time, 9.0, 0.0)
+    (target,), (_, posed) = (
+        imaged_around(catalogue, [trigger], True),
+        posed_around(catalogue, trigger, True, None),
+    )
+    adjoint = np.einsum("fntc,fc->fnt", posed.columns.conj(), posed.data) / posed.data.shape[1]
+    assert np.abs(target.image.source - adjoint).max() < 1e-4 * np.abs(adjoint).max()
+    assert target.image.points[target.image.values.argmax()] == pytest.approx(found[1].positions[0], abs=1)
+
+
+def test_steering_is_the_delay_along_straight_rays(found):
+    forward = found[0].catalogue(found[1]).forward
+    medium, places = forward.medium, fullspace.POSITIONS - forward.medium.origin
+    distances = np.linalg.norm(places[:, None] - medium.receivers[medium.layout.firsts], axis=-1)
+    lags = np.diff(distances, axis=0) / [[fullspace.VP], [fullspace.VS]]
+    exact = np.exp(-2j * np.pi * np.multiply.outer(medium.frequencies[::2], lags))
+    assert steering(forward, places[0], places[1:], slice(None, None, 2))[:, 0] == pytest.approx(
+        exact, abs=5e-3
+    )
+
+
+def test_stations_with_unequal_channels_are_summed():
+    layout = Layout(np.array([1, 0, 1, 2, 1, 0]), np.arange(6), np.zeros(6), np.ones(6, bool))
+    assert layout.by_station(2.0 ** np.arange(6)).tolist() == [2 + 32, 1 + 4 + 16, 8]
