@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 MOST_THREADS = 8
 
 _controller = cache(ThreadpoolController)
+_cores_are_shared = ContextVar("cores_are_shared", default=False)
 
 
 def core_count() -> int:
@@ -28,7 +30,7 @@ def on_cores(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[An
     """
     tasks, double = list(zip(*arguments)), jax.config.read("jax_enable_x64")
     threads = min(core_count(), len(tasks), MOST_THREADS)
-    if threads < 2:
+    if threads < 2 or _cores_are_shared.get():
         return [function(*task) for task in tasks]
 
     def in_thread(task: tuple[Any, ...]) -> Any:
@@ -37,6 +39,16 @@ def on_cores(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[An
 
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(in_thread, tasks))
+
+
+@contextmanager
+def sharing_cores() -> Iterator[None]:
+    """A context for one of several tasks that fill the cores between them. `on_cores` keeps to its thread."""
+    token = _cores_are_shared.set(True)
+    try:
+        yield
+    finally:
+        _cores_are_shared.reset(token)
 
 
 @contextmanager

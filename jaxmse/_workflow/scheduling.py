@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from .._files.access import extra_module
+from .._solvers.threads import sharing_cores
 from .._types.errors import InputError, positive
 
 # Tasks that wait at one time, for each worker. More would hold more of the record in memory.
@@ -71,7 +72,8 @@ class _Opaque:
 
 
 def _call(function: Callable[..., Any], common: Iterable[Any], task: _Opaque) -> Any:
-    return function(*common, *task)
+    with sharing_cores():
+        return function(*common, *task)
 
 
 def checked_cluster(executor: Any, workers: int | None, scheduler: str | None) -> None:
@@ -95,7 +97,7 @@ def cluster(executor: Any, workers: int | None, scheduler: str | None) -> Iterat
     distributed = extra_module("distributed", "cluster")
     with contextlib.ExitStack() as stack:
         if workers is not None:
-            # One thread each, since JAX spreads a window over the cores itself.
+            # One thread each, since much of a window's work holds Python's lock.
             options = {
                 "threads_per_worker": 1,
                 "dashboard_address": None,
