@@ -17,6 +17,7 @@ STATIONS = np.random.default_rng(3).uniform([-600, -600, 0], [600, 600, 60], (9,
 BOX = {"depth": (400, 900), "region": (-300, 300, -300, 300), "band": BAND}
 POSITIONS, TIMES = np.array([[-80.0, 55, 620], [110, -40, 700]]), np.array([0.6, 2.0])
 FAULTS, MAGNITUDES = np.array([[30.0, 70, -20], [120, 50, 80]]), np.array([-0.5, -0.8])
+SCATTERED = np.random.default_rng(1).uniform([-150, -150, 550], [150, 150, 750], (10, 3))
 
 
 def moment_tensor(strike, dip, rake):
@@ -79,6 +80,12 @@ def noisy(traces, noise, seed=0):
 def recording(stations=STATIONS, noise=0.005, **events):
     traces = noisy(motion(stations, **events) * [[1], [1], [-1]], noise)
     return jaxmse.Recording(traces, DT, stations, component="all", calibrated=True)
+
+
+def long_recording():
+    """Ten events, one every 15 s."""
+    sources = {"faults": np.tile(FAULTS, (5, 1)), "magnitudes": np.tile(MAGNITUDES, 5)}
+    return recording(duration=150, positions=SCATTERED, times=np.arange(2.0, 150, 15), **sources)
 
 
 def strain_rate(places, directions, gauge, **events):

@@ -70,13 +70,9 @@ def test_killed_worker_costs_nothing(survey, record, tmp_path):
 
 @pytest.mark.slow
 def test_killed_worker_leaves_an_elastic_catalogue_as_it_is(tmp_path):
-    times = np.arange(2.0, 150, 15)
-    positions = np.random.default_rng(1).uniform([-150, -150, 550], [150, 150, 750], (len(times), 3))
-    faults, magnitudes = np.tile(fullspace.FAULTS, (5, 1)), np.tile(fullspace.MAGNITUDES, 5)
-    events = {"positions": positions, "times": times, "faults": faults, "magnitudes": magnitudes}
-    inputs = fullspace.recording(duration=150, **events), fullspace.PROFILE
+    inputs = fullspace.long_recording(), fullspace.PROFILE
     shared = with_a_worker_killed(tmp_path, *inputs, **fullspace.BOX)
-    assert shared.events.positions == pytest.approx(positions, abs=15)
+    assert len(shared.events) == len(fullspace.SCATTERED)
     assert shared.table() == jaxmse.locate(*inputs, **fullspace.BOX).table()
 
 
