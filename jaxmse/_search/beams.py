@@ -112,8 +112,11 @@ def _station_beams(
     for phase, offset in zip(response.swapaxes(0, 1), offsets):
         gates = [catalogue.cut(first + BEFORE + offset + start, tiling.gate) for start in starts]
         residual, variance, live = map(np.array, zip(*gates))
-        # Power above that of a weak event's arrival is turned down, which silences knocks.
-        precision = live / np.maximum(variance, np.abs(residual) ** 2 / TAIL)
+        # Power is turned down above that of a weak event's arrival, which silences knocks. Where most channels
+        # are louder the limit rises with them, or a strong event's faint tails would outweigh its pulse.
+        power = np.abs(residual) ** 2
+        loud = np.median((power / variance).max(axis=(2, 3)), axis=1)[:, None, None, None]
+        precision = live / np.maximum(variance, power / np.maximum(loud / 2, TAIL))
         spectra = tiling.to_spectra(residual * precision, chosen)
         # A product of small matrices sums over each station's channels.
         recorded, predicted = (layout.grouped(part.T.swapaxes(0, 1)) for part in (spectra.conj(), phase))

@@ -66,7 +66,6 @@ def test_saved_windows_are_named_by_deep_layers_and_by_azimuths(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="two strong events stop on side lobes; see docs/limits.md")
 def test_every_strong_event_under_nine_stations_is_in_its_right_minimum():
     events = jaxmse.locate(fullspace.long_recording(), fullspace.PROFILE, **fullspace.BOX).events
     assert events.positions == pytest.approx(fullspace.SCATTERED, abs=15)
