@@ -16,7 +16,7 @@ from .unknowns import BEFORE, Excerpt, Fit, Waves
 # The physics is linearised again once an event has moved by this share of the distance over which that holds.
 STALE = 0.3
 # A fit has converged when a step would lower J by less than the first, or than the second of its gain.
-TOLERANCE, TOLERANCE_SHARE = 0.2, 2e-4
+TOLERANCE, TOLERANCE_SHARE = 0.1, 1e-4
 MOST_STEPS, LEAST_DAMPING = 30, 0.05
 
 

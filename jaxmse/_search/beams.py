@@ -112,8 +112,8 @@ def _station_beams(
     for phase, offset in zip(response.swapaxes(0, 1), offsets):
         gates = [catalogue.cut(first + BEFORE + offset + start, tiling.gate) for start in starts]
         residual, variance, live = map(np.array, zip(*gates))
-        # Power is turned down above that of a weak event's arrival, which silences knocks. Where most channels
-        # are louder the limit rises with them, or a strong event's faint tails would outweigh its pulse.
+        # Power is turned down above that of a weak event's arrival, which silences knocks. Where most
+        # channels are louder the limit rises, or a strong event's faint tails would outweigh its pulse.
         power = np.abs(residual) ** 2
         loud = np.median((power / variance).max(axis=(2, 3)), axis=1)[:, None, None, None]
         precision = live / np.maximum(variance, power / np.maximum(loud / 2, TAIL))
