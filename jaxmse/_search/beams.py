@@ -97,11 +97,10 @@ def _hop(forward: ForwardModel) -> int:
     return max(tiling.gate - round(forward.medium.span / tiling.interval), tiling.gate // 2)
 
 
-def _station_beams(
-    catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray, chosen: slice
-) -> tuple[np.ndarray, np.ndarray]:
-    """Cross-spectra of a centre's waves with the gates from `starts`, as (frequency, phase and station,
-    start, term), and for each start the matrix that makes the terms orthonormal.
+def _station_beams(catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray, chosen: slice) -> np.ndarray:
+    """Cross-spectra of a centre's waves with the gates from `starts`, for terms made orthonormal in each.
+
+    They are (frequency, phase and station, start, term).
     """
     forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
     response, arrivals, first = forward.pulses(centre, forward.traces.start)
@@ -124,16 +123,15 @@ def _station_beams(
         by_band = (phase[:, None] * phase.conj()).real @ tiling.windows[:, chosen].T ** 2
         grams.append(np.tensordot(precision.mean(axis=-1), by_band, ([1, 2], [-2, -1])))
     basis = inverse_root(np.sum(grams, axis=0)).astype(real_type())
-    return np.concatenate(beams, axis=1), basis
+    return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
 
 
 def _highest_power(catalogue: Catalogue, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """At each origin time of a hop from each start: the best gain in units of noise, and its point."""
     forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
     centre, chosen = points.mean(axis=0), slice(int(LOWER * len(tiling.frequencies)))
-    beams, basis = _station_beams(catalogue, centre, starts, chosen)
+    beams = _station_beams(catalogue, centre, starts, chosen)
     turns = steering(forward, centre, points, chosen)
-    beams = np.einsum("fsga,gab->fsgb", beams, basis, optimize=True)
     spectra = turns.reshape(*turns.shape[:2], -1) @ beams.reshape(*beams.shape[:2], -1)
     lags = tiling.rough_delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen]
     matches = (lags @ spectra.reshape(len(spectra), -1)).reshape(len(lags), len(points), len(starts), -1)
