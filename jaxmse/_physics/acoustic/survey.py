@@ -129,7 +129,15 @@ class AcousticMedium(Medium):
         return {name: value for name, value in vars(self).items() if name != "_node_arrivals"}
 
     def traveltimes(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self.arrivals(point) for point in points])
+        """Of several points, interpolated between the kept ones, which a cloud's points share."""
+        if len(points) == 1:
+            return self.arrivals(points[0])[None]
+        cells, fractions = np.divmod(points / self.wavelength, 1)
+        times = np.zeros((len(points), 1, len(self.receivers)))
+        for corner in np.argwhere(np.ones((2,) * points.shape[1])):
+            weights = np.where(corner, fractions, 1 - fractions).prod(axis=1)
+            times += weights[:, None, None] * [self._node_arrivals(*node) for node in cells + corner]
+        return times
 
     def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
         steps = PROBE * self.wavelength * np.eye(len(position))
