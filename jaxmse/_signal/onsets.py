@@ -47,19 +47,18 @@ class Onsets(NamedTuple):
 def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array, Array]) -> np.ndarray:
     """The log-likelihood ratio of two powers against one, for so many independent samples of each."""
     pooled = (lengths[0] * before + lengths[1] * after) / (lengths[0] + lengths[1])
-    ratio = lengths[0] * np.log(pooled / before) + lengths[1] * np.log(pooled / after)
-    return np.where(after > before, ratio, 0)
+    # NumPy's logarithm is several times as fast in single precision.
+    fall, rise = (np.log(pooled / power, dtype=np.float32) for power in (before, after))
+    return np.where(after > before, lengths[0] * fall + lengths[1] * rise, 0)
 
 
 def _window_powers(power: np.ndarray, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean of `power` before each sample, and from it on. Both keep above rounding."""
     total = np.concatenate([np.zeros(before + 1), np.cumsum(power), np.full(after, power.sum())])
-    index, floor = before + np.arange(len(power)), 1e-9 * power.max() + 1e-300
-    seen = np.clip(np.arange(len(power)), 1, before)
-    past, future = (
-        (total[index] - total[index - before]) / seen,
-        (total[index + after] - total[index]) / after,
-    )
+    count, floor = len(power), 1e-9 * power.max() + 1e-300
+    so_far = total[before : before + count]
+    past = (so_far - total[:count]) / np.clip(np.arange(count), 1, before)
+    future = (total[before + after : before + after + count] - so_far) / after
     return np.maximum(past, floor), np.maximum(future, floor)
 
 
