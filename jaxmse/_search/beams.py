@@ -1,6 +1,7 @@
 """The matched filter over a cloud of points, which share one pattern of radiation."""
 
 import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -9,7 +10,7 @@ from scipy.spatial import KDTree
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.objective import TAIL, coherent_share
-from .._likelihood.unknowns import BEFORE, Fit
+from .._likelihood.unknowns import BEFORE, Excerpt, Fit
 from .._signal.tiling import phasors
 from .._solvers.roots import inverse_root
 from .._solvers.threads import on_cores
@@ -25,6 +26,9 @@ LOWER = 0.65
 CLOUD = 5
 # Below this share of a typical event's power, its phase is too little known to be searched by.
 COHERENT = 0.2
+
+# From each channel's first tile, a gate of what is left times its precision, and that precision.
+Gates = Callable[[np.ndarray], Sequence[np.ndarray]]
 
 
 def _spacing(forward: ForwardModel, spread: np.ndarray) -> np.ndarray:
@@ -97,26 +101,32 @@ def _hop(forward: ForwardModel) -> int:
     return max(tiling.gate - round(forward.medium.span / tiling.interval), tiling.gate // 2)
 
 
-def _station_beams(catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray, chosen: slice) -> np.ndarray:
+def _weighed(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray]:
+    """What is left times its precision, and that precision.
+
+    The precision falls above the power of a weak event's arrival, so that a knock cannot lead.
+    """
+    residual, variance, live = excerpt
+    precision = live / np.maximum(variance, np.abs(residual) * np.sqrt(variance / TAIL))
+    return residual * precision, precision
+
+
+def _station_beams(
+    forward: ForwardModel, gates: Gates, centre: np.ndarray, starts: np.ndarray, chosen: slice
+) -> np.ndarray:
     """Cross-spectra of a centre's waves with the gates from `starts`, for terms made orthonormal in each.
 
     They are (frequency, phase and station, start, term).
     """
-    forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
+    tiling = forward.traces.tiling
     response, arrivals, first = forward.pulses(centre, forward.traces.start)
     # Each phase has a gate of its own, in whose middle the origin times that are tried put it.
     offsets = np.round(arrivals).astype(int) - (tiling.gate - _hop(forward)) // 2
     response = response[..., chosen] * tiling.rough_delays(-offsets * tiling.interval)[..., chosen]
     layout, beams, grams = forward.medium.layout, [], []
     for phase, offset in zip(response.swapaxes(0, 1), offsets):
-        gates = [catalogue.cut(first + BEFORE + offset + start, tiling.gate) for start in starts]
-        residual, variance, live = map(np.array, zip(*gates))
-        # Power is turned down above that of a weak event's arrival, which silences knocks. Where most
-        # channels are louder the limit rises, or a strong event's faint tails would outweigh its pulse.
-        power = np.abs(residual) ** 2
-        loud = np.median((power / variance).max(axis=(2, 3)), axis=1)[:, None, None, None]
-        precision = live / np.maximum(variance, power / np.maximum(loud / 2, TAIL))
-        spectra = tiling.to_spectra(residual * precision, chosen)
+        weighed, precision = map(np.array, zip(*(gates(first + BEFORE + offset + start) for start in starts)))
+        spectra = tiling.to_spectra(weighed, chosen)
         # A product of small matrices sums over each station's channels.
         recorded, predicted = (layout.grouped(part.T.swapaxes(0, 1)) for part in (spectra.conj(), phase))
         beams.append(recorded.transpose(2, 0, 3, 1) @ predicted.transpose(2, 0, 1, 3))
@@ -126,11 +136,13 @@ def _station_beams(catalogue: Catalogue, centre: np.ndarray, starts: np.ndarray,
     return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
 
 
-def _highest_power(catalogue: Catalogue, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _highest_power(
+    forward: ForwardModel, gates: Gates, points: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At each origin time of a hop from each start: the best gain in units of noise, and its point."""
-    forward, tiling = catalogue.forward, catalogue.forward.traces.tiling
+    tiling = forward.traces.tiling
     centre, chosen = points.mean(axis=0), slice(int(LOWER * len(tiling.frequencies)))
-    beams = _station_beams(catalogue, centre, starts, chosen)
+    beams = _station_beams(forward, gates, centre, starts, chosen)
     turns = steering(forward, centre, points, chosen)
     spectra = turns.reshape(*turns.shape[:2], -1) @ beams.reshape(*beams.shape[:2], -1)
     lags = tiling.rough_delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen]
@@ -157,7 +169,12 @@ def scan_waveforms(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
     best, places = np.zeros(len(traces.times) + hop), np.zeros((len(traces.times) + hop, len(known[0])))
     tiles = (starts[:, None] + np.arange(hop)).ravel()
     groups = _groups(forward, _nodes(forward, np.array(known)))[:MOST_GROUPS]
-    scans = on_cores(lambda points: _highest_power(catalogue, points, starts), groups)
+    whole = _weighed(catalogue.cut(np.zeros(len(traces.live), int), len(traces.times)))
+
+    def gates(first: np.ndarray) -> list[np.ndarray]:
+        return [traces.cut(values, first, traces.tiling.gate) for values in whole]
+
+    scans = on_cores(lambda points: _highest_power(forward, gates, points, starts), groups)
     for points, (gain, node) in zip(groups, scans):
         higher = gain > best[tiles]
         best[tiles[higher]], places[tiles[higher]] = gain[higher], points[node[higher]]
@@ -183,7 +200,9 @@ def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.
     points = np.clip(fit.position + offsets, *forward.medium.bounds)
     reach = int(np.abs(offsets @ slowness.mean(axis=1)).max() / traces.tiling.interval) + 2
     starts = traces.index(fit.time) + np.arange(-reach, reach, hop)
-    gain, node = _highest_power(catalogue, points, starts)
+    gain, node = _highest_power(
+        forward, lambda first: _weighed(catalogue.cut(first, traces.tiling.gate)), points, starts
+    )
     order = np.argsort(-gain[: 2 * reach])
     order = order[gain[order] >= share * gain[order[0]]]
     firsts = np.sort(np.unique(node[order], return_index=True)[1])
