@@ -137,8 +137,8 @@ def scan_envelopes(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
     crossing = 0.3 * size.max() / (medium.wavelength * medium.band[1]) * middle / middle.max()
     scatter = np.exp(forward.typical["scatter"])
     blur = np.sqrt(0.3 + (crossing / interval) ** 2 + scatter**2)
-    onsets = _onsets(catalogue, blur).reshape(times[0].size, -1)
     skip = max(int(blur.min()), 1)
+    onsets = _onsets(catalogue, blur).reshape(times[0].size, -1)[:, ::skip]
     lags = np.round(np.maximum(times + delays, 0) / (skip * interval)).astype(int).reshape(len(points), -1)
     recorded, wanted = (
         np.flatnonzero(traces.live[:, ::skip].any(axis=0)),
@@ -149,16 +149,20 @@ def scan_envelopes(catalogue: Catalogue, around: np.ndarray | None) -> list[Trig
     usual = np.arange(recorded[0], max(recorded[-1] - int(np.median(lags)), recorded[0] + 1))
     # A few stretches from all over the record show what is usual.
     usual = usual[usual // BLOCK % max(len(usual) // (5 * BLOCK), 1) == 0] if around is not None else usual
-    stack, cells = _stack(onsets[:, ::skip], lags, wanted | np.isin(np.arange(len(wanted)), usual))
+    stack, cells = _stack(onsets, lags, wanted | np.isin(np.arange(len(wanted)), usual))
     low, centre = np.quantile(stack[usual], [0.1, 0.4])
-    scores = np.where(wanted, (stack - centre) / max(centre - low, 1e-3 * np.nanmax(stack), 1e-9), 0)
+    deviation = max(centre - low, 1e-3 * np.nanmax(stack), 1e-9)
+    scores = np.where(wanted, (stack - centre) / deviation, 0)
     peaks = np.flatnonzero(
         (scores > STANDS_OUT) & (scores == maximum_filter1d(scores, round(8 * blur.max() / skip)))
     )
     triggers = []
-    for peak in peaks[np.argsort(-scores[peaks])]:
-        cell = points[cells[peak]]
-        triggers.append(
-            Trigger(cell, traces.times[peak * skip], float(scores[peak]), float(blur.min() * interval))
-        )
-    return triggers
+    for peak in peaks:
+        arrivals = np.minimum(peak + lags[cells[peak]], onsets.shape[1] - 1)
+        by_station = onsets[np.arange(len(onsets)), arrivals].reshape(times[0].shape).sum(axis=0)
+        # One station may have been knocked, so the loudest counts as an average one.
+        score = float(scores[peak] - (by_station.max() - by_station.mean()) / deviation)
+        if score > STANDS_OUT:
+            time = traces.times[peak * skip]
+            triggers.append(Trigger(points[cells[peak]], time, score, float(blur.min() * interval)))
+    return sorted(triggers, key=lambda trigger: -trigger.score)

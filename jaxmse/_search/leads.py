@@ -94,8 +94,8 @@ def _source(catalogue: Catalogue, lead: Lead, start: Fit | None, plain: bool) ->
             else _unless_noise(catalogue, start, MOST_STEPS)
         )
     if lead.cell is not None and not (found and found[0].coherence > 2 * COHERENT):
-        time = (lead.begin + lead.end) / 2
-        found += _unless_noise(catalogue, by_energy(catalogue, lead.cell, time, lead.scatter), STEPS)
+        loud = catalogue.fitted(by_energy(catalogue, lead.cell, (lead.begin + lead.end) / 2, lead.scatter), 0)
+        found += _unless_noise(catalogue, loud, STEPS) if loud.gain > 0 else []
     return best(found) if found and best(found).gain > least else None
 
 
