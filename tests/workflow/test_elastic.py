@@ -153,6 +153,17 @@ def patch(traces, **attrs):
     return dascore.Patch(data=traces, coords=coords, dims=("distance", "time"), attrs=attrs)
 
 
+def test_aliases_circle_the_straight_leg_of_a_fibre_and_do_not_lean_into_its_bend():
+    angles = np.linspace(0, np.pi / 2, 20)
+    bend = np.c_[300 * angles, -300 * np.cos(angles), 0 * angles, 300 + 300 * np.sin(angles)]
+    path = np.vstack([bend, [bend[-1, 0] + 600, 600, 0, 600]])
+    laid = jaxmse.read_recording(patch(np.random.default_rng(0).standard_normal((104, 400))), fibre=path)
+    medium = jaxmse.Problem(jaxmse.prepare(PROFILE, laid, **BOX | {"band": (10, 60)}), laid).survey
+    aliases = medium.aliases(np.array([200.0, 120, 690]) - medium.origin) + medium.origin
+    assert len(aliases) > 20 and aliases[:, 0] == pytest.approx(200, abs=0.5)
+    assert np.hypot(aliases[:, 1], aliases[:, 2] - 600) == pytest.approx(150, abs=0.5)
+
+
 @pytest.mark.slow
 def test_fibre_in_one_plane_has_two_sides_until_a_region_settles_it():
     laid = jaxmse.read_recording(patch(np.ones((98, 10))), fibre=PATH)

@@ -22,6 +22,8 @@ FLAT = 0.02
 RING_POINTS = 24
 # So few stations may lie on a line by chance.
 FEWEST_IN_LINE = 8
+# A straight run of this share of the stations gives an event aliases around it.
+RUN_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,18 +109,17 @@ class ArrayMedium(Medium):
 
     @cached_property
     def _straight_run(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """A point and the direction of a line that holds two in five of the stations, if there is one."""
+        """A point and the direction of a line that holds many of the stations, if there is one."""
         places = self.receivers[self.layout.firsts]
         apart = max(len(places) // 4, 1)
         directions = places[apart:] - places[:-apart]
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
         off = np.linalg.norm(np.cross(places - places[:-apart, None], directions[:, None]), axis=-1)
-        counts = (off < FLAT * np.ptp(places, axis=0).max()).sum(axis=1)
-        best = counts.argmax()
+        # The line that is closest to so many is taken. The one that holds the most would lean into a bend.
+        best = np.quantile(off, RUN_SHARE, axis=1).argmin()
+        held = np.sum(off[best] < FLAT * np.ptp(places, axis=0).max())
         return (
-            (places[best], directions[best])
-            if counts[best] > max(0.4 * len(places), FEWEST_IN_LINE)
-            else None
+            (places[best], directions[best]) if held > max(RUN_SHARE * len(places), FEWEST_IN_LINE) else None
         )
 
     def _others(self, position: np.ndarray, places: np.ndarray) -> np.ndarray:
