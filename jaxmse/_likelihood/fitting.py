@@ -123,12 +123,18 @@ class _Descent:
         far = np.linalg.norm(change["move"]) > STALE * self.reach
         return bool(far or abs(change["shift"][0]) > 2 or np.linalg.norm(change["tensor"]) > 0.5)
 
-    def result(self) -> Fitted:
-        forward, found = self.forward, self.found
-        noise = forward.traces.cut(forward.traces.noise, self.first + BEFORE, forward.gate.length)
-        weights = self.excerpt.live[..., forward.gate.tiles] / noise.astype(float) / REDUNDANCY
+    def _energies(self, noise: np.ndarray) -> tuple[float, float]:
+        """The source's coherent energy, and all of it, over a variance of the tiles."""
+        gate, found = self.forward.gate, self.found
+        noise = self.forward.traces.cut(noise, self.first + BEFORE, gate.length)
+        weights = self.excerpt.live[..., gate.tiles] / noise.astype(float) / REDUNDANCY
         coherent = np.sum(weights * np.abs(found.mean) ** 2)
-        snr = coherent + np.sum(weights * found.variance[..., forward.gate.tiles])
+        return float(coherent), float(coherent + np.sum(weights * found.variance[..., gate.tiles]))
+
+    def result(self) -> Fitted:
+        forward, found, traces = self.forward, self.found, self.forward.traces
+        coherent, snr = self._energies(traces.noise)
+        energy = snr if traces.least is traces.noise else self._energies(traces.least)[1]
         power = found.variance.sum(axis=1, dtype=float)
         power[:, forward.gate.tiles] += np.sum(np.abs(found.mean) ** 2, axis=1)
         fit = moved_by(forward, self.fit, self.values)._replace(
@@ -139,8 +145,9 @@ class _Descent:
             footprint=np.sqrt(power / (power.sum() or 1)).astype(real_type()),
             gain=-found.value.sum(dtype=float),
             learnt=0 * forward.gate.centre if self.learnt is None else self.learnt,
-            snr=float(snr),
-            coherence=float(coherent / (snr or 1)),
+            snr=snr,
+            coherence=coherent / (snr or 1),
+            energy=energy,
         )
         return Fitted(fit, found._replace(curvature=self.information), self.waves, self.excerpt)
 

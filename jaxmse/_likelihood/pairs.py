@@ -40,8 +40,8 @@ def pair_cost(fit: Fit, other: Fit, forward: ForwardModel) -> float:
     """
     if abs(fit.first[0] - other.first[0]) > forward.gate.length:
         return 0.0
-    weaker, stronger = sorted([fit, other], key=lambda one: one.snr)
+    weaker, stronger = sorted([fit, other], key=lambda one: one.energy)
     distance = apart(fit, other, forward)
     unresolved = 2 * np.exp(-((distance / BY_WAVEFORM) ** 2))
     incoherent = 2 * PATCHY * (1 - stronger.coherence) ** 2 * np.exp(-((distance / BY_ENVELOPE) ** 2))
-    return max(stronger.snr * (unresolved + incoherent) - weaker.snr, 0.0)
+    return max(stronger.energy * (unresolved + incoherent) - weaker.energy, 0.0)

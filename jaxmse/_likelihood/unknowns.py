@@ -91,6 +91,8 @@ class Fit(NamedTuple):
     # Its energy over the noise in one independent sample, and the share of that whose waveform it predicts.
     snr: float = 0.0
     coherence: float = 0.0
+    # Its energy over the least variance that J allows. Neighbours share that, where they may not the noise.
+    energy: float = 0.0
     # That it is an event of its own, and not noise, a disturbance at one site or another event's echo.
     probability: float = 1.0
     # Its fit to the onsets, where those and not its waveforms place it.

@@ -65,13 +65,13 @@ def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
     An echo is less coherent than its event, and an event is about as coherent as its neighbours.
     """
     forward, reflected = catalogue.forward, 0.0
-    stronger = [other for other in catalogue.fits if other.snr > fit.snr]
+    stronger = [other for other in catalogue.fits if other.energy > fit.energy]
     for other in stronger:
         late = forward.traces.tiling.interval * np.mean(fit.arrivals - other.arrivals) / forward.medium.span
         fading = np.exp(-(max(late, -late / PRECURSOR) ** 2))
-        reflected += other.snr * REFLECTION * fading / (apart(fit, other, forward) + 1e-6)
+        reflected += other.energy * REFLECTION * fading / (apart(fit, other, forward) + 1e-6)
     contrast += 1e-6
-    ratio = reflected / (fit.snr + 1e-30) * np.sqrt(USUAL_CONTRAST / contrast) + PATCHY / contrast
+    ratio = reflected / (fit.energy + 1e-30) * np.sqrt(USUAL_CONTRAST / contrast) + PATCHY / contrast
     usual = np.median([other.coherence for other in stronger or [fit]])
     return float(ratio * ((usual + FAINT) / (fit.coherence + FAINT)) ** 2)
 

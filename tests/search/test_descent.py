@@ -147,3 +147,12 @@ def test_elastic_catalogue_is_the_same_in_any_order_of_stations():
     assert len(first.events) == 2 and (first.events.positions == second.events.positions).all()
     assert second.station_terms.names == tuple(names[order])
     assert second.station_terms.p_delays == pytest.approx(first.station_terms.p_delays[order])
+
+
+def test_event_in_a_burst_of_noise_is_no_echo_of_one_that_came_before_the_noise_was_known(survey):
+    quiet = analytic.recording(times=[1.8, 2.6], duration=6.0, noise=1e-5)
+    noise = np.random.default_rng(0).standard_normal(quiet.traces.shape)
+    burst = 0.03 * np.abs(quiet.traces).max() * noise * (np.abs(quiet.times - 2) < 1)
+    events = jaxmse.locate(dataclasses.replace(quiet, traces=quiet.traces + burst), survey).events
+    assert events.times == pytest.approx([1.8, 2.6], abs=2e-3)
+    assert events.snr[0] > 1000 * events.snr[1] and events.probability.min() > 0.99
