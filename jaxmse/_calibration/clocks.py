@@ -8,6 +8,8 @@ from .._likelihood.catalogue import Catalogue
 
 # A clock is off if a shift correlates the events with the record this well, and twice as well as none.
 CLEAR = 0.5
+# A station that has this share of the usual loudness on the predicted arrivals is on time.
+ON_TIME = 0.25
 
 
 def clock_errors(catalogue: Catalogue) -> np.ndarray:
@@ -24,6 +26,9 @@ def clock_errors(catalogue: Catalogue) -> np.ndarray:
         tiles = np.clip(np.round(fit.arrivals[:, layout.firsts]).astype(int), 0, len(traces.times) - 1)
         expected[np.arange(len(errors)), tiles] += np.log1p(fit.snr / len(errors))
     loudness, expected = (gaussian_filter1d(values, 2.0) for values in (loudness, expected))
+    # A knock can match a few events better than their own arrivals do, but it does not take those away.
+    heard = np.sum((loudness - np.median(loudness, axis=1, keepdims=True)) * expected, axis=1)
+    on_time = heard > ON_TIME * np.median(heard)
     loudness -= loudness.mean(axis=1, keepdims=True)
     length = fft.next_fast_len(2 * len(traces.times), real=True)
     matches = fft.irfft(fft.rfft(loudness, length) * fft.rfft(expected, length).conj(), length)
@@ -31,6 +36,6 @@ def clock_errors(catalogue: Catalogue) -> np.ndarray:
     lags = traces.tiling.interval * fft.fftfreq(length, 1 / length)
     near = np.abs(lags) < forward.medium.span / 2
     for station, match in enumerate(matches / np.where(sizes > 0, sizes, 1)[:, None]):
-        if match.max() > max(CLEAR, 2 * match[near].max()):
+        if not on_time[station] and match.max() > max(CLEAR, 2 * match[near].max()):
             errors[station] = lags[match.argmax()]
     return errors

@@ -271,6 +271,17 @@ def test_each_goes_on_where_it_was_cut_off(survey, monkeypatch):
 
 
 @pytest.mark.slow
+def test_knock_at_a_station_is_no_wrong_clock():
+    recording = fullspace.recording(duration=6)
+    knocked, burst = np.array(recording.traces), np.exp(-(((recording.times - 4.5) / 0.1) ** 2))
+    knocked[9:12] += (
+        30 * np.abs(knocked).max() * burst * np.random.default_rng(0).standard_normal((3, len(burst)))
+    )
+    result = jaxmse.locate(dataclasses.replace(recording, traces=knocked), fullspace.PROFILE, **fullspace.BOX)
+    assert len(result.events) == 2 and not any("clock" in note for note in result.notes)
+
+
+@pytest.mark.slow
 def test_slow_stations_count_in_their_band_and_a_wrong_clock_is_named():
     recording = fullspace.recording()
     stream = obspy.Stream()
