@@ -31,7 +31,10 @@ class Record(NamedTuple):
 
 
 class Family(NamedTuple):
-    """`counts` and `delay`, the spread of the stations' P delays in s, are ranges. `coda` is its energy."""
+    """`counts` and `delay`, the spread of the stations' P delays in s, are ranges. `coda` is its energy.
+
+    With `pairs`, each event has a close neighbour, and the earth has lumps that the model lacks.
+    """
 
     array: str
     counts: tuple[int, int]
@@ -40,12 +43,14 @@ class Family(NamedTuple):
     knocks: int = 0
     abreast: bool = False
     slip: bool = False
+    pairs: bool = False
 
 
 FAMILIES = {
     "acoustic, few": Family("line", (1, 2), knocks=1),
     "acoustic, crowded": Family("line", (5, 7)),
     "acoustic, abreast": Family("line", (2, 3), abreast=True),
+    "acoustic, close pairs": Family("line", (1, 2), pairs=True),
     "acoustic, statics": Family("line", (2, 4), (0.004, 0.01), coda=0.05),
     "acoustic, well": Family("line and well", (2, 4), knocks=1),
     "acoustic, slip": Family("line", (1, 3), slip=True),
@@ -146,7 +151,15 @@ def _acoustic_sources(family, random):
         x = random.uniform(200, 300) + random.uniform(100, 160) * np.arange(count)
         places = np.column_stack([x, places[0, 1] + random.normal(0, 8, count)])
         times, sizes = times[0] + random.normal(0, 0.004, count), random.uniform(0.6, 1, count)
-    return jaxmse.Events(places, times, sizes * random.choice([-1, 1], count))
+    if family.pairs:
+        # About a shortest wavelength apart, with arrivals one to two and a half pulse widths apart.
+        angles, distances = random.uniform(0, 2 * np.pi, count), random.uniform(50, 80, count)
+        offsets = distances[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        lags = random.choice([-1, 1], count) * random.uniform(1, 2.5, count) / np.ptp(ACOUSTIC_BAND)
+        places = np.vstack([places, np.clip(places + offsets, 0, [800, 410])])
+        times = np.append(times, times + lags - offsets[:, 1] / 2400)
+        sizes = np.append(sizes, sizes * random.uniform(0.6, 1, count))
+    return jaxmse.Events(places, times, sizes * random.choice([-1, 1], len(sizes)))
 
 
 def _acoustic_traces(family, velocity, truth, random):
@@ -173,6 +186,9 @@ def _acoustic(family, seed, number, random):
     error, velocity = random.choice([0.01, 0.02]), _geology(seed, number % SITES)[0]
     lumps = gaussian_filter(random.normal(size=(400, 400)), 160 / waves.SPACING, mode="wrap")
     velocity = velocity * np.exp(error * (lumps / lumps.std())[: velocity.shape[0], : velocity.shape[1]])
+    if family.pairs:
+        lumps = gaussian_filter(random.normal(size=velocity.shape), 25 / waves.SPACING)
+        velocity = velocity * np.exp(0.05 * lumps / lumps.std())
     truth = _acoustic_sources(family, random)
     traces = _acoustic_traces(family, velocity, truth, random)
     level = (np.median(np.abs(traces).max(axis=1)) or 1) / 10 ** random.uniform(0.6, 2)

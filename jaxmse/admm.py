@@ -17,7 +17,8 @@ from ._admm.loop import iterate
 from ._admm.model import fit_model
 from ._admm.multipliers import ascend
 from ._admm.picking import pick
-from ._admm.state import Iterate, System, start
+from ._admm.state import Iterate, start
+from ._admm.system import System
 from ._admm.wavefields import fit_wavefields
 from ._workflow.posing import pose
 

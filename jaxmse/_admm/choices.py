@@ -23,11 +23,14 @@ class Choices:
     active_nodes: int | None = 1500
     compensate: bool = True
     peak_finder: PeakFinder = find_peaks
+    slide: bool = True
     least_signature: float = 0.25
     wave_penalty_ratio: float = 0.1
     preconditioner: Preconditioner = gram_preconditioner
     update_velocity: bool = False
     model_regularizer: Penalty = field(default_factory=TotalVariation)
+    step_length: float | None = None
+    multiplier_damping: float = 0.4
     model_damping: float = 0.05
     regularize_change: bool = True
     velocity_bounds: tuple[float, float] | None = None

@@ -1,55 +1,155 @@
-"""G = P A^-1 in the present model. By reciprocity, one solve for each receiver gives it everywhere."""
+"""G = P A^-1 in one model. By reciprocity, one solve for each receiver gives it everywhere."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._physics.acoustic.helmholtz import Helmholtz, Stencil
-from .._physics.acoustic.mesh import to_mesh
-from .._physics.acoustic.points import axis_weights
-from .._physics.acoustic.wave import solve_helmholtz
-from .._types.pytree import Array, real_type
-from .state import System
+from .._physics.acoustic.helmholtz import Helmholtz, HelmholtzSolver, Stencil
+from .._physics.acoustic.points import Points
+from .._physics.acoustic.tabulate import TOLERANCE, point_fields
+from .._physics.acoustic.wave import default_solver, factor_entries, factorise, solve_factored
+from .._solvers.storage import available_bytes
+from .._types.grid import Grid
+from .._types.pytree import Array, complex_type, is_traced
+from .system import Band, System, interpolated
+
+# The factors of A are kept for lines 10 and 11 if they take less than this share of the free memory.
+FACTOR_MEMORY = 0.2
 
 
 class Green(NamedTuple):
-    """The data of a unit source at each node of the lattice, as (frequency, node, receiver), and G G^H."""
+    """G in a `model`.
 
-    columns: Array
+    table: what each receiver records of a unit source, as (frequency, *table_grid, receiver), unweighted.
+    gram: G G^H, as (frequency, receiver, receiver), with the weights.
+    factors: those of A for each band, or None where they are not kept.
+    residual: the worst relative residual of the solves.
+    """
+
+    model: Array
+    table: Array
     gram: Array
-    converged: Array
+    factors: tuple[Any, ...] | None = None
+    residual: Array = 0.0
+
+    @property
+    def converged(self) -> Array:
+        return self.residual <= TOLERANCE
 
 
-def on_lattice(system: System, field: Array) -> Array:
-    """A field on the mesh at the lattice's nodes, in a row. Further axes follow."""
-    mesh, lattice = system.mesh, system.lattice
-    matrices = tuple(
-        axis_weights(mesh.axis(axis), lattice.axis(axis), mirror=mesh.mirrors[axis]).astype(real_type())
-        for axis in range(mesh.ndim)
+def solver_of(system: System, band: Band) -> HelmholtzSolver:
+    return system.solver or default_solver(band.mesh)
+
+
+def is_current(green: Green | None, model: Array) -> bool:
+    """Whether G was solved in a model. A traced one must be the very same, since its values are unknown."""
+    if green is None or green.model is model:
+        return green is not None
+    return not is_traced(green.model, model) and np.array_equal(green.model, model)
+
+
+@partial(jax.jit, static_argnames="solver")
+def _factorised(stencils: Stencil, squared_slowness: Array, solver: HelmholtzSolver) -> Any:
+    return jax.lax.map(lambda stencil: factorise(Helmholtz(stencil, squared_slowness), solver), stencils)
+
+
+def factors_in(system: System, model: Array, green: Green | None = None) -> tuple[Any, ...]:
+    """For each band, the factors of A in a model: those of a `green` that is current, or new ones.
+
+    They are None where they would not fit in memory together, or are traced. Each solve then makes its own.
+    """
+    if green is not None and green.factors is not None and is_current(green, model):
+        return green.factors
+    solvers = [solver_of(system, band) for band in system.bands]
+    entries = sum(
+        len(band.stencils.omega) * factor_entries(band.mesh, solver)
+        for band, solver in zip(system.bands, solvers)
     )
-    return to_mesh(field, matrices).reshape(lattice.size, *field.shape[mesh.ndim :])
+    if is_traced(system, model) or entries * system.data.dtype.itemsize > FACTOR_MEMORY * available_bytes():
+        return (None,) * len(solvers)
+    return tuple(
+        _factorised(band.stencils, system.on_mesh(model, band.mesh), solver)
+        for band, solver in zip(system.bands, solvers)
+    )
 
 
-@jax.jit
-def green_functions(system: System, model: Array) -> Green:
-    """G for a squared slowness on the model's grid."""
-    squared_slowness, mesh = system.on_mesh(model), system.mesh
+@partial(jax.jit, static_argnames=("grid", "solver", "differentiable"))
+def _tabulated(
+    stencils: Stencil,
+    factors: Any,
+    receivers: Points,
+    squared_slowness: Array,
+    response: Array,
+    weights: Array,
+    grid: Grid,
+    solver: HelmholtzSolver,
+    differentiable: bool,
+) -> tuple[Array, Array, Array]:
+    """One band's table, G G^H and residuals."""
+    mesh = stencils.mesh
     # The product of two waves is summed exactly by every second node.
     sparser = (slice(None, None, 2),) * mesh.ndim
 
     # Checkpointing refactors in the backward pass, so that memory holds one frequency's factors, not all.
     @jax.checkpoint
-    def one(frequency: tuple[Stencil, Array]) -> Green:
-        stencil, weights = frequency
+    def one(frequency: tuple[Stencil, Any, Array, Array]) -> tuple[Array, Array, Array]:
+        stencil, kept, response, weights = frequency
         operator = Helmholtz(stencil, squared_slowness)
-        volume = operator.volume()[..., None]
-        solution = solve_helmholtz(operator, system.receivers.deltas() / volume, solver=system.solver)
-        fields = solution.value * volume * weights
-        rows = (fields * mesh.interior()[..., None])[sparser].reshape(
-            -1, len(weights)
-        ) * system.receivers.cell
+        factors, volume = factorise(operator, solver) if kept is None else kept, operator.volume()[..., None]
+        if differentiable:
+            solution = solve_factored(operator, solver, factors, -response * receivers.deltas() / volume)
+            fields, residual = solution.value, solution.residual
+        else:
+            fields, residual = point_fields(stencil, factors, response, squared_slowness, receivers, solver)
+        rows = (fields * mesh.interior()[..., None])[sparser].reshape(-1, len(weights))
+        rows = rows * (weights * receivers.cell)
         gram = 2**mesh.ndim * rows.T @ jnp.conj(rows)
-        return Green(-on_lattice(system, fields), gram, solution.converged)
+        return interpolated(fields, mesh, grid), gram, residual
 
-    return jax.lax.map(one, (system.stencils, system.weights))
+    return jax.lax.map(one, (stencils, factors, response, weights))
+
+
+@partial(jax.jit, donate_argnames="table")
+def _filled(table: Array, rows: Array, first: int) -> Array:
+    """The table with some rows written in place, since a copy of it may not fit in memory."""
+    return jax.lax.dynamic_update_slice_in_dim(table, rows, first, 0)
+
+
+def green_functions(system: System, model: Array) -> Green:
+    """G for a squared slowness on the model's grid."""
+    traced = is_traced(system.stencils, system.receivers, model)
+    factors = factors_in(system, model)
+    response = jnp.broadcast_to(system.response, (len(system.data), 1))
+    table = jnp.zeros((len(response), *system.table_grid.shape, system.weights.shape[1]), complex_type())
+    grams, residuals = [], []
+    for band, own_factors in zip(system.bands, factors):
+        rows, gram, residual = _tabulated(
+            band.stencils,
+            own_factors,
+            band.receivers,
+            system.on_mesh(model, band.mesh),
+            response[band.rows],
+            system.channel_weights[band.rows],
+            system.table_grid,
+            solver_of(system, band),
+            traced,
+        )
+        table = table.at[band.rows].set(rows) if is_traced(rows) else _filled(table, rows, band.rows.start)
+        grams.append(gram)
+        residuals.append(residual.max())
+    return Green(model, table, jnp.concatenate(grams), factors, jnp.stack(residuals).max())
+
+
+def green_in(system: System, green: Green | None, model: Array) -> Green:
+    """G in a model: the one given if it is current, and else a new one."""
+    return green if green is not None and is_current(green, model) else green_functions(system, model)
+
+
+def lattice_rows(system: System) -> np.ndarray:
+    """The flat index in the table of each node of the lattice."""
+    lattice, table = system.lattice, system.table_grid
+    corner = np.round(np.subtract(lattice.origin, table.origin)[::-1] / table.spacing).astype(int)
+    return np.arange(table.size).reshape(table.shape)[*map(slice, corner, corner + lattice.shape)].ravel()

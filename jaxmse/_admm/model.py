@@ -1,21 +1,26 @@
 """Line 11: the regularized, bounded update of squared slowness."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._physics.acoustic.helmholtz import Helmholtz, Stencil
+from .._physics.acoustic.helmholtz import Helmholtz, Stencil, trailing
 from .._regularizers.adapter import with_regularizer
 from .._regularizers.protocols import Penalty
-from .._solvers.cg import unit_scale
+from .._solvers.cg import safe_divide, unit_scale
 from .._solvers.primal_dual import minimise_regularized
 from .._solvers.protocols import Solution
 from .._types.pytree import Array
 from .assimilation import largest_eigenvalue
 from .choices import Choices
-from .state import Iterate, System
+from .state import Ascent, Iterate, membership
+from .step_length import searched_length
+from .system import Fields, System
+from .wavefields import slotted
+from .weights import model_weights
 
 # A regularizer of weight one removes detail that is smaller than about this many shortest wavelengths.
 DETAIL = 0.1
@@ -31,35 +36,56 @@ def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[A
     With `source` = Phi s - v / lambda, |A(m) u - source|^2 / 2 is m'Hm / 2 - g'm and a constant.
     """
     slope = operator.slope * wavefield
-    laplacian = operator(wavefield) - slope * operator.squared_slowness
+    laplacian = operator(wavefield) - slope * trailing(operator.squared_slowness, wavefield)
     return jnp.abs(slope) ** 2, (jnp.conj(slope) * (source - laplacian)).real
 
 
 @jax.jit
+def _quadratic(
+    system: System,
+    model: Array,
+    wavefields: Fields,
+    source: Fields,
+    multiplier: Fields,
+    gram: Array,
+    weights: Array,
+) -> tuple[Array, Array]:
+    wavefields, source, multiplier = map(system.by_band, (wavefields, source, multiplier))
+    size = unit_scale(jnp.stack([jnp.abs(part).max() for part in wavefields]))
+    penalties = largest_eigenvalue(gram)
+
+    def terms(squared_slowness: Array, frequency: tuple[Stencil, Array, Array, Array, Array]) -> Array:
+        stencil, wavefield, source, multiplier, weights = frequency
+        operator = Helmholtz(stencil, squared_slowness)
+        hessian, linear = model_terms(operator, wavefield / size, (source - multiplier) / size)
+        return jnp.stack([hessian, hessian * squared_slowness[..., None] - linear]) @ weights
+
+    hessian = gradient = jnp.zeros_like(model)
+    for band, *fields in zip(system.bands, wavefields, source, multiplier):
+        each = jax.lax.map(
+            partial(terms, system.on_mesh(model, band.mesh)), (band.stencils, *fields, weights[band.rows])
+        )
+        summed = jnp.tensordot(penalties[band.rows] / penalties.max(), each, 1)
+        hessian += system.on_grid(summed[0], band.mesh)
+        gradient += system.on_grid(summed[1], band.mesh)
+    hessian, gradient = hessian * system.start * system.start, gradient * system.start
+    return safe_divide(hessian, hessian.mean()), safe_divide(gradient, hessian.mean())
+
+
 def quadratic(system: System, state: Iterate) -> tuple[Array, Array]:
     """The diagonal of H_k and the gradient H_k m - g_k, for m over the start's, and a mean H_k of one.
 
-    Each frequency's lambda is the largest eigenvalue of its G G^H, so that it counts as its data do.
+    Both are sums over the frequencies and the windows. Each frequency's lambda is the largest eigenvalue of
+    its G G^H, so that it counts as its data do, times the weight of those.
     """
-    squared_slowness, size = system.on_mesh(state.model), unit_scale(state.wavefields)
-
-    def terms(stencil: Stencil, wavefield: Array, source: Array) -> tuple[Array, Array]:
-        hessian, linear = model_terms(Helmholtz(stencil, squared_slowness), wavefield, source)
-        return hessian, hessian * squared_slowness - linear
-
-    sources = state.source - state.wave_multiplier
-    penalties = largest_eigenvalue(state.gram)
-    hessian, gradient = (
-        system.on_grid(jnp.tensordot(penalties / penalties.max(), part, 1))
-        for part in jax.vmap(terms)(system.stencils, state.wavefields / size, sources / size)
-    )
-    hessian, gradient = hessian * system.start * system.start, gradient * system.start
-    return hessian / hessian.mean(), gradient / hessian.mean()
+    fields = state.wavefields, state.source, state.wave_multiplier
+    weights = model_weights(system, slotted(membership(system, state)))
+    return _quadratic(system, state.model, *fields, state.gram, weights)
 
 
 def lit_size(change: Array, hessian: Array) -> Array:
     """The root mean square of a change, where the waves go."""
-    return jnp.sqrt(jnp.sum(hessian * change**2) / hessian.sum() + 1e-30)
+    return jnp.sqrt(safe_divide(jnp.sum(hessian * change**2), hessian.sum()) + 1e-30)
 
 
 def primal_dual(
@@ -93,20 +119,30 @@ def primal_dual(
 def fit_model(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
     """Line 11: minimise R + lambda (m'Hm / 2 - g'm) within the velocity's bounds, with u and s held.
 
-    The paper has no `model_damping`, and regularizes the model itself, not its change from the start.
+    The quadratic's step is stretched by `step_length`, which is searched for by default. The paper's length
+    is one. It has no `model_damping`, and regularizes the model itself, not its change from the start.
     """
-    hessian, gradient = quadratic(system, replace(state, image=None))
+    hessian, gradient = quadratic(system, state)
     curvature = hessian + choices.model_damping + LEAST_DAMPING
-    step = -gradient / curvature
+    step, length = -gradient / curvature, choices.step_length
+    if length is None:
+        length = 1.0 if state.responses is None else searched_length(system, state, step * system.start)
     # The unknown is (m - centre) / unit, so that the regularizer's weight has no units.
     centre, unit = (system.start, system.start) if choices.regularize_change else (0.0, system.start.mean())
     slowest, fastest = system.velocity_range
     slowest, fastest = choices.velocity_bounds or (slowest / LEEWAY, fastest * LEEWAY)
     found = primal_dual(
         curvature * (unit / system.start) ** 2,
-        (state.model + step * system.start - centre) / unit,
+        (state.model + length * step * system.start - centre) / unit,
         choices.model_regularizer,
-        strength=DETAIL * system.wavelength / system.grid.spacing * lit_size(step, hessian),
+        strength=DETAIL * system.wavelength / system.grid.spacing * lit_size(length * step, hessian),
         bounds=((fastest**-2 - centre) / unit, (slowest**-2 - centre) / unit),
     )
-    return replace(state, model=centre + unit * found.value, converged=state.converged & found.converged)
+    model = centre + unit * found.value
+    return replace(
+        state,
+        model=model,
+        step_length=length,
+        ascent=Ascent(state.model + (model - state.model) / length, 1 - choices.multiplier_damping),
+        converged=state.converged & found.converged,
+    )

@@ -1,16 +1,87 @@
 """Line 9 as a step of the state: Phi from the image's peaks. Their number changes, so JAX cannot trace it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._types.errors import InputError
 from .._types.image import SourceImage
+from .._types.pytree import Array, real_type
 from .choices import Choices
-from .state import Iterate, System
+from .counting import SAME_TIME, Peaks, Standards, chance_gain, counted
+from .green import green_in
+from .pulses import Pulses
+from .state import Iterate
+from .system import System
+from .window import table_gains, window_of
 
-# Close peaks can share large signatures that cancel. Damped by this share, they do not.
+# A window has room for so many events, or for as many as it has peaks.
+SLOTS = 16
+# The search for sources begins with none, and again with this many of the brightest peaks. One by one, the
+# first source goes where the waves of two neighbours happen to add up.
+SEEDS = 2
+# Free signatures are damped by this share of their own power.
 CROSSTALK = 0.1
+
+
+class Sources(NamedTuple):
+    """Rows of `positions`, origin `times` modulo the period, `signatures` (row, frequency) and `windows`."""
+
+    positions: np.ndarray
+    times: np.ndarray
+    signatures: np.ndarray
+    windows: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.linalg.norm(self.signatures, axis=1)
+
+    def chosen(self, rows: np.ndarray) -> "Sources":
+        return Sources(*(column[rows] for column in self))
+
+
+def image_of(system: System, image: SourceImage, number: int) -> SourceImage:
+    """One window's image, with its points in double precision."""
+    image = jax.tree.map(lambda rows: rows[number], image) if system.is_cut else image
+    return replace(image, points=system.lattice.points(image.nodes) + system.grid.origin)
+
+
+def _in_slots(positions: np.ndarray) -> Peaks:
+    slots = max(SLOTS, 2 ** (len(positions) - 1).bit_length())
+    padded = np.pad(positions, ((0, slots - len(positions)), (0, 0)))
+    return Peaks(padded.astype(real_type()), np.arange(slots) < len(positions))
+
+
+@jax.jit
+def _count(
+    system: System,
+    table: Array,
+    gains: Array,
+    number: Array,
+    peaks: Peaks,
+    seeds: Array,
+    standards: Standards,
+) -> tuple[Pulses, Array, Array]:
+    window = window_of(system, table, gains, number)
+    found, score = counted(window, peaks, seeds, standards)
+    return found.pulses, found.signatures * window.units, score
+
+
+def _slid(system: System, table: Array, gains: Array, number: int, peaks: Peaks, choices: Choices) -> Sources:
+    """The sources that one window needs, the strongest first."""
+    standards = Standards(chance_gain(system), float(choices.least_signature))
+    answers = [_count(system, table, gains, number, peaks, 0, standards)]
+    if answers[0][0].active.sum() > 1:
+        answers.append(_count(system, table, gains, number, peaks, SEEDS, standards))
+    pulses, signatures, _ = jax.device_get(min(answers, key=lambda answer: answer[2]))
+    slots = Sources(
+        pulses.positions, pulses.times, signatures.astype(complex), np.full(len(signatures), number)
+    )
+    sources = slots.chosen(pulses.active)
+    return sources.chosen(np.argsort(-sources.sizes))
 
 
 def _centre(image: SourceImage, peak: np.ndarray, reach: float) -> np.ndarray:
@@ -19,42 +90,71 @@ def _centre(image: SourceImage, peak: np.ndarray, reach: float) -> np.ndarray:
     return weights @ image.points / weights.sum() if weights.any() else peak
 
 
+@jax.jit
+def _free_signatures(system: System, table: Array, gains: Array, number: Array, peaks: Peaks) -> Array:
+    """By least squares at each frequency, damped so that close peaks do not share large ones that cancel."""
+    window = window_of(system, table, gains, number)
+
+    def fitted(frequency: tuple[Array, Array]) -> Array:
+        responses, data = frequency
+        gram = responses.conj() @ responses.T
+        damped = gram + jnp.diag(CROSSTALK * gram.diagonal() + ~peaks.filled + 1e-20)
+        return jnp.linalg.solve(damped, responses.conj() @ data)
+
+    return jax.lax.map(fitted, (window.responses(*peaks)[:, 0].swapaxes(0, 1), window.data)).T * window.units
+
+
+def _where_they_stand(system: System, table: Array, gains: Array, number: int, peaks: Peaks) -> Sources:
+    """A source at every peak of one window. None has one origin time, since its signature is free."""
+    signatures = np.asarray(_free_signatures(system, table, gains, number, peaks), complex)
+    times, windows = np.full(len(signatures), np.nan), np.full(len(signatures), number)
+    return Sources(peaks.positions, times, signatures, windows).chosen(peaks.filled)
+
+
+def _stand_out(system: System, sources: Sources, least_signature: float) -> np.ndarray:
+    """Which sources are neither faint nor the lesser part of an event that a cut has split.
+
+    A source is faint beside those of its own window and of the one before, whose late waves it may hold.
+    """
+    begins, ends = (np.zeros(1), np.ones(1)) if system.spans is None else np.asarray(system.spans).T
+    after = begins[sources.windows, None] == ends[sources.windows]
+    after &= sources.windows[:, None] == sources.windows + 1
+    beside, sizes = after | (sources.windows[:, None] == sources.windows), sources.sizes
+    loud = sizes >= least_signature * (beside * sizes).max(axis=1, initial=0)
+
+    distances = np.linalg.norm(sources.positions[:, None] - sources.positions, axis=-1)
+    lags = (sources.times[:, None] - sources.times) * float(np.diff(system.omega)[0]) / (2 * np.pi)
+    same = (
+        (after | after.T) & (distances < system.wavelength) & (np.abs(lags - np.round(lags)) < SAME_TIME / 4)
+    )
+    return loud & ~(same & (sizes[:, None] < sizes)).any(axis=1)
+
+
 def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
-    """Line 9: a monopole at each peak of the image."""
+    """Line 9: the monopoles that the image's peaks lead to, the strongest of each window first.
+
+    With `slide`, they move off the lattice in place and origin time, with short signatures, and stay only if
+    the data need them. Without it, each peak is a source where it stands. Either way the faint ones go.
+    Positions count from the model's first node.
+    """
     if state.image is None:
         raise InputError("the state has no image to pick from; call focus first.")
-    image = replace(state.image, points=system.lattice.points(state.image.nodes) + system.grid.origin)
-    peaks = np.reshape(choices.peak_finder(image, system.wavelength), (-1, system.mesh.ndim))
-    centres = np.reshape([_centre(image, peak, system.wavelength / 2) for peak in peaks], peaks.shape)
+    green = green_in(system, state.green, state.model)
+    gains, found = table_gains(system, green.table), []
+    for number in range(system.window_count):
+        image = image_of(system, state.image, number)
+        places = np.reshape(choices.peak_finder(image, system.wavelength), (-1, system.mesh.ndim))
+        centres = np.reshape([_centre(image, place, system.wavelength / 2) for place in places], places.shape)
+        inputs = system, green.table, gains, number, _in_slots(centres - system.grid.origin)
+        found.append(_slid(*inputs, choices) if choices.slide else _where_they_stand(*inputs))
+    sources = Sources(*map(np.concatenate, zip(*found)))
+    sources = sources.chosen(_stand_out(system, sources, choices.least_signature))
     return replace(
         state,
-        positions=centres - system.grid.origin,
-        tensors=np.ones((len(peaks), 1)),
-        signatures=np.zeros((len(system.data), len(peaks)), complex),
+        positions=sources.positions.astype(float),
+        tensors=np.ones((len(sources.times), 1)),
+        signatures=sources.signatures.T,
+        windows=sources.windows if system.is_cut else None,
+        responses=None,
+        green=green,
     )
-
-
-def damped_signatures(system: System, state: Iterate, damping: float = CROSSTALK) -> np.ndarray:
-    """s by least squares, with a `damping` that is a share of each event's own power."""
-    responses, data = np.asarray(state.responses, complex), np.asarray(system.data, complex)
-    gram = responses.conj().mT @ responses
-    damped = gram * (1 + damping * np.eye(gram.shape[-1]))
-    return np.linalg.solve(damped, responses.conj().mT @ data[..., None])[..., 0]
-
-
-def without_faint_events(system: System, state: Iterate, choices: Choices) -> Iterate:
-    """The state without the events to which line 10 gave a small signature, as it does to a false peak.
-
-    The wavefields and the source stay those of all peaks.
-    """
-    sizes = np.linalg.norm(damped_signatures(system, state), axis=0)
-    kept = sizes >= choices.least_signature * sizes.max(initial=0)
-    if kept.all():
-        return state
-    fewer = replace(
-        state,
-        positions=state.positions[kept],
-        tensors=state.tensors[kept],
-        responses=state.responses[..., kept],
-    )
-    return replace(fewer, signatures=damped_signatures(system, fewer, CROSSTALK**2))

@@ -1,57 +1,23 @@
-"""Lines 1-2: the system that is solved, and the state that every step takes and returns.
+"""Lines 1-2: the state that every step takes and returns."""
 
-Positions count from the model's first node. Frequency is the first axis of every field.
-"""
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.acoustic.helmholtz import HelmholtzSolver, Stencil, design_stencils
-from .._physics.acoustic.mesh import Mesh, averaging_matrices, design_mesh, to_mesh
-from .._physics.acoustic.points import Points, point_weights, receiver_response
-from .._physics.acoustic.setup import Setup
-from .._types.grid import Grid
 from .._types.image import SourceImage
-from .._types.pytree import Array, complex_type, pytree, real_type, static
+from .._types.pytree import Array, complex_type, pytree
+from .green import Green
+from .system import Fields, System
 
-# Sources are sought on so many nodes to the shortest wavelength.
-NODES_PER_WAVELENGTH = 3.3
 
-
-@pytree
-class System:
-    """The constraints A(m) u = b and P u = d.
-
-    stencils: what A needs beside the model. All frequencies share their `mesh`.
-    receivers, weights: P samples a field at the first, and multiplies it by the second (frequency, receiver).
-    data: d, as (frequency, receiver).
-    start: the starting squared slowness, on the model's `grid`. `velocity_range` is its least and greatest.
-    lattice: the nodes on which the source is sought. `wavelength` is the shortest among them.
+class Ascent(NamedTuple):
+    """What line 11 hands to line 12: the `model` that a step of the paper's length would have reached, and
+    the share of the multipliers that is `kept`.
     """
 
-    stencils: Stencil
-    receivers: Points
-    weights: Array
-    data: Array
-    start: Array
-    grid: Grid = static()
-    velocity_range: tuple[float, float] = static()
-    lattice: Grid = static()
-    wavelength: float = static()
-    solver: HelmholtzSolver | None = static(default=None)
-
-    @property
-    def mesh(self) -> Mesh:
-        return self.stencils.mesh
-
-    def on_mesh(self, values: Array) -> Array:
-        """Values on the model's grid, averaged onto the mesh."""
-        return to_mesh(jnp.asarray(values), averaging_matrices(self.grid, self.mesh))
-
-    def on_grid(self, values: Array) -> Array:
-        """The transpose of `on_mesh`, without the absorbing layers."""
-        matrices = tuple(matrix.T for matrix in averaging_matrices(self.grid, self.mesh))
-        return to_mesh(values * self.mesh.interior(), matrices)
+    model: Array
+    kept: Array
 
 
 @pytree
@@ -59,20 +25,24 @@ class Iterate:
     """The state of Algorithm 1.
 
     model: m, the squared slowness on the model's grid.
-    wavefields, source: u and b = Phi s, as (frequency, *mesh).
+    wavefields, source: u and b = Phi s, as (frequency, *mesh), with a last axis of windows if there are any.
     wave_multiplier, data_multiplier: v / lambda, like the wavefields, and w / mu, like the data.
-    image: the inner loop's sparse source, on the brightest nodes of the lattice.
-    positions, tensors: Phi, as a row of each for every event. A monopole has one term.
+    image: the inner loop's sparse source, on the brightest nodes of the lattice. Windows are its first axis.
+    positions, tensors: Phi, as a row of each for every event. A monopole has one term. Positions count from
+        the model's first node, so add its origin to compare them with the image's points.
+    windows: the number of each event's window, or None if all are in the first.
     signatures: s, as (frequency, event). `responses` are G Phi, as (frequency, receiver, event).
-    gram: G G^H, with G = P A^-1. It scales the penalty of line 10, and preconditions its solve.
+    green: G = P A^-1, which serves for as long as the model is the one that it was solved in.
+    gram: G G^H. It scales the penalty of line 10, and preconditions its solve.
     misfit: |G Phi s - d|^2 / |d|^2 for the best signatures, in the model that line 10 had.
+    step_length: of the last model step, as a multiple of the paper's. `ascent` waits there for line 12.
     converged: whether every solve so far has.
     """
 
     model: Array
-    wavefields: Array
-    source: Array
-    wave_multiplier: Array
+    wavefields: Fields
+    source: Fields
+    wave_multiplier: Fields
     data_multiplier: Array
     positions: Array
     tensors: Array
@@ -82,40 +52,27 @@ class Iterate:
     gram: Array = None
     misfit: Array = 1.0
     converged: Array = True
+    windows: Array = None
+    green: Green | None = None
+    step_length: Array = 1.0
+    ascent: Ascent | None = None
 
     @property
     def velocity(self) -> Array:
         return self.model**-0.5
 
 
-def system_of(setup: Setup, data: Array, weights: Array = 1.0) -> System:
-    """The system of a set-up. `data` are its receivers' spectra times their `weights`."""
-    model, frequencies = setup.model, setup.frequencies
-    mesh = design_mesh(model, model.velocity_range[0] / frequencies[-1] / setup.points_per_wavelength)
-    response = receiver_response(2 * np.pi * frequencies, setup.component)[:, None]
-    return System(
-        design_stencils(mesh, frequencies, model.velocity_range, setup.quality),
-        point_weights(mesh, setup.local_receivers, vertical=setup.component == "vertical"),
-        np.broadcast_to(response * weights, np.shape(data)).astype(complex_type()),
-        data.astype(complex_type()),
-        (model.velocity**-2.0).astype(real_type()),
-        model.grid,
-        model.velocity_range,
-        setup.search_lattice(NODES_PER_WAVELENGTH),
-        setup.wavelength,
-        setup.solver,
-    )
-
-
-def spectra(traces: Array, dt: float, frequencies: np.ndarray) -> Array:
-    """d, as (frequency, receiver), of traces (receiver, sample)."""
-    fourier = dt * np.exp(-2j * np.pi * dt * np.outer(frequencies, np.arange(traces.shape[1])))
-    return fourier @ (traces - traces.mean(axis=1, keepdims=True)).T
+def membership(system: System, state: Iterate) -> Array:
+    """One where an event is in a window and else zero, as (event, window)."""
+    if not system.is_cut or state.windows is None:
+        return np.tile(np.eye(1, system.window_count, dtype=np.float32), (len(state.positions), 1))
+    return (state.windows[:, None] == np.arange(system.window_count)).astype(np.float32)
 
 
 def start(system: System) -> Iterate:
     """Lines 1-2: the starting model, no source and zero multipliers."""
-    fields = jnp.zeros((len(system.data), *system.mesh.shape), complex_type())
+    shapes = [(len(band.stencils.omega), *band.mesh.shape, system.window_count) for band in system.bands]
+    fields = system.like_fields([jnp.zeros(shape, complex_type()) for shape in shapes])
     return Iterate(
         model=jnp.asarray(system.start),
         wavefields=fields,

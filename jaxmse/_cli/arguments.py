@@ -15,7 +15,11 @@ ACOUSTIC_OPTIONS = ("frequency_count", "points_per_wavelength", "layered", "qual
 SURVEY_OPTIONS = ("depth", "region", "source", "memory_gb", *ACOUSTIC_OPTIONS)
 SETTINGS = (
     "algorithm",
+    "cut",
+    "slide",
     "least_signature",
+    "step_length",
+    "multiplier_damping",
     "model_damping",
     "regularize_change",
     "update_velocity",
@@ -232,11 +236,12 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("inversion (see docs/settings.md)")
     group.add_argument("--algorithm", choices=ALGORITHMS, help="admm: the paper's Algorithm 1 alone")
-    group.add_argument(
-        "--regularize-change",
-        action=argparse.BooleanOptionalAction,
-        help="whether admm penalises the model's change (default), or the model as the paper does",
-    )
+    for flag, text in (
+        ("--cut", "whether admm cuts the record into windows (default), or folds it whole as the paper does"),
+        ("--slide", "whether admm's peaks slide and must fit the data (default), or stand as in the paper"),
+        ("--regularize-change", "whether admm penalises the model's change (default), or the model itself"),
+    ):
+        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
     group.add_argument("--velocity-bounds", **_pair("MIN", "MAX"), help="in m/s")
     group.add_argument("--coupling", choices=COUPLINGS, help="how the source prox ties frequencies together")
     for flag, kind, text in (
@@ -248,6 +253,8 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
         ("--threshold", float, "of the source prox, as a share of the first image's peak"),
         ("--penalty-ratio", float, "lambda / mu of the inner loop, relative to the largest eigenvalue"),
         ("--wave-penalty-ratio", float, "the same for the velocity update"),
+        ("--step-length", float, "of admm's model step, over the paper's (default: what best fits the data)"),
+        ("--multiplier-damping", float, "share of admm's multipliers let go in each step; the paper has 0"),
         ("--model-damping", float, "of admm's model step, over the mean curvature; the paper has 0"),
         ("--least-signature", float, "of an event of admm, as a share of the largest"),
         ("--min-snr", float, "matched power over noise that an event needs"),

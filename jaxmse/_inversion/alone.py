@@ -4,19 +4,26 @@ import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._admm.loop import correct_model, has_converged, locate_sources
-from .._admm.picking import damped_signatures
-from .._admm.state import NODES_PER_WAVELENGTH, Iterate, System, spectra, start, system_of
+from .._admm.cutting import in_windows, whole
+from .._admm.green import Green, factors_in, green_functions
+from .._admm.loop import outer_loop
+from .._admm.picking import image_of
+from .._admm.state import Iterate, start
+from .._admm.system import NODES_PER_WAVELENGTH, System, system_of, with_margin
 from .._likelihood.catalogue import Catalogue
+from .._physics.acoustic.gridded import GriddedGreen
 from .._physics.acoustic.mesh import design_mesh
 from .._physics.acoustic.setup import Setup
 from .._search.leads import best
 from .._search.matching import matched
-from .._solvers.storage import GB, available_bytes
+from .._solvers.storage import GB, available_bytes, release, spilled
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
+from .._types.pytree import complex_type
 from .wavefields import multipliers_of
 
 if TYPE_CHECKING:
@@ -35,7 +42,7 @@ def can_run(shape: Any) -> bool:
 def require_affordable(setup: Setup) -> None:
     """Raise if the Green functions would not fit in memory."""
     spacing = setup.model.velocity_range[0] / setup.band[1] / setup.points_per_wavelength
-    lattice, mesh = setup.search_lattice(NODES_PER_WAVELENGTH), design_mesh(setup.model, spacing)
+    lattice, mesh = with_margin(setup.search_lattice(NODES_PER_WAVELENGTH)), design_mesh(setup.model, spacing)
     needed = 8 * len(setup.receivers) * (TABLES * len(setup.frequencies) * lattice.size + FIELDS * mesh.size)
     if needed > available_bytes():
         raise InputError(
@@ -46,75 +53,107 @@ def require_affordable(setup: Setup) -> None:
 
 def posed(problem: "Problem") -> System:
     """The problem's system. Dead channels are left out, loud ones turned down, and the spectra whitened."""
-    survey, recording, weights = problem.survey, problem.recording, problem.traces.weights
-    data = spectra(np.asarray(recording.traces, float), recording.dt, survey.frequencies) * weights
-    data *= problem.traces.whitening[:, None]
+    survey, recording, traces = problem.survey, problem.recording, problem.traces
+    weights = traces.weights / (traces.weights.max() or 1)
+    record = np.asarray(recording.traces, float) * weights[:, None], recording.dt
+    windows = in_windows(survey.setup, [record]) if problem.settings.cut else whole(survey.setup, *record)
+    data, noise = ((values.T * traces.whitening).T for values in (windows.data, windows.noise))
     delays = survey.statics(recording) + problem.calibration.delays[0]
     gains = np.exp(problem.calibration.gains) * np.where(problem.calibration.polarity < 0, -1, 1)
-    scale = weights.max() or 1
-    return system_of(
-        survey.setup, data / scale, problem.traces.tiling.delays(delays).T * gains * weights / scale
+    system = system_of(
+        survey.setup,
+        data,
+        traces.tiling.delays(delays).T * gains * weights,
+        noise=noise,
+        spans=windows.spans,
+        coarsen=True,
+    )
+    return _on_lattices_of(system, survey.green)
+
+
+def _on_lattices_of(system: System, green: GriddedGreen) -> System:
+    """The system with a survey's lattices, so that one table of G serves both."""
+    return replace(system, lattice=green.search, table_grid=green.lattice)
+
+
+def _survey_of(kind: Any, setup: Setup, system: System, green: Green) -> Any:
+    """The survey that has a G of Algorithm 1. Its table waits on disk, while the next G fills the memory."""
+    return kind.from_table(setup, spilled(green.table), float(green.residual), system.lattice)
+
+
+def prepared(kind: Any, setup: Setup) -> Any:
+    """A survey of some `kind`, from the solves that Algorithm 1 repeats in each model, which compile once."""
+    silence = np.zeros((len(setup.frequencies), len(setup.receivers)))
+    system = _on_lattices_of(system_of(setup, silence, coarsen=True), GriddedGreen(setup))
+    return _survey_of(kind, setup, system, green_functions(system, system.start))
+
+
+def _begun(system: System, survey: Any) -> Iterate:
+    """Lines 1-2, with the G that the survey has solved for."""
+    state, weights = start(system), np.asarray(system.channel_weights)
+    grams = np.array([survey.green.gram(index) for index in range(len(weights))])
+    grams = grams * weights[:, :, None] * weights[:, None].conj()
+    for band in system.bands:
+        grams[band.rows] *= band.receivers.cell
+    table = jax.block_until_ready(jnp.array(survey.green.table, complex_type()))
+    release(survey.green.table)
+    factors = factors_in(system, state.model)
+    return replace(
+        state, green=Green(state.model, table, grams.astype(complex_type()), factors, survey.residual)
     )
 
 
 def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     """A source at each of the events' places. The record, unlike its frequencies, says in which period."""
     catalogue = problem.catalogue(replace(state, fits=(), unlisted=()))
-    signatures, tiling, medium = (
-        damped_signatures(problem.system, found),
-        problem.traces.tiling,
-        state.survey,
-    )
+    tiling, medium, spans = problem.traces.tiling, state.survey, problem.system.spans
     lags = np.arange(0, medium.period, tiling.interval / 4)
-    peaks = lags[np.abs(tiling.delays(lags).conj() @ signatures).argmax(axis=0)]
-    periods = medium.period * np.arange(
-        -np.ceil(medium.traveltime / medium.period), problem.recording.duration / medium.period
-    )
-    pulses = [
-        best([matched(catalogue, position, time) for time in peak + periods])
-        for position, peak in zip(np.asarray(found.positions, float), peaks)
-    ]
+    peaks = lags[np.abs(tiling.delays(lags).conj() @ np.asarray(found.signatures)).argmax(axis=0)]
+    spans = [(0, problem.recording.duration)] * len(peaks) if spans is None else spans[found.windows]
+    pulses = []
+    for position, peak, (begin, end) in zip(found.positions, peaks, spans):
+        periods = np.arange(np.floor((begin - medium.traveltime) / medium.period), end / medium.period)
+        pulses.append(best([matched(catalogue, position, time) for time in peak + medium.period * periods]))
     for pulse in sorted(pulses, key=lambda pulse: -pulse.gain):
         if pulse.gain > 0:
             catalogue.add(catalogue.fitted(pulse, 0))
     return catalogue
 
 
-def _status(problem: "Problem", state: "State", found: Iterate) -> str:
-    settings = problem.settings
-    if not settings.update_velocity or not len(found.positions):
-        return "picked the image's peaks"
-    if has_converged([*(record.misfit for record in state.history), float(found.misfit)], settings):
-        return "converged"
-    return "reached max_iterations" if state.iteration + 1 >= settings.max_iterations else "running"
+def _brightness(found: Iterate, size: int) -> np.ndarray:
+    """The brightest that any window's image is at each node of the lattice."""
+    assert found.image is not None
+    brightness = np.zeros(size)
+    np.maximum.at(brightness, np.ravel(found.image.nodes), np.ravel(found.image.values))
+    return brightness
 
 
 def step_alone(problem: "Problem", state: "State") -> "State":
-    """One outer iteration: lines 11-12 for the events of the last one, if there was one, then lines 3-10."""
+    """One turn of Algorithm 1's loop: lines 3-10 and, unless it is the last, lines 11-12."""
     system, settings, survey = problem.system, problem.settings, state.survey
-    found = start(system) if state.iterate is None else correct_model(system, state.iterate, settings)
     problem.progress(f"Algorithm 1: {len(state.fits)} events", state.iteration, settings.max_iterations)
-    found = locate_sources(system, found, settings)
+    misfits = [] if state.iterate is None else [record.misfit for record in state.history]
+    begun = _begun(system, survey) if state.iterate is None else state.corrected
+    found, status, corrected = next(outer_loop(system, begun, settings, misfits))
     if not np.isfinite(found.misfit):
         raise FloatingPointError("Algorithm 1 gave values that are not finite; test the regularizers.")
-    if not found.converged:
+    if not (corrected or found).converged:
         message = "a solve of Algorithm 1 did not converge; raise wave_penalty_ratio or model_damping."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    velocity, first = np.asarray(found.velocity, float), problem.survey.model
-    if state.iterate is not None:
-        survey = survey.with_model(first.with_velocity(velocity), problem.progress)
+    assert found.green is not None and found.image is not None
+    if misfits:
+        model = problem.survey.model.with_velocity(np.asarray(found.velocity, float))
+        survey = _survey_of(type(survey), replace(survey.setup, model=model), system, found.green)
     held = state.holding(_described(problem, replace(state, survey=survey), found))
-    assert found.image is not None
-    brightness = np.zeros(survey.image_grid.size)
-    brightness[np.asarray(found.image.nodes)] = found.image.values
-    change = float(np.sqrt(np.mean((velocity / first.velocity - 1) ** 2)))
+    record = Record(state.iteration + 1, len(held.fits), float(found.misfit), problem.model_change(survey))
     return replace(
         held,
-        iterate=replace(found, converged=True),
-        image=found.image,
-        brightness=brightness,
-        multipliers=None if state.iterate is None else multipliers_of(found),
+        iterate=replace(found, green=None),
+        corrected=corrected and replace(corrected, converged=True),
+        image=image_of(system, found.image, int(np.atleast_2d(found.image.values).max(axis=1).argmax())),
+        brightness=_brightness(found, survey.image_grid.size),
+        multipliers=multipliers_of(found) if misfits else None,
         iteration=state.iteration + 1,
-        history=(*state.history, Record(state.iteration + 1, len(held.fits), float(found.misfit), change)),
-        status=_status(problem, state, found),
+        history=(*state.history, record),
+        status=status,
     )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._admm.state import Iterate, System
+from .._admm.state import Iterate
+from .._admm.system import System
 from .._calibration.cycles import Wanted
 from .._likelihood.arrivals import OnsetModel
 from .._likelihood.catalogue import Catalogue
@@ -184,7 +185,8 @@ class State:
     terms and the typical errors. `image` is the last inner loop's answer, and `targets` has every image of
     that search. `brightness` is the source image of all searches that found something, over the search
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
-    `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone.
+    `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone,
+    after line 10. Its next iteration begins with the `corrected` one.
     `distant` are the waves that came from beyond the region. `onsets_tried` says that onsets gave no event.
     """
 
@@ -208,6 +210,7 @@ class State:
     iterate: Iterate | None = None
     distant: tuple[PlaneWave, ...] = static(default=())
     onsets_tried: bool = static(default=False)
+    corrected: Iterate | None = None
 
     @property
     def model(self) -> VelocityModel:

@@ -21,7 +21,9 @@ ALGORITHMS = ("search", "admm")
 class Settings(Choices):
     """The choices of the inversion, which `Problem` and `locate` take as keywords.
 
-    algorithm: "search", or "admm" for the paper's Algorithm 1 alone, which tests no peak against the traces.
+    algorithm: "search", or "admm" for the paper's Algorithm 1 alone.
+    cut: with "admm", whether the record is cut at its quiet moments into windows that share one model. If
+        not, it is folded whole into one period of the frequencies, as in the paper.
 
     The source image:
         source_regularizer: an object with `prox(x, step)`, or a smooth function.
@@ -35,7 +37,9 @@ class Settings(Choices):
         peak_finder: a function from an image and a wavelength to rows of positions.
 
     Counting events:
-        least_signature: with "admm", the least signature of an event, as a share of the largest.
+        slide: with "admm", whether peaks slide off the lattice, and stay only if the data need them. If
+            not, each is an event where it stands, as in the paper.
+        least_signature: with "admm", the least signature of an event, as a share of the largest nearby.
         verify: whether a peak must lower the objective. If not, each is an event where it stands.
         min_snr: the least `snr` of an event. It also lowers an event's price, if that is higher.
         min_coherence: the least `coherence` of an event.
@@ -47,6 +51,9 @@ class Settings(Choices):
     Updating the velocity:
         update_velocity: whether to.
         model_regularizer: the penalty on the change of a gridded model.
+        step_length: with "admm", that of line 11, as a multiple of the paper's. By default each step has the
+            length that best fits the data.
+        multiplier_damping: with "admm", the share of the multipliers that line 12 lets go. The paper has none.
         model_damping: the curvature that line 11 adds everywhere, as a share of the mean of H_k. It holds
             unlit parts of the model still. The paper has none.
         regularize_change: whether line 11 penalises the change from the start, or the model as in the paper.
@@ -65,6 +72,7 @@ class Settings(Choices):
     """
 
     algorithm: str = "search"
+    cut: bool = True
     verify: bool = True
     min_snr: float | None = None
     min_coherence: float = 0.0
@@ -83,6 +91,7 @@ class Settings(Choices):
         require_weights(
             min_coherence=self.min_coherence,
             least_signature=self.least_signature,
+            multiplier_damping=self.multiplier_damping,
             model_damping=self.model_damping,
             threshold=self.threshold,
             tolerance=self.tolerance,
@@ -96,6 +105,7 @@ class Settings(Choices):
             "max_searches",
             "signature_length",
             "wave_penalty_ratio",
+            "step_length",
             "max_iterations",
             "correlation_length",
         ):
@@ -107,6 +117,8 @@ class Settings(Choices):
         for name in "peak_finder", "preconditioner":
             if not callable(getattr(self, name)):
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a function.")
+        if self.multiplier_damping > 1:
+            raise InputError(f"multiplier_damping is {self.multiplier_damping}; give a share, from 0 to 1.")
         if self.velocity_bounds is not None:
             checked_range(self.velocity_bounds, "velocity_bounds", "m/s")
         for name in "velocity_uncertainty", "min_coherence", "least_signature":
@@ -162,9 +174,13 @@ AS_PRINTED: dict[str, Any] = {
     "momentum": False,
     "active_nodes": None,
     "compensate": False,
+    "cut": False,
+    "slide": False,
     "verify": False,
     "accelerate": False,
     "wave_penalty_ratio": 0.01,
+    "step_length": 1.0,
+    "multiplier_damping": 0.0,
     "model_damping": 0.0,
     "regularize_change": False,
     "least_signature": 0.0,

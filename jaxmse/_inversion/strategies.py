@@ -108,7 +108,7 @@ class FromWavefields:
         settings, catalogue, fields = problem.settings, problem.catalogue(state), self._wavefields(state)
         if settings.accelerate:
             return self._joint_steps(problem, state)
-        stepped = fit_model(fields.system, in_model(fields, state.model), settings)
+        stepped = fit_model(fields.system, in_model(fields, state.model), replace(settings, step_length=1.0))
         warn_unless_converged(stepped, "the model step", "test the regularizer, or lower its weight")
         velocity = np.clip(np.asarray(stepped.velocity, float), *problem.bounds)
         model = problem.survey.model.with_velocity(velocity)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._admm import imaging
 from .._admm.choices import Choices
-from .._admm.green import on_lattice
 from .._admm.model import lit_size, quadratic
-from .._admm.state import Iterate, System, start, system_of
+from .._admm.state import Iterate, start
+from .._admm.system import System, system_of
 from .._admm.wavefields import fit_wavefields
 from .._likelihood.catalogue import Catalogue
 from .._physics.acoustic.bands import Band
@@ -60,7 +61,8 @@ class Multipliers(NamedTuple):
 
 
 def multipliers_of(iterate: Iterate) -> Multipliers:
-    return Multipliers((iterate.wave_multiplier,), iterate.data_multiplier)
+    wave = iterate.wave_multiplier
+    return Multipliers(wave if isinstance(wave, tuple) else (wave,), iterate.data_multiplier)
 
 
 def in_model(fields: Wavefields, model: VelocityModel) -> Iterate:
@@ -113,5 +115,4 @@ def multiplier_on_lattice(multipliers: Multipliers, survey: Any) -> np.ndarray:
     """v / lambda at the nodes of a survey's search, as the spectra (frequency, node) of monopoles."""
     search = survey.green.search
     system = replace(system_of(survey.setup, multipliers.data), lattice=search)
-    fields = np.moveaxis(np.asarray(multipliers.wave[0]), 0, -1)
-    return -on_lattice(system, fields).T * search.spacing**search.ndim
+    return np.asarray(imaging.multiplier_on_lattice(system, multipliers.wave[0])[..., 0])

@@ -86,7 +86,18 @@ def conjugate_gradient(
     ([0.5, 0.25], True)
     """
     tolerance = default_tolerance(rhs) if tolerance is None else tolerance
-    precondition = preconditioner or (lambda residual: residual)
+    return iterated(matvec, rhs, preconditioner or (lambda residual: residual), tolerance, max_iterations)
+
+
+def iterated(
+    matvec: Linear,
+    rhs: Array,
+    precondition: Linear,
+    tolerance: float,
+    max_iterations: int,
+    recheck: bool = True,
+) -> Solution:
+    """`conjugate_gradient`. A caller that finds the true residual anyway saves a product without `recheck`."""
 
     def solve(target: Array) -> Any:
         size = jnp.linalg.norm(target)
@@ -105,8 +116,11 @@ def conjugate_gradient(
             return value + length * direction, residual - length * image, direction, product, count + 1
 
         zero = jnp.zeros_like(target)
-        value, *_, count = jax.lax.while_loop(unfinished, iterate, (zero, target, zero, 0 * size, 0))
-        return value, safe_divide(jnp.linalg.norm(target - matvec(value)), size), count
+        value, residual, *_, count = jax.lax.while_loop(
+            unfinished, iterate, (zero, target, zero, 0 * size, 0)
+        )
+        residual = target - matvec(value) if recheck else residual
+        return value, safe_divide(jnp.linalg.norm(residual), size), count
 
     def transposed(target: Array) -> Any:
         value, *status = solve(jnp.conj(target))

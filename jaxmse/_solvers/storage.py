@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 
 from .._types.errors import InputError
+from .._types.pytree import Array
 from .threads import core_count
 
 GB = 1e9
@@ -77,3 +78,12 @@ def release(array: np.ndarray) -> None:
     kept = array.nbytes < SMALL and not array.flags.writeable
     if not kept and isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         array.base.madvise(mmap.MADV_DONTNEED)
+
+
+def spilled(values: Array) -> np.ndarray:
+    """A copy of an array on disk, which takes memory only where it is read."""
+    table = allocate(values.shape, values.dtype, True)
+    for row, part in zip(table, np.asarray(values)):
+        row[...] = part
+        release(table)
+    return table

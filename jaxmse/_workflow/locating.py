@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._files.fingerprint import describe
-from .._inversion.alone import can_run, require_affordable
+from .._inversion.alone import can_run, prepared, require_affordable
 from .._inversion.problem import State, require_room
 from .._inversion.settings import Settings, completed
 from .._likelihood.terms import Calibration
-from .._physics.protocol import Physics
+from .._physics.acoustic.setup import Setup
+from .._physics.protocol import Medium, Physics
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.events import Events
@@ -70,6 +71,13 @@ def _without_admm(chosen: dict[str, Any], given: dict[str, Any]) -> dict[str, An
     if "algorithm" in given:
         raise InputError("Algorithm 1 alone takes no shots; leave either option out.")
     return chosen | {"algorithm": "search"}
+
+
+def _first_medium(choice: Choice, settings: Settings, bars: Progress) -> Medium:
+    if settings.algorithm == "admm" and settings.update_velocity and isinstance(choice.physics, Setup):
+        bars("Green functions", 0, 1)
+        return prepared(Survey, choice.physics)
+    return choice.solved(bars)
 
 
 def _learnt(
@@ -189,9 +197,8 @@ def locate(
         terms and vars(terms),
     )
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
-        result = _work_through(
-            Job(choice.solved(bars), terms, chosen, callback), choice, saved, known_shots, pool, bars
-        )
+        job = Job(_first_medium(choice, Settings(**chosen), bars), terms, chosen, callback)
+        result = _work_through(job, choice, saved, known_shots, pool, bars)
     paths = {"shots": shots, "station_terms": station_terms}
     given = (
         options

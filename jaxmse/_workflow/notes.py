@@ -66,7 +66,7 @@ def method_notes(
     recording: Recording, medium: Medium, settings: Settings, events: Events, outcomes: list[Outcome]
 ) -> list[str]:
     notes = []
-    if not settings.verify or settings.algorithm == "admm":
+    if not (settings.slide if settings.algorithm == "admm" else settings.verify):
         notes.append(
             "Every peak of the image is an event where it stands, as in the paper (AS_PRINTED). Nothing "
             "checks it against the traces, so events may be false or misplaced."

@@ -21,7 +21,17 @@ from .windows import Window
 
 # Version 1 named windows by every setting of its day, whose defaults were these.
 FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25, "source_regularizer": Berhu(transition=10.0)}
-LATER_SETTINGS = ("solve_station_terms", "algorithm", "least_signature", "model_damping", "regularize_change")
+LATER_SETTINGS = (
+    "solve_station_terms",
+    "algorithm",
+    "least_signature",
+    "model_damping",
+    "regularize_change",
+    "cut",
+    "slide",
+    "step_length",
+    "multiplier_damping",
+)
 
 
 def is_older(folder: str | Path | None) -> bool:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..._solvers.cg import conjugate_gradient, unit_scale
+from ..._solvers.cg import default_tolerance, iterated, safe_divide, unit_scale
 from ..._types.pytree import Array
-from .helmholtz import Helmholtz, HelmholtzSolver, trailing
+from .helmholtz import Helmholtz, HelmholtzSolver
 from .points import Points
 from .wave import default_solver, factorise, solve_factored
 
@@ -33,10 +34,18 @@ class Assimilation(NamedTuple):
 
 
 class Heard(NamedTuple):
-    """G Phi, as (receiver, event), and its pseudo-inverse."""
+    """G Phi, as (receiver, event), and each window's pseudo-inverse of it, as (window, event, receiver)."""
 
     columns: Array
     fitting: Array
+
+    def signatures(self, data: Array) -> Array:
+        """Those that best fit data (receiver, window), as (event, window)."""
+        return jnp.einsum("wer,rw->ew", self.fitting, data)
+
+    def unexplained(self, data: Array) -> Array:
+        """What they leave of the data."""
+        return data - self.columns @ self.signatures(data)
 
 
 @partial(jax.jit, static_argnames=("preconditioner", "solver", "max_iterations"))
@@ -66,12 +75,14 @@ def assimilate(
     CG runs in data space, on G G^H + penalty I with G = P A^-1, two Helmholtz solves an iteration. `gram`
     estimates G G^H for the preconditioner; without it, one solve for each receiver gives it exactly.
     """
-    return assimilate_events(
+    events = jnp.zeros((*operator.mesh.shape, 0)) if events is None else events
+    found, _ = assimilate_windows(
         operator,
         receivers,
-        data,
-        source=source,
-        events=events,
+        data[:, None],
+        None if source is None else source[..., None],
+        events,
+        jnp.ones((events.shape[-1], 1)),
         penalty=penalty,
         weights=weights,
         region=region,
@@ -80,83 +91,114 @@ def assimilate(
         solver=solver,
         tolerance=tolerance,
         max_iterations=max_iterations,
-    )[0]
+    )
+    return found._replace(wavefield=found.wavefield[..., 0])
 
 
-def assimilate_events(
+def heard_as(columns: Array, membership: Array, resolved: float) -> Heard:
+    """Events' columns, and their fit to the windows of which they are members.
+
+    A combination of events that is heard under the share `resolved` of the loudest is left out.
+    """
+    scale = jax.lax.stop_gradient(unit_scale(columns)) if columns.size else 1.0
+    # One at a time, for the reason that `inverses` gives.
+    fitting = jax.lax.map(lambda own: jnp.linalg.pinv(columns * own / scale, rtol=resolved), membership.T)
+    return Heard(columns, fitting / scale)
+
+
+def assimilate_windows(
     operator: Helmholtz,
     receivers: Points,
     data: Array,
+    source: Array,
+    events: Array,
+    membership: Array,
     *,
-    source: Array = None,
-    events: Array = None,
+    signatures: Array = None,
     penalty: Array = None,
     weights: Array = 1.0,
     region: Array = 1.0,
     gram: Array = None,
     preconditioner: Preconditioner = gram_preconditioner,
     solver: HelmholtzSolver | None = None,
+    factors: Any = None,
     tolerance: float | None = None,
     max_iterations: int = 100,
     resolved: float = 1e-3,
 ) -> tuple[Assimilation, Heard]:
-    """`assimilate`, and how its events are heard.
+    """`assimilate` for several windows, which are the last axis of `data`, `source` and the wavefield.
 
-    A combination of events that is heard under the share `resolved` of the loudest gets no signature.
+    `membership` (event, window) is one where an event is in a window. Combinations of events that are not
+    `resolved` keep the `signatures` that they are given.
     """
     solver = solver or default_solver(operator.mesh)
-    factors, volume = factorise(operator, solver), operator.volume()
-    weights = jnp.broadcast_to(weights, data.shape).astype(volume.dtype)
-    region = jnp.broadcast_to(region, operator.mesh.shape)
+    factors, volume = (
+        factorise(operator, solver) if factors is None else factors,
+        operator.volume()[..., None],
+    )
+    weights = jnp.broadcast_to(weights, len(data)).astype(volume.dtype)[:, None]
+    region, windows = jnp.broadcast_to(region, operator.mesh.shape)[..., None], data.shape[1]
 
     def solve(field: Array) -> Array:
         return solve_factored(operator, solver, factors, field).value
 
     def sample(field: Array) -> Array:
-        values = receivers.sample(field)
-        return trailing(weights, values) * values
+        return weights * receivers.sample(field)
 
-    def backpropagate(values: Array) -> Array:
-        return region * jnp.conj(volume * solve(receivers.spread(weights * jnp.conj(values)) / volume))
+    def radiated(values: Array) -> tuple[Array, Array]:
+        """A^-1 G^H values, and whether both solves converged. As a loop, they compile once."""
+
+        def backward_then_forward(source: Array, is_backward: Array) -> tuple[Array, Array]:
+            found = solve_factored(operator, solver, factors, source)
+            return jnp.where(
+                is_backward, region * jnp.conj(volume * found.value), found.value
+            ), found.converged
+
+        first = receivers.spread(weights * jnp.conj(values)) / volume
+        field, converged = jax.lax.scan(backward_then_forward, first, np.array([True, False]))
+        return field, converged.all()
 
     if gram is None:
-        fields = solve(receivers.deltas() * receivers.cell * weights / volume[..., None]) * volume[..., None]
-        gram = jnp.tensordot(fields * region[..., None], fields.conj(), [list(range(region.ndim))] * 2)
+        fields = solve(receivers.deltas() * receivers.cell * weights[:, 0] / volume) * volume
+        gram = jnp.tensordot(fields * region, fields.conj(), [list(range(operator.mesh.ndim))] * 2)
     gram = jax.lax.stop_gradient(gram)
     size = jnp.linalg.eigvalsh(gram)[-1]
     penalty = 0.01 * size if penalty is None else penalty
 
     def normal(values: Array) -> Array:
-        return (sample(solve(backpropagate(values))) + penalty * values) / size
+        return (sample(radiated(values)[0]) + penalty * values) / size
 
-    precondition = preconditioner(gram / size, jax.lax.stop_gradient(penalty) / size)
-    known = jnp.zeros_like(volume) if source is None else source.astype(volume.dtype)
-    events = jnp.zeros((*known.shape, 0)) if events is None else events
-    direct = solve(jnp.concatenate([known[..., None], events], axis=-1))
-    recorded = sample(direct)
-    misfit, columns = data - recorded[:, 0], recorded[:, 1:]
-
+    precondition = jax.vmap(preconditioner(gram / size, jax.lax.stop_gradient(penalty) / size), 1, 1)
+    known = jnp.zeros((*operator.mesh.shape, windows), volume.dtype) if source is None else source
+    direct = solve(jnp.concatenate([known.astype(volume.dtype), events], axis=-1))
+    recorded, guess = sample(direct), 0 if signatures is None else signatures
+    heard = heard_as(recorded[:, windows:], membership, resolved)
+    misfit = data - recorded[:, :windows] - (heard.columns * guess) @ membership
     # Eliminating s confines the data-space unknown to what the events cannot explain.
-    scale = jax.lax.stop_gradient(unit_scale(columns)) if columns.size else 1.0
-    fitting = jnp.linalg.pinv(columns / scale, rtol=resolved) / scale
-
-    def project(values: Array) -> Array:
-        return values - columns @ (fitting @ values)
-
-    solution = conjugate_gradient(
+    project = heard.unexplained
+    # Every window is solved to the tolerance, however quiet it is.
+    levels = jax.lax.stop_gradient(jax.vmap(unit_scale, 1)(misfit))
+    target, tolerance = (
+        project(misfit) / levels,
+        default_tolerance(misfit) if tolerance is None else tolerance,
+    )
+    solution = iterated(
         lambda values: project(normal(project(values)) - values) + values,
-        project(misfit),
-        preconditioner=lambda values: project(precondition(project(values)) - values) + values,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
+        target,
+        lambda values: project(precondition(project(values)) - values) + values,
+        tolerance,
+        max_iterations,
+        recheck=False,
     )
-    scattered = solve_factored(operator, solver, factors, backpropagate(solution.value / size))
-    signatures = fitting @ (misfit - sample(scattered.value) - penalty / size * solution.value)
+    dual = solution.value * levels / size
+    scattered, converged = radiated(dual)
+    left = misfit - sample(scattered) - penalty * dual
+    residual = jax.lax.stop_gradient(
+        safe_divide(jnp.linalg.norm(project(left) / levels), jnp.linalg.norm(target))
+    )
+    signatures = guess + heard.signatures(left).sum(axis=1)
+    wavefield = direct[..., :windows] + direct[..., windows:] @ (signatures[:, None] * membership) + scattered
     found = Assimilation(
-        direct[..., 0] + direct[..., 1:] @ signatures + scattered.value,
-        signatures,
-        solution.residual,
-        solution.iterations,
-        solution.converged & scattered.converged,
+        wavefield, signatures, residual, solution.iterations, converged & (residual <= tolerance)
     )
-    return found, Heard(columns, fitting)
+    return found, heard

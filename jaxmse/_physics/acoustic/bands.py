@@ -21,13 +21,22 @@ class Band(NamedTuple):
 
 
 def design_bands(
-    model: VelocityModel, frequencies: np.ndarray, points_per_wavelength: float, *, axisymmetric: bool = False
+    model: VelocityModel,
+    frequencies: np.ndarray,
+    points_per_wavelength: float,
+    *,
+    axisymmetric: bool = False,
+    ratio: float | None = None,
 ) -> list[Band]:
-    """Group frequencies, the highest first. Spacing follows the shortest wavelength of each band."""
+    """Group frequencies, the highest first. Spacing follows the shortest wavelength of each band.
+
+    A new band begins once the frequency has fallen by the `ratio`, which is `BAND_RATIO` by default.
+    """
+    ratio = ratio or BAND_RATIO[model.ndim]
     bands: list[Band] = []
     for index in np.argsort(frequencies)[::-1].tolist():
         if not bands or (
-            frequencies[index] * BAND_RATIO[model.ndim] < frequencies[bands[-1].members[0]]
+            frequencies[index] * ratio < frequencies[bands[-1].members[0]]
             and bands[-1].mesh.size > SMALL_MESH[model.ndim]
         ):
             spacing = float(model.velocity_range[0] / frequencies[index] / points_per_wavelength)

@@ -23,7 +23,8 @@ DIFFERENCES = (
 _BESSEL = np.array([(KAISER**2 / 4) ** k / math.factorial(k) ** 2 for k in range(10, 0, -1)])
 
 
-def _kernel(offset: Array, xp: Any) -> Array:
+def sinc_kernel(offset: Array, xp: Any) -> Array:
+    """The weight of a node that is `offset` nodes away."""
     # I0 as a series without its constant, so that the window ends at zero and compiles quickly.
     inside = xp.maximum(1 - (offset / SINC_NODES) ** 2, 0)
     window = 0.0
@@ -49,9 +50,9 @@ def axis_weights(nodes: np.ndarray, coordinates: Array, *, order: int = 0, mirro
     shifts = np.arange(len(stencil)) - len(stencil) // 2
     shifted = xp.asarray(coordinates)[..., None, None] / spacing + shifts
     index = nodes[:, None] / spacing
-    weights = _kernel(shifted - index, xp)
+    weights = sinc_kernel(shifted - index, xp)
     if mirror:
-        weights = weights + mirror * _kernel(shifted + index, xp)
+        weights = weights + mirror * sinc_kernel(shifted + index, xp)
     return (weights * stencil).sum(axis=-1)
 
 
@@ -82,7 +83,7 @@ class Points:
         return values
 
     def spread(self, values: Array) -> Array:
-        """The transpose of `sample`, for one value at each point."""
+        """The transpose of `sample`, for values at each point. Further axes follow."""
         for weights in self.weights[:0:-1]:
             values = jnp.einsum("pn,p...->pn...", weights, values)
         return jnp.tensordot(self.weights[0], values, (0, 0), precision="highest")

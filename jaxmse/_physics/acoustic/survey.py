@@ -186,6 +186,13 @@ class AcousticMedium(Medium):
             *solve_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search)
         )
 
+    @classmethod
+    def from_table(cls, setup: Setup, table: np.ndarray, residual: float, search: Grid) -> Self:
+        """The survey of a `table` of G that has already been solved for."""
+        green = empty_green(setup, search)
+        green.table = table
+        return cls(setup, green, *_illumination(setup, green), residual)
+
     def placed(self, recording: Recording) -> Recording:
         """A recording in the survey's coordinates, which may be those that its whole station list gives."""
         try:
@@ -257,6 +264,11 @@ def solve_survey(
     """Solve for the Green functions, and measure how well they illuminate each node."""
     green = empty_green(setup, search)
     green.table, residual = tabulate(setup, green.layout, progress)
+    return setup, green, *_illumination(setup, green), residual
+
+
+def _illumination(setup: Setup, green: Green) -> tuple[np.ndarray, np.ndarray]:
+    """A survey's `gains` and `compensation`."""
     random = np.random.default_rng(0)
     gains, gram = [], np.zeros((green.search.size, len(setup.terms), len(setup.terms)), np.float32)
     for index in range(len(setup.frequencies)):
@@ -265,4 +277,4 @@ def solve_survey(
         gains.append(np.sqrt(np.mean(np.abs(images) ** 2, dtype=float)))
         parts = (images / float(gains[-1])).view(images.real.dtype)
         gram += np.einsum("nap,nbp->nab", parts, parts)
-    return setup, green, np.array(gains), inverse_root(gram / (PROBES * len(gains))), residual
+    return np.array(gains), inverse_root(gram / (PROBES * len(gains)))

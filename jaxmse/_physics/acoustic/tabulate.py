@@ -49,7 +49,7 @@ def _factor(stencil: Stencil, squared_slowness: Array, solver: HelmholtzSolver) 
     return solver.factor(Helmholtz(stencil, squared_slowness))
 
 
-def _fields(
+def point_fields(
     stencil: Stencil,
     factors: Any,
     response: Array,
@@ -57,6 +57,9 @@ def _fields(
     points: Points,
     solver: HelmholtzSolver,
 ) -> tuple[Array, Array]:
+    """The field of a source at each point, along a last axis, and the relative residual. It has no
+    derivatives, and takes half the time of `solve_factored`.
+    """
     operator = Helmholtz(stencil, squared_slowness)
     # B and 1 / S are products over the axes, so they act on the points' weights before these are spread.
     sources = Points(
@@ -128,7 +131,8 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
         split, residuals = (stencils, factors, responses.astype(complex_type())), []
         for batch in batches:
             some = Points(tuple(weights[batch] for weights in points.weights), points.cell)
-            fields, residual = devices.fetch(devices.run(_fields, split, (squared_slowness, some), solver))
+            solved = devices.run(point_fields, split, (squared_slowness, some), solver)
+            fields, residual = devices.fetch(solved)
             for index, values in zip(chunk, fields):
                 target = table[index, ..., batch[0] : batch[-1] + 1]
                 resample(values[..., : target.shape[-1]], matrices, target)

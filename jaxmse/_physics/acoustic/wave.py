@@ -40,6 +40,27 @@ def factorise(operator: Helmholtz, solver: HelmholtzSolver) -> Any:
     return solver.factor(jax.lax.stop_gradient(operator))
 
 
+# A wavefield solve calls the next two many times. As jitted functions they are traced once.
+@partial(jax.jit, static_argnames="solver")
+def _refined(
+    operator: Helmholtz, solver: HelmholtzSolver, factors: Any, source: Array, tolerance: Any
+) -> Any:
+    """A^-1 source, its relative residual, and the number of refinements."""
+    target = operator.mass(source)
+    size = jnp.linalg.norm(target)
+
+    def unfinished(carry: Any) -> Array:
+        return (jnp.linalg.norm(carry[1]) > tolerance / 4 * size) & (carry[2] < MAX_REFINEMENTS)
+
+    def refine(carry: Any) -> Any:
+        field = carry[0] + solver.solve(factors, carry[1])
+        return field, target - operator.compact(field), carry[2] + 1
+
+    field, residual, count = jax.lax.while_loop(unfinished, refine, (jnp.zeros_like(target), target, 0))
+    return field, safe_divide(jnp.linalg.norm(residual), size), count
+
+
+@partial(jax.jit, static_argnames="solver")
 def solve_factored(
     operator: Helmholtz, solver: HelmholtzSolver, factors: Any, source: Array, tolerance: Any = None
 ) -> Solution:
@@ -50,18 +71,7 @@ def solve_factored(
     volume = trailing(operator.volume(), source)
 
     def solve(vector: Array) -> Any:
-        target = operator.mass(vector)
-        size = jnp.linalg.norm(target)
-
-        def unfinished(carry: Any) -> Array:
-            return (jnp.linalg.norm(carry[1]) > tolerance / 4 * size) & (carry[2] < MAX_REFINEMENTS)
-
-        def refine(carry: Any) -> Any:
-            field = carry[0] + solver.solve(factors, carry[1])
-            return field, target - operator.compact(field), carry[2] + 1
-
-        field, residual, count = jax.lax.while_loop(unfinished, refine, (jnp.zeros_like(target), target, 0))
-        return field, safe_divide(jnp.linalg.norm(residual), size), count
+        return _refined(operator, solver, factors, vector, tolerance)
 
     def transposed(vector: Array) -> Any:
         field, *status = solve(vector / volume)
