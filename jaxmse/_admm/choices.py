@@ -31,6 +31,7 @@ class Choices:
     model_regularizer: Penalty = field(default_factory=TotalVariation)
     step_length: float | None = None
     multiplier_damping: float = 0.4
+    low_iterations: int = 20
     model_damping: float = 0.05
     regularize_change: bool = True
     velocity_bounds: tuple[float, float] | None = None

@@ -51,6 +51,7 @@ class Settings(Choices):
     Updating the velocity:
         update_velocity: whether to.
         model_regularizer: the penalty on the change of a gridded model.
+        low_iterations: with "admm", those at the lower half of the band that make the first correction.
         step_length: with "admm", that of line 11, as a multiple of the paper's. By default each step has the
             length that best fits the data.
         multiplier_damping: with "admm", the share of the multipliers that line 12 lets go. The paper has none.
@@ -91,6 +92,7 @@ class Settings(Choices):
         require_weights(
             min_coherence=self.min_coherence,
             least_signature=self.least_signature,
+            low_iterations=self.low_iterations,
             multiplier_damping=self.multiplier_damping,
             model_damping=self.model_damping,
             threshold=self.threshold,
@@ -111,7 +113,7 @@ class Settings(Choices):
         ):
             if getattr(self, name) is not None:
                 positive(getattr(self, name), name)
-        for name in "inner_iterations", "active_nodes", "max_searches", "max_iterations":
+        for name in "inner_iterations", "active_nodes", "max_searches", "max_iterations", "low_iterations":
             if (getattr(self, name) or 0) % 1:
                 raise InputError(f"{name} is {getattr(self, name)}; give a whole number.")
         for name in "peak_finder", "preconditioner":
@@ -179,6 +181,7 @@ AS_PRINTED: dict[str, Any] = {
     "verify": False,
     "accelerate": False,
     "wave_penalty_ratio": 0.01,
+    "low_iterations": 0,
     "step_length": 1.0,
     "multiplier_damping": 0.0,
     "model_damping": 0.0,

@@ -86,6 +86,10 @@ class ForwardModel:
         return self.medium.layout.sites(self.medium.receivers, self.medium.wavelength)
 
     @cached_property
+    def stations_in_a_site(self) -> float:
+        return float(self.sites.mean() * len(self.sites))
+
+    @cached_property
     def first_guess(self) -> np.ndarray:
         """The centre and the spread of the prior on all unknowns, before any event is seen."""
         interval, at = self.traces.tiling.interval, self.unknowns.slices

@@ -8,8 +8,9 @@ from .unknowns import Fit
 # A lag of all arrivals must be this many times a difference of moveout to tell two sources apart as well.
 COMMON_LAG = 3.0
 # Sources whose arrivals are closer than so many pulse widths are hardly resolved: by their waveforms, and by
-# their envelopes.
+# their envelopes. The side lobes that a poor model gives a source reach twice as far.
 BY_WAVEFORM, BY_ENVELOPE = 0.35, 1.2
+BY_SIDE_LOBES = 2 * BY_ENVELOPE
 # A patch of incoherent waves can stand this many times above their mean power.
 PATCHY = 5.0
 
@@ -33,8 +34,26 @@ def apart(fit: Fit, other: Fit, forward: ForwardModel) -> float:
     return float(np.hypot(lags.std(axis=-1), common / COMMON_LAG).min()) * tiling.width
 
 
+def _shortfall(weaker: Fit, stronger: Fit, distance: float) -> float:
+    """By how much the weaker source's energy falls short of what the stronger one's errors could make there."""
+    unresolved = 2 * np.exp(-((distance / BY_WAVEFORM) ** 2))
+    incoherent = 2 * PATCHY * (1 - stronger.coherence) ** 2 * np.exp(-((distance / BY_ENVELOPE) ** 2))
+    # A patch of incoherent waves does not match a source's waveform.
+    return max(stronger.energy * (unresolved + incoherent * (1 - weaker.coherence)) - weaker.energy, 0.0)
+
+
+def _further_prices(stronger: Fit, distance: float, forward: ForwardModel) -> float:
+    """How many more times a source pays its price, where another's errors stand above the noise.
+
+    The stations of one site share those errors, so J counts each chance match once for every such station.
+    """
+    errors_over_noise = (1 - stronger.coherence) * stronger.energy / len(forward.gains)
+    share = errors_over_noise / (1 + errors_over_noise) * np.exp(-((distance / BY_SIDE_LOBES) ** 2))
+    return (forward.stations_in_a_site - 1) * share
+
+
 def pair_cost(fit: Fit, other: Fit, forward: ForwardModel) -> float:
-    """By how much the weaker source's energy falls short of what the stronger one's errors could make there.
+    """What a source must gain, beyond its own price, to be more than the errors of a close, stronger one.
 
     J counts the tiles of such an error as independent, so a second source would always pay for itself.
     """
@@ -42,6 +61,4 @@ def pair_cost(fit: Fit, other: Fit, forward: ForwardModel) -> float:
         return 0.0
     weaker, stronger = sorted([fit, other], key=lambda one: one.energy)
     distance = apart(fit, other, forward)
-    unresolved = 2 * np.exp(-((distance / BY_WAVEFORM) ** 2))
-    incoherent = 2 * PATCHY * (1 - stronger.coherence) ** 2 * np.exp(-((distance / BY_ENVELOPE) ** 2))
-    return max(stronger.energy * (unresolved + incoherent) - weaker.energy, 0.0)
+    return _shortfall(weaker, stronger, distance) + forward.price * _further_prices(stronger, distance, forward)

@@ -49,12 +49,14 @@ def _around(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> list[Fit]:
     ]
 
 
-def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
-    """Try a source as two: a plain pulse, and the best match of what that leaves.
+def _entangled(catalogue: Catalogue, fit: Fit) -> list[Fit]:
+    return [other for other in neighbours(catalogue, [fit], ENTANGLED) if not other.shot]
 
-    A signature or a coda that is free takes in the waves of a neighbour that has not been fitted.
-    """
-    with catalogue.lacking([fit]):
+
+def _as_two(catalogue: Catalogue, group: list[Fit], leads: list[Lead]) -> list[Fit]:
+    """Try some sources as two: a plain pulse at the first, and the best match of what that leaves."""
+    fit = group[0]
+    with catalogue.lacking(group):
         first = catalogue.add(catalogue.fitted(matched(catalogue, fit.position, fit.time), STEPS, plain=True))
         second = best(_around(catalogue, fit, [Lead(fit.position[None], 0, 0), *leads]))
         if second.coherence > LEAST_MATCH:
@@ -62,7 +64,21 @@ def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
         found = (
             unless_echo(catalogue, second, STEPS, plain=True) if second.coherence > 2 * LEAST_MATCH else []
         )
-    for part in (found and replace(catalogue, [fit], [first, *found])) or []:
+    if not found or (len(group) == 2 and same_minimum(catalogue, found[0], group[1])):
+        return []
+    return replace(catalogue, group, [first, *found]) or []
+
+
+def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
+    """Try a source as two, and so too the group that it is entangled in.
+
+    A signature or a coda that is free takes in the waves of a neighbour that has not been fitted. In a poor
+    model, sources on that neighbour's side lobes may share its waves instead.
+    """
+    parts, others = _as_two(catalogue, [fit], leads), _entangled(catalogue, fit)
+    if not parts and others:
+        parts = _as_two(catalogue, [fit, *others], leads)
+    for part in parts:
         if among(part, catalogue.fits):
             split(catalogue, part, leads)
 
@@ -72,7 +88,7 @@ def turn(catalogue: Catalogue, fit: Fit) -> None:
 
     Where two events' arrivals cross, the earlier halves of both focus at one place, and the later at another.
     """
-    others = [other for other in neighbours(catalogue, [fit], ENTANGLED) if not other.shot]
+    others = _entangled(catalogue, fit)
     if not others:
         return
     pair, bounds = [fit, max(others, key=lambda other: overlap(fit, other))], catalogue.forward.medium.bounds
@@ -97,7 +113,7 @@ def exchange(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
     """
     if len(leads) < 2:
         return
-    group = [fit, *(other for other in neighbours(catalogue, [fit], ENTANGLED) if not other.shot)]
+    group = [fit, *_entangled(catalogue, fit)]
     with catalogue.lacking(group):
         starts = _around(catalogue, fit, leads)
     least = max(RIVAL**2 * best(starts).gain, fit.gain / 2, 2 * catalogue.forward.price)

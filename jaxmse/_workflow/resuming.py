@@ -29,6 +29,7 @@ LATER_SETTINGS = (
     "regularize_change",
     "cut",
     "slide",
+    "low_iterations",
     "step_length",
     "multiplier_damping",
 )
