@@ -19,7 +19,7 @@ from .window import TERMS, Window
 FALSE_ALARMS = 0.01
 # A wrong model can turn this share of a source's energy into what looks like a neighbour on its arrivals.
 SIDE_LOBE = 0.25
-# Sources within half a wavelength, and within this share of the period, are one event with a longer signature.
+# Sources within half a wavelength and this share of the period are one event with a longer signature.
 SAME_TIME = 0.2
 # While sources are added, one need only be worth this share of its price, since others may hide part of it.
 # The adding stops after so many have been refused.
@@ -61,7 +61,7 @@ def _noise_variance(residual: Array, waves: Array) -> Array:
 
 
 def _on_arrivals(window: Window, found: Fit, waves: Array) -> Array:
-    """The energy that some waves have on each source's arrivals, beyond what an even spread would put there."""
+    """The energy of some waves on each source's arrivals, beyond what an even spread would put there."""
     phases = (
         found.responses / (jnp.abs(found.responses) + 1e-30) * window.delays(found.pulses.times)[..., None]
     )
@@ -88,7 +88,7 @@ class Verdict(NamedTuple):
 
 @jax.jit
 def weigh(window: Window, found: Fit, standards: Standards) -> Verdict:
-    """What each source takes off the misfit, against what noise and a wrong model could take off in its place.
+    """What each source takes off the misfit, against what noise and a wrong model could in its place.
 
     The price has three parts: the chance gain; the residual on the source's own arrivals, so that it must
     explain more there than it leaves; and the side lobes of the other sources on those arrivals. A faint
@@ -109,7 +109,7 @@ def weigh(window: Window, found: Fit, standards: Standards) -> Verdict:
 
 
 def _matches(window: Window, residual: Array, responses: Array) -> tuple[Array, Array]:
-    """For a plain pulse from each peak, the most that it would take off the misfit, and at what origin time."""
+    """For a plain pulse from each peak, the most that it takes off the misfit, and at what origin time."""
     spectrum = window.shapes[:, 0]
     times = window.period * np.arange(DELAYS * len(spectrum)) / (DELAYS * len(spectrum))
     matches = (jnp.einsum("pfr,fr->pf", responses.conj(), residual) * spectrum) @ window.delays(-times).T

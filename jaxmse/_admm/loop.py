@@ -16,7 +16,7 @@ from .wavefields import fit_wavefields
 
 
 def has_converged(misfits: Sequence[float], choices: Choices) -> bool:
-    """Whether the last iteration added less than the tolerance, as a share, to the energy that is explained."""
+    """Whether the last iteration raised the energy that is explained by a share under the tolerance."""
     if len(misfits) < 2 or not choices.tolerance:
         return False
     return misfits[-2] - misfits[-1] < choices.tolerance * (1 - misfits[-1])
@@ -51,7 +51,9 @@ def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate:
     # would fit the noise, and line 11 would build a slow layer around the receivers to make that easier.
     penalty = choices.wave_penalty_ratio * (low.wavelength / system.wavelength) ** 2
     count = choices.low_iterations + 1
-    alone = replace(choices, wave_penalty_ratio=penalty, low_iterations=0, max_iterations=count, tolerance=0.0)
+    alone = replace(
+        choices, wave_penalty_ratio=penalty, low_iterations=0, max_iterations=count, tolerance=0.0
+    )
     for turn in outer_loop(low, replace(start(low), model=state.model), alone):
         model, converged = turn.located.model, converged & turn.located.converged
     return replace(start(system), model=model, converged=converged)

@@ -100,7 +100,7 @@ def either(condition: Array, first: T, second: T) -> T:
 
 
 def slid(window: Window, pulses: Pulses) -> Fit:
-    """All sources moved together in place and origin time to the nearest least misfit (Levenberg-Marquardt)."""
+    """The sources, moved in place and origin time to the nearest least misfit by Levenberg-Marquardt."""
 
     def stepped(now: Fit, damping: Array) -> Pulses:
         scale = jnp.diag(now.curvature)

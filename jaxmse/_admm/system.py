@@ -53,7 +53,7 @@ class System:
     lattice: the nodes on which the source is sought. `wavelength` is the shortest among them.
     table_grid: those nodes and a margin, on which G is tabulated.
     response: for each frequency, the factor of `weights` that turns pressure into the recorded quantity.
-    noise: the norm over the receivers that noise alone would give d, as (frequency[, window]), if it is known.
+    noise: the norm over the receivers that noise alone would give d, as (frequency[, window]), if known.
     """
 
     stencils: Any

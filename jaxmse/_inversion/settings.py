@@ -54,7 +54,7 @@ class Settings(Choices):
         low_iterations: with "admm", those at the lower half of the band that make the first correction.
         step_length: with "admm", that of line 11, as a multiple of the paper's. By default each step has the
             length that best fits the data.
-        multiplier_damping: with "admm", the share of the multipliers that line 12 lets go. The paper has none.
+        multiplier_damping: with "admm", the share of the multipliers that line 12 lets go. The paper's is 0.
         model_damping: the curvature that line 11 adds everywhere, as a share of the mean of H_k. It holds
             unlit parts of the model still. The paper has none.
         regularize_change: whether line 11 penalises the change from the start, or the model as in the paper.

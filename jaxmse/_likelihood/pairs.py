@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._signal.tiling import BANDS
 from .forward import ForwardModel
 from .unknowns import Fit
 
@@ -13,6 +14,8 @@ BY_WAVEFORM, BY_ENVELOPE = 0.35, 1.2
 BY_SIDE_LOBES = 2 * BY_ENVELOPE
 # A patch of incoherent waves can stand this many times above their mean power.
 PATCHY = 5.0
+# The independent tiles that one channel's arrival is spread over.
+ARRIVAL_TILES = 2 * BANDS
 
 
 def overlap(fit: Fit, other: Fit) -> float:
@@ -35,7 +38,7 @@ def apart(fit: Fit, other: Fit, forward: ForwardModel) -> float:
 
 
 def _shortfall(weaker: Fit, stronger: Fit, distance: float) -> float:
-    """By how much the weaker source's energy falls short of what the stronger one's errors could make there."""
+    """How far the weaker source's energy falls short of what the stronger one's errors could make there."""
     unresolved = 2 * np.exp(-((distance / BY_WAVEFORM) ** 2))
     incoherent = 2 * PATCHY * (1 - stronger.coherence) ** 2 * np.exp(-((distance / BY_ENVELOPE) ** 2))
     # A patch of incoherent waves does not match a source's waveform.
@@ -47,7 +50,7 @@ def _further_prices(stronger: Fit, distance: float, forward: ForwardModel) -> fl
 
     The stations of one site share those errors, so J counts each chance match once for every such station.
     """
-    errors_over_noise = (1 - stronger.coherence) * stronger.energy / len(forward.gains)
+    errors_over_noise = (1 - stronger.coherence) * stronger.energy / (ARRIVAL_TILES * len(forward.gains))
     share = errors_over_noise / (1 + errors_over_noise) * np.exp(-((distance / BY_SIDE_LOBES) ** 2))
     return (forward.stations_in_a_site - 1) * share
 
@@ -61,4 +64,6 @@ def pair_cost(fit: Fit, other: Fit, forward: ForwardModel) -> float:
         return 0.0
     weaker, stronger = sorted([fit, other], key=lambda one: one.energy)
     distance = apart(fit, other, forward)
-    return _shortfall(weaker, stronger, distance) + forward.price * _further_prices(stronger, distance, forward)
+    return _shortfall(weaker, stronger, distance) + forward.price * _further_prices(
+        stronger, distance, forward
+    )

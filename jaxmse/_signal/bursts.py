@@ -1,5 +1,7 @@
 """Cutting a record at its quiet moments, and the spectra of the pieces."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
@@ -34,7 +36,7 @@ def quiet_cuts(power: np.ndarray, event_samples: int) -> list[int]:
             return []
         piece = power[first:last]
         smaller_peak = np.minimum(np.maximum.accumulate(piece), np.maximum.accumulate(piece[::-1])[::-1])
-        # The least power wins, but a cut that is far from any event, or in the middle, may have a little more.
+        # The least power wins, but a cut far from any event, or in the middle, may have a little more.
         nearby = uniform_filter1d(piece, least)
         off_centre = np.abs(np.linspace(-1, 1, len(piece)))
         cost = np.maximum(piece + QUIET_SHARE * nearby, noise) * (1 + off_centre / 2) + 1e-300 * off_centre
@@ -53,7 +55,7 @@ def spectra(traces: Array, dt: float, frequencies: np.ndarray, cuts: list[int], 
     Phases count from the first sample of the whole. Neighbours fade into each other over `fade` samples.
     """
     parts = []
-    for first, last in zip(cuts, cuts[1:]):
+    for first, last in pairwise(cuts):
         samples = np.arange(max(first - fade, 0), min(last + fade, cuts[-1]))
         rising = ramp((samples - first) / fade + 0.5) if first > 0 else 1
         falling = ramp((last - samples) / fade + 0.5) if last < cuts[-1] else 1

@@ -97,7 +97,7 @@ def iterated(
     max_iterations: int,
     recheck: bool = True,
 ) -> Solution:
-    """`conjugate_gradient`. A caller that finds the true residual anyway saves a product without `recheck`."""
+    """`conjugate_gradient`. Without `recheck`, the true residual is left to the caller."""
 
     def solve(target: Array) -> Any:
         size = jnp.linalg.norm(target)
