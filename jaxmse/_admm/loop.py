@@ -11,26 +11,9 @@ from .model import fit_model
 from .multipliers import ascend
 from .picking import pick
 from .state import Iterate, start
+from .stopping import is_within_noise, status_after
 from .system import System
 from .wavefields import fit_wavefields
-
-
-def has_converged(misfits: Sequence[float], choices: Choices) -> bool:
-    """Whether the last iteration raised the energy that is explained by a share under the tolerance."""
-    if len(misfits) < 2 or not choices.tolerance:
-        return False
-    return misfits[-2] - misfits[-1] < choices.tolerance * (1 - misfits[-1])
-
-
-def status_after(state: Iterate, misfits: Sequence[float], choices: Choices) -> str:
-    """Line 4: "running", or why the loop stops at a state. `misfits` are those of all iterations so far."""
-    if not choices.update_velocity:
-        return "picked the image's peaks"
-    if not len(state.positions):
-        return "found no event to update the velocity with"
-    if has_converged(misfits, choices):
-        return "converged"
-    return "reached max_iterations" if len(misfits) >= choices.max_iterations else "running"
 
 
 class Turn(NamedTuple):
@@ -56,6 +39,8 @@ def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate:
     )
     for turn in outer_loop(low, replace(start(low), model=state.model), alone):
         model, converged = turn.located.model, converged & turn.located.converged
+        if is_within_noise(low, turn.located):
+            break
     return replace(start(system), model=model, converged=converged)
 
 
@@ -65,7 +50,7 @@ def _turn(system: System, state: Iterate, choices: Choices, misfits: Sequence[fl
     state = fit_wavefields(system, state, choices)  # line 10
     assert state.green is not None
     located = replace(state, green=state.green._replace(factors=None))
-    status = status_after(state, [*misfits, float(state.misfit)], choices)
+    status = status_after(system, state, [*misfits, float(state.misfit)], choices)
     if status != "running":
         return Turn(located, status, None)
     if not misfits and choices.low_iterations:

@@ -37,12 +37,17 @@ def apart(fit: Fit, other: Fit, forward: ForwardModel) -> float:
     return float(np.hypot(lags.std(axis=-1), common / COMMON_LAG).min()) * tiling.width
 
 
+def _stray_energy(fit: Fit) -> float:
+    """The energy of a source's errors that can gather in one patch."""
+    return (1 - fit.coherence) ** 2 * fit.energy
+
+
 def _shortfall(weaker: Fit, stronger: Fit, distance: float) -> float:
     """How far the weaker source's energy falls short of what the stronger one's errors could make there."""
-    unresolved = 2 * np.exp(-((distance / BY_WAVEFORM) ** 2))
-    incoherent = 2 * PATCHY * (1 - stronger.coherence) ** 2 * np.exp(-((distance / BY_ENVELOPE) ** 2))
+    unresolved = 2 * stronger.energy * np.exp(-((distance / BY_WAVEFORM) ** 2))
+    incoherent = 2 * PATCHY * _stray_energy(stronger) * np.exp(-((distance / BY_ENVELOPE) ** 2))
     # A patch of incoherent waves does not match a source's waveform.
-    return max(stronger.energy * (unresolved + incoherent * (1 - weaker.coherence)) - weaker.energy, 0.0)
+    return max(unresolved + incoherent * (1 - weaker.coherence) - weaker.energy, 0.0)
 
 
 def _further_prices(stronger: Fit, distance: float, forward: ForwardModel) -> float:
@@ -50,8 +55,8 @@ def _further_prices(stronger: Fit, distance: float, forward: ForwardModel) -> fl
 
     The stations of one site share those errors, so J counts each chance match once for every such station.
     """
-    errors_over_noise = (1 - stronger.coherence) * stronger.energy / (ARRIVAL_TILES * len(forward.gains))
-    share = errors_over_noise / (1 + errors_over_noise) * np.exp(-((distance / BY_SIDE_LOBES) ** 2))
+    over_noise = _stray_energy(stronger) / (ARRIVAL_TILES * len(forward.gains))
+    share = over_noise / (1 + over_noise) * np.exp(-((distance / BY_SIDE_LOBES) ** 2))
     return (forward.stations_in_a_site - 1) * share
 
 
