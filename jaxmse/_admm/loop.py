@@ -27,35 +27,41 @@ class Turn(NamedTuple):
     corrected: Iterate | None
 
 
-def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate:
-    """A new start, in the model that this same loop reaches at the lower frequencies."""
+def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate | None:
+    """A new start, in the model that this same loop reaches at the lower frequencies.
+
+    It is None if those have nothing to correct.
+    """
     low, converged = low_band(system), state.converged
     # A model's errors scatter long waves less, so the wave equation is trusted more. If it were not, line 10
     # would fit the noise, and line 11 would build a slow layer around the receivers to make that easier.
     penalty = choices.wave_penalty_ratio * (low.wavelength / system.wavelength) ** 2
     count = choices.low_iterations + 1
-    alone = replace(
-        choices, wave_penalty_ratio=penalty, low_iterations=0, max_iterations=count, tolerance=0.0
-    )
+    alone = replace(choices, wave_penalty_ratio=penalty, low_iterations=0, max_iterations=count, tolerance=0)
     for turn in outer_loop(low, replace(start(low), model=state.model), alone):
         model, converged = turn.located.model, converged & turn.located.converged
         if is_within_noise(low, turn.located):
             break
-    return replace(start(system), model=model, converged=converged)
+    return None if model is state.model else replace(start(system), model=model, converged=converged)
+
+
+def _without_factors(state: Iterate) -> Iterate:
+    assert state.green is not None
+    return replace(state, green=state.green._replace(factors=None))
 
 
 def _turn(system: System, state: Iterate, choices: Choices, misfits: Sequence[float]) -> Turn:
     state = focus(system, state, choices)  # lines 3 and 5-8
     state = pick(system, state, choices)  # line 9
     state = fit_wavefields(system, state, choices)  # line 10
-    assert state.green is not None
-    located = replace(state, green=state.green._replace(factors=None))
+    located = _without_factors(state)
     status = status_after(system, state, [*misfits, float(state.misfit)], choices)
     if status != "running":
         return Turn(located, status, None)
-    if not misfits and choices.low_iterations:
-        del state  # Its factors make room.
-        return Turn(located, status, _from_low_band(system, located, choices))
+    if choices.low_iterations and not misfits:
+        state = located  # The factors' memory is needed.
+        if begun := _from_low_band(system, state, choices):
+            return Turn(located, status, begun)
     state = fit_model(system, state, choices)  # line 11
     state = ascend(system, state)  # line 12
     return Turn(located, status, replace(state, green=None))

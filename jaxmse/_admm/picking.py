@@ -11,7 +11,7 @@ from .._types.errors import InputError
 from .._types.image import SourceImage
 from .._types.pytree import Array, real_type
 from .choices import Choices
-from .counting import SAME_TIME, Peaks, Standards, chance_gain, counted
+from .counting import Peaks, Standards, chance_gain, counted
 from .green import green_in
 from .pulses import Pulses
 from .state import Iterate
@@ -28,10 +28,9 @@ CROSSTALK = 0.1
 
 
 class Sources(NamedTuple):
-    """Rows of `positions`, origin `times` modulo the period, `signatures` (row, frequency) and `windows`."""
+    """Rows of `positions`, `signatures` (row, frequency) and `windows`."""
 
     positions: np.ndarray
-    times: np.ndarray
     signatures: np.ndarray
     windows: np.ndarray
 
@@ -77,9 +76,7 @@ def _slid(system: System, table: Array, gains: Array, number: int, peaks: Peaks,
     if answers[0][0].active.sum() > 1:
         answers.append(_count(system, table, gains, number, peaks, SEEDS, standards))
     pulses, signatures, _ = jax.device_get(min(answers, key=lambda answer: answer[2]))
-    slots = Sources(
-        pulses.positions, pulses.times, signatures.astype(complex), np.full(len(signatures), number)
-    )
+    slots = Sources(pulses.positions, signatures.astype(complex), np.full(len(signatures), number))
     sources = slots.chosen(pulses.active)
     return sources.chosen(np.argsort(-sources.sizes))
 
@@ -105,29 +102,20 @@ def _free_signatures(system: System, table: Array, gains: Array, number: Array, 
 
 
 def _where_they_stand(system: System, table: Array, gains: Array, number: int, peaks: Peaks) -> Sources:
-    """A source at every peak of one window. None has one origin time, since its signature is free."""
+    """A source at every peak of one window."""
     signatures = np.asarray(_free_signatures(system, table, gains, number, peaks), complex)
-    times, windows = np.full(len(signatures), np.nan), np.full(len(signatures), number)
-    return Sources(peaks.positions, times, signatures, windows).chosen(peaks.filled)
+    return Sources(peaks.positions, signatures, np.full(len(signatures), number)).chosen(peaks.filled)
 
 
 def _stand_out(system: System, sources: Sources, least_signature: float) -> np.ndarray:
-    """Which sources are neither faint nor the lesser part of an event that a cut has split.
+    """Which sources are not faint beside those of their own window, or of the one just before.
 
-    A source is faint beside those of its own window and of the one before, whose late waves it may hold.
+    A window may hold the late waves of the one before it.
     """
     begins, ends = (np.zeros(1), np.ones(1)) if system.spans is None else np.asarray(system.spans).T
-    after = begins[sources.windows, None] == ends[sources.windows]
-    after &= sources.windows[:, None] == sources.windows + 1
-    beside, sizes = after | (sources.windows[:, None] == sources.windows), sources.sizes
-    loud = sizes >= least_signature * (beside * sizes).max(axis=1, initial=0)
-
-    distances = np.linalg.norm(sources.positions[:, None] - sources.positions, axis=-1)
-    lags = (sources.times[:, None] - sources.times) * float(np.diff(system.omega)[0]) / (2 * np.pi)
-    same = (
-        (after | after.T) & (distances < system.wavelength) & (np.abs(lags - np.round(lags)) < SAME_TIME / 4)
-    )
-    return loud & ~(same & (sizes[:, None] < sizes)).any(axis=1)
+    own, others = sources.windows[:, None], sources.windows
+    beside = (own == others) | ((own == others + 1) & (begins[own] == ends[others]))
+    return sources.sizes >= least_signature * (beside * sources.sizes).max(axis=1, initial=0)
 
 
 def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
@@ -152,7 +140,7 @@ def pick(system: System, state: Iterate, choices: Choices = Choices()) -> Iterat
     return replace(
         state,
         positions=sources.positions.astype(float),
-        tensors=np.ones((len(sources.times), 1)),
+        tensors=np.ones((len(sources.windows), 1)),
         signatures=sources.signatures.T,
         windows=sources.windows if system.is_cut else None,
         responses=None,

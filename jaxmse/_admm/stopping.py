@@ -38,6 +38,8 @@ def status_after(system: System, state: Iterate, misfits: Sequence[float], choic
         return "picked the image's peaks"
     if not len(state.positions):
         return "found no event to update the velocity with"
-    if choices.tolerance and (has_stalled(misfits, choices.tolerance) or is_within_noise(system, state)):
+    # What the lower frequencies have achieved says nothing of what a step at all of them would.
+    stepped = misfits[1:] if choices.low_iterations else misfits
+    if choices.tolerance and (has_stalled(stepped, choices.tolerance) or is_within_noise(system, state)):
         return "converged"
     return "reached max_iterations" if len(misfits) >= choices.max_iterations else "running"

@@ -15,11 +15,13 @@ from .._admm.picking import image_of
 from .._admm.state import Iterate, start
 from .._admm.system import NODES_PER_WAVELENGTH, System, system_of, with_margin
 from .._likelihood.catalogue import Catalogue
+from .._likelihood.unknowns import Fit
 from .._physics.acoustic.gridded import GriddedGreen
 from .._physics.acoustic.mesh import design_mesh
 from .._physics.acoustic.setup import Setup
 from .._search.leads import best
 from .._search.matching import matched
+from .._search.minima import same_minimum
 from .._solvers.storage import GB, available_bytes, release, spilled
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
@@ -109,13 +111,18 @@ def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     tiling, medium, spans = problem.traces.tiling, state.survey, problem.system.spans
     lags = np.arange(0, medium.period, tiling.interval / 4)
     peaks = lags[np.abs(tiling.delays(lags).conj() @ np.asarray(found.signatures)).argmax(axis=0)]
-    spans = [(0, problem.recording.duration)] * len(peaks) if spans is None else spans[found.windows]
+    windows = np.zeros(len(peaks), int) if found.windows is None else found.windows
+    spans = np.array([[0, problem.recording.duration]]) if spans is None else spans
     pulses = []
-    for position, peak, (begin, end) in zip(found.positions, peaks, spans):
+    for position, peak, (begin, end) in zip(found.positions, peaks, spans[windows]):
         periods = np.arange(np.floor((begin - medium.traveltime) / medium.period), end / medium.period)
         pulses.append(best([matched(catalogue, position, time) for time in peak + medium.period * periods]))
-    for pulse in sorted(pulses, key=lambda pulse: -pulse.gain):
-        if pulse.gain > 0:
+    listed: list[tuple[Fit, int]] = []
+    for pulse, window in sorted(zip(pulses, windows), key=lambda pair: -pair[0].gain):
+        # A cut through an event's arrivals leaves it in two windows.
+        is_split = any(same_minimum(catalogue, pulse, other) for other, its in listed if its != window)
+        if pulse.gain > 0 and not is_split:
+            listed.append((pulse, window))
             catalogue.add(catalogue.fitted(pulse, 0))
     return catalogue
 

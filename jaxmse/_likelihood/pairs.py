@@ -50,12 +50,12 @@ def _shortfall(weaker: Fit, stronger: Fit, distance: float) -> float:
     return max(unresolved + incoherent * (1 - weaker.coherence) - weaker.energy, 0.0)
 
 
-def _further_prices(stronger: Fit, distance: float, forward: ForwardModel) -> float:
-    """How many more times a source pays its price, where another's errors stand above the noise.
+def _further_prices(fit: Fit, other: Fit, distance: float, forward: ForwardModel) -> float:
+    """How many more prices a close pair pays, where its errors stand above the noise.
 
     The stations of one site share those errors, so J counts each chance match once for every such station.
     """
-    over_noise = _stray_energy(stronger) / (ARRIVAL_TILES * len(forward.gains))
+    over_noise = (_stray_energy(fit) + _stray_energy(other)) / (ARRIVAL_TILES * len(forward.gains))
     share = over_noise / (1 + over_noise) * np.exp(-((distance / BY_SIDE_LOBES) ** 2))
     return (forward.stations_in_a_site - 1) * share
 
@@ -69,6 +69,5 @@ def pair_cost(fit: Fit, other: Fit, forward: ForwardModel) -> float:
         return 0.0
     weaker, stronger = sorted([fit, other], key=lambda one: one.energy)
     distance = apart(fit, other, forward)
-    return _shortfall(weaker, stronger, distance) + forward.price * _further_prices(
-        stronger, distance, forward
-    )
+    further = _further_prices(fit, other, distance, forward)
+    return _shortfall(weaker, stronger, distance) + further * forward.price

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.pairs import PATCHY, apart
+from .._likelihood.pairs import BY_ENVELOPE, PATCHY, apart
 from .._likelihood.unknowns import Fit, among
 
 # Until a record shows a higher rate, one event is expected in so many seconds.
@@ -22,13 +22,26 @@ REFLECTION, USUAL_CONTRAST, PRECURSOR = 0.12, 20.0, 0.17
 FAINT = 0.1
 
 
+def _wake_share(catalogue: Catalogue, fit: Fit) -> float:
+    """The share of the variance under a source that is the late ringing of earlier events, and not noise."""
+    forward = catalogue.forward
+    if not forward.medium.rings:
+        return 0.0
+    variance = catalogue.cut(fit.first, without=fit).variance
+    background = forward.traces.cut(forward.traces.noise, fit.first, forward.gate.stretch)
+    wake = np.maximum(background - forward.steady_noise, 0) / np.maximum(variance, background)
+    return float(np.sum(fit.footprint**2 * wake.mean(axis=1)))
+
+
 def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
     """What a source takes from the score, with no site counting, for or against, more than a fault could.
 
-    The share that an `echo` accounts for is left out.
+    The share that an `echo` accounts for is left out. The stations of a site share a wake, so what the source
+    gains against that counts once among them.
     """
     forward, gains = catalogue.forward, catalogue.gains(fit)
     gains *= max(1 - echo - (forward.cost(fit) - forward.price) / max(gains.sum(), 1), 0)
+    gains /= 1 + (forward.stations_in_a_site - 1) * _wake_share(catalogue, fit) ** 2
     most, total = forward.chance_gain(QUIET) / WITNESSES, 0.0
     while np.abs(by_site := forward.sites @ gains).max() > most:
         site = np.abs(by_site).argmax()
@@ -59,6 +72,17 @@ def contrast(catalogue: Catalogue, fit: Fit) -> float:
     return float(np.sum(weights * power) / (np.sum(weights * incoherent) or 1))
 
 
+def _grazing(catalogue: Catalogue, fit: Fit, other: Fit) -> float:
+    """How nearly a source goes off just as another's waves pass through its place, from 0 to 1.
+
+    A scatterer does so. Its arrivals then touch those of the waves that lit it, and nowhere come before them.
+    The waves that follow the first may light it too.
+    """
+    tiling = catalogue.forward.traces.tiling
+    least_lag = np.min(fit.arrivals[0] - other.arrivals[0]) * tiling.interval * tiling.width
+    return float(np.exp(-((max(least_lag * PRECURSOR, -least_lag) / BY_ENVELOPE) ** 2)))
+
+
 def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
     """The energy that the stronger sources' reflections and coda could put in a source's place, over its own.
 
@@ -69,7 +93,8 @@ def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
     for other in stronger:
         late = forward.traces.tiling.interval * np.mean(fit.arrivals - other.arrivals) / forward.medium.span
         fading = np.exp(-(max(late, -late / PRECURSOR) ** 2))
-        reflected += other.energy * REFLECTION * fading / (apart(fit, other, forward) + 1e-6)
+        nearness = max(fading / (apart(fit, other, forward) + 1e-6), _grazing(catalogue, fit, other))
+        reflected += other.energy * REFLECTION * nearness
     contrast += 1e-6
     ratio = reflected / (fit.energy + 1e-30) * np.sqrt(USUAL_CONTRAST / contrast) + PATCHY / contrast
     usual = np.median([other.coherence for other in stronger or [fit]])

@@ -11,8 +11,6 @@ QUANTILE = 0.3
 STEADY, RECENT = 400, 32
 # A full wavefield rings on below this share of its peak power, in ways that no model of errors follows.
 DYNAMIC_RANGE = 3e-4
-# Further on, that ringing falls by a factor e in this share of the time for which it was followed.
-FADING = 0.5
 # A spectral line this many times above its surroundings is a machine's.
 TONE = 5.0
 
@@ -42,11 +40,8 @@ def background(power: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 
 def near_loud(power: np.ndarray, reach: int) -> np.ndarray:
-    """The least variance for each time: that of the tiles within `reach` of loud ones, which then fades."""
-    near = DYNAMIC_RANGE * np.median(maximum_filter1d(power.max(axis=1), 2 * reach + 1), axis=0)
-    # The running maximum of near * exp(-age / fading), in logarithms so that a long record cannot overflow.
-    ages = np.arange(len(near)) / (FADING * reach)
-    return np.exp(np.maximum.accumulate(np.log(near.astype(float) + 1e-300) + ages) - ages)
+    """The least variance of the tiles within `reach` of loud ones, for each time."""
+    return DYNAMIC_RANGE * np.median(maximum_filter1d(power.max(axis=1), 2 * reach + 1), axis=0)
 
 
 def tone_filter(spectra: np.ndarray, bins_per_line: int, bins_around: int) -> np.ndarray:

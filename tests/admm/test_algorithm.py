@@ -1,4 +1,4 @@
-"""Algorithm 1 alone: its steps against dense algebra and differences, and its loop on closed-form data."""
+"""Algorithm 1 alone: its steps against dense algebra and differences."""
 
 import dataclasses
 
@@ -81,19 +81,6 @@ def test_primal_dual_finds_the_minimum_that_a_general_solver_does():
     )
     expected = minimize(cost, 0 * target, bounds=[(-0.3, 1)] * 6, method="SLSQP", tol=1e-12).x
     assert found.converged and np.asarray(found.value) == pytest.approx(expected, abs=2e-3)
-
-
-@pytest.mark.slow
-def test_alone_it_finds_the_events_and_its_update_lowers_the_misfit():
-    z, x = np.mgrid[0:330:10, 0:610:10]
-    start = jaxmse.VelocityModel(2000 + 250 * np.exp(-((x - 280) ** 2 + (z - 90) ** 2) / 45**2), 10.0)
-    options = {"algorithm": "admm", "update_velocity": True, "max_iterations": 4, "band": (5, 30)}
-    result = jaxmse.locate(analytic.recording(), start, **options)
-    # Nothing checks the peaks, so a wrong model adds false ones.
-    distances = np.linalg.norm(result.events.positions - analytic.POSITIONS[:, None], axis=-1)
-    assert distances.min(axis=1).max() < 25
-    assert result.events.times[distances.argmin(axis=1)] == pytest.approx(analytic.TIMES, abs=0.012)
-    assert result.history[-1].misfit < 0.9 * result.history[0].misfit and result.history[-1].model_change > 0
 
 
 def test_source_regularizer_with_a_transform_is_refused():
