@@ -1,4 +1,4 @@
-"""The acoustic accuracy table: `jaxmse locate` with default settings."""
+"""The acoustic accuracy table: `jaxmse locate` with default settings, and with Algorithm 1 alone."""
 
 import tempfile
 from pathlib import Path
@@ -11,6 +11,7 @@ from scoring import Match, match
 import jaxmse
 
 UPDATE, TENSOR, SHOTS = "--update-velocity", "--source tensor", "--update-velocity --shots"
+ALONE, ALONE_UPDATE = "--algorithm admm", "--algorithm admm --update-velocity"
 ROWS = [
     ("one", "smooth15", ""),
     ("four", "smooth15", ""),
@@ -25,6 +26,10 @@ ROWS = [
     *(("many", model, UPDATE) for model in ("smooth150", "profile", "smooth15")),
     ("many", "profile", SHOTS),
     ("swarm", "smooth60", UPDATE),
+    *((case, "smooth15", ALONE) for case in ("four", "noise_only")),
+    *((case, "smooth30", ALONE_UPDATE) for case in ("four", "four_5db")),
+    ("four", "smooth60", ALONE_UPDATE),
+    ("many", "smooth150", ALONE_UPDATE),
 ]
 
 
@@ -69,7 +74,7 @@ def row(cases: Path, case: str, model: str, option: str, scratch: Path) -> None:
     inputs = cases / f"{case}.npz", "--velocity", cases / f"{model}.velocity.npz", "--band", *band
     seconds, memory = run_command("locate", *inputs, "--out", scratch / "out", *options)
     result = jaxmse.load_result(scratch / "out")
-    paired, cells = match(result, truth, 150, 0.15), [""] * 7
+    paired, cells = match(result, truth, 150, 0.15), [""] * 8
     if len(paired.events):
         cells[:4] = (
             *(
@@ -82,6 +87,7 @@ def row(cases: Path, case: str, model: str, option: str, scratch: Path) -> None:
         cells[4:6] = (f"{value:.3f}" for value in signatures(result, paired, band))
     if UPDATE in option:
         cells[6] = f"{model_error(cases, model, result.model):.2f}"
+        cells[7] = f"{result.history[-1].misfit / result.history[0].misfit:.2f}"
     print_row(
         case,
         model,
@@ -102,7 +108,7 @@ def main() -> None:
     args = arguments.parse_args()
     print_row(
         "case | model | option | found | false | median m | worst m | worst ms | covered | "
-        "correlation | gain | model error | s | GB",
+        "correlation | gain | model error | misfit | s | GB",
         heading=True,
     )
     for case, model, option in (ROWS[number] for number in args.rows):

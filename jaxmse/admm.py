@@ -4,12 +4,12 @@
 its defaults will not do, and returns a new `Iterate`. All but `pick` pass through `jit`, `vmap` and `grad`.
 
     focus           lines 3, 5-8   the sparse source
-    pick            line 9         its peaks
+    pick            line 9         the events that its peaks lead to
     fit_wavefields  line 10        wavefields and signatures
     fit_model       line 11        the velocity
     ascend          line 12        the multipliers
 
-`iterate` runs them in turn.
+`iterate` runs them in turn, and begins its update at the lower frequencies.
 """
 
 from ._admm.imaging import focus

@@ -10,7 +10,6 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from .._physics.protocol import Medium
-from .._signal.noise import QUANTILE
 from .._signal.tiling import BANDS
 from .._signal.traces import PULSE_WIDTHS, Traces
 from .._types.pytree import complex_type, real_type
@@ -89,11 +88,6 @@ class ForwardModel:
     @cached_property
     def stations_in_a_site(self) -> float:
         return float(self.sites.mean() * len(self.sites))
-
-    @cached_property
-    def steady_noise(self) -> np.ndarray:
-        """The tiles' usual noise, as (channel, band, 1)."""
-        return np.quantile(self.traces.noise, QUANTILE, axis=-1, keepdims=True)
 
     @cached_property
     def first_guess(self) -> np.ndarray:

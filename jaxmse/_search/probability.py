@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.pairs import BY_ENVELOPE, PATCHY, apart
+from .._likelihood.pairs import PATCHY, apart
 from .._likelihood.unknowns import Fit, among
 
 # Until a record shows a higher rate, one event is expected in so many seconds.
@@ -18,30 +18,21 @@ WITNESSES = 2.5
 # A reflection whose arrivals are one pulse width from its event's has about this share of that event's
 # energy, where the contrast is as usual. Reflections fade over a span, and over this share of one before it.
 REFLECTION, USUAL_CONTRAST, PRECURSOR = 0.12, 20.0, 0.17
+# A late multiple has up to this share of its event's energy, and fades over the time to cross the model.
+RINGING = 4e-3
+# A place is beside a station within so many shortest wavelengths.
+BESIDE = 2.0
 # Coherences far below this are alike.
 FAINT = 0.1
-
-
-def _wake_share(catalogue: Catalogue, fit: Fit) -> float:
-    """The share of the variance under a source that is the late ringing of earlier events, and not noise."""
-    forward = catalogue.forward
-    if not forward.medium.rings:
-        return 0.0
-    variance = catalogue.cut(fit.first, without=fit).variance
-    background = forward.traces.cut(forward.traces.noise, fit.first, forward.gate.stretch)
-    wake = np.maximum(background - forward.steady_noise, 0) / np.maximum(variance, background)
-    return float(np.sum(fit.footprint**2 * wake.mean(axis=1)))
 
 
 def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
     """What a source takes from the score, with no site counting, for or against, more than a fault could.
 
-    The share that an `echo` accounts for is left out. The stations of a site share a wake, so what the source
-    gains against that counts once among them.
+    The share that an `echo` accounts for is left out.
     """
     forward, gains = catalogue.forward, catalogue.gains(fit)
     gains *= max(1 - echo - (forward.cost(fit) - forward.price) / max(gains.sum(), 1), 0)
-    gains /= 1 + (forward.stations_in_a_site - 1) * _wake_share(catalogue, fit) ** 2
     most, total = forward.chance_gain(QUIET) / WITNESSES, 0.0
     while np.abs(by_site := forward.sites @ gains).max() > most:
         site = np.abs(by_site).argmax()
@@ -72,15 +63,28 @@ def contrast(catalogue: Catalogue, fit: Fit) -> float:
     return float(np.sum(weights * power) / (np.sum(weights * incoherent) or 1))
 
 
-def _grazing(catalogue: Catalogue, fit: Fit, other: Fit) -> float:
-    """How nearly a source goes off just as another's waves pass through its place, from 0 to 1.
+def _echo_share(catalogue: Catalogue, fit: Fit, other: Fit) -> float:
+    """The share of another source's energy that a reflector or a scatterer could put in a source's place.
 
-    A scatterer does so. Its arrivals then touch those of the waves that lit it, and nowhere come before them.
-    The waves that follow the first may light it too.
+    A scatterer beside a station is lit by the waves that the station records, whatever their moveout.
     """
-    tiling = catalogue.forward.traces.tiling
-    least_lag = np.min(fit.arrivals[0] - other.arrivals[0]) * tiling.interval * tiling.width
-    return float(np.exp(-((max(least_lag * PRECURSOR, -least_lag) / BY_ENVELOPE) ** 2)))
+    forward, medium = catalogue.forward, catalogue.forward.medium
+    lags = forward.traces.tiling.interval * (fit.arrivals - other.arrivals) / medium.span
+    distances = np.linalg.norm(medium.receivers - fit.position, axis=1) / medium.wavelength
+
+    def fading(late: float) -> float:
+        return np.exp(-(max(late, -late / PRECURSOR) ** 2))
+
+    reflected = fading(lags.mean()) / (apart(fit, other, forward) + 1e-6)
+    scattered = fading(lags[0, distances.argmin()]) * np.exp(-((distances.min() / BESIDE) ** 2))
+    return REFLECTION * max(reflected, scattered)
+
+
+def _ringing_share(catalogue: Catalogue, fit: Fit, other: Fit) -> float:
+    """The same for the late multiples of a full wavefield, which no source's coda accounts for."""
+    forward = catalogue.forward
+    lag = forward.traces.tiling.interval * np.mean(fit.arrivals - other.arrivals) / forward.medium.traveltime
+    return float(RINGING / (1 + lag**2) ** 2 * (lag > 0 and forward.medium.rings))
 
 
 def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
@@ -88,15 +92,13 @@ def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
 
     An echo is less coherent than its event, and an event is about as coherent as its neighbours.
     """
-    forward, reflected = catalogue.forward, 0.0
     stronger = [other for other in catalogue.fits if other.energy > fit.energy]
-    for other in stronger:
-        late = forward.traces.tiling.interval * np.mean(fit.arrivals - other.arrivals) / forward.medium.span
-        fading = np.exp(-(max(late, -late / PRECURSOR) ** 2))
-        nearness = max(fading / (apart(fit, other, forward) + 1e-6), _grazing(catalogue, fit, other))
-        reflected += other.energy * REFLECTION * nearness
+    reflected = sum(other.energy * _echo_share(catalogue, fit, other) for other in stronger)
+    ringing = sum(other.energy * _ringing_share(catalogue, fit, other) for other in stronger)
     contrast += 1e-6
-    ratio = reflected / (fit.energy + 1e-30) * np.sqrt(USUAL_CONTRAST / contrast) + PATCHY / contrast
+    ratio = (reflected * np.sqrt(USUAL_CONTRAST / contrast) + ringing) / (
+        fit.energy + 1e-30
+    ) + PATCHY / contrast
     usual = np.median([other.coherence for other in stronger or [fit]])
     return float(ratio * ((usual + FAINT) / (fit.coherence + FAINT)) ** 2)
 

@@ -5,12 +5,15 @@ import itertools
 import numpy as np
 
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.pairs import apart, overlap
+from .._likelihood.pairs import apart, overlap, pair_cost
 from .._likelihood.unknowns import Fit, among
 from .leads import Lead, best, unless_echo
 from .matching import matched, matched_between, matched_to_arrivals
 from .minima import LEAST_MATCH, RESTARTS, RIVAL, aliases, other_minima, same_minimum
 from .moves import ENTANGLED, STEPS, neighbours, replace, strongest_first
+
+# A group may be side lobes if its sources pay so many prices for being close.
+DOUBTFUL = 2.0
 
 
 def _loudest_phase(fit: Fit) -> int:
@@ -76,7 +79,8 @@ def split(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
     model, sources on that neighbour's side lobes may share its waves instead.
     """
     parts, others = _as_two(catalogue, [fit], leads), _entangled(catalogue, fit)
-    if not parts and others:
+    forward = catalogue.forward
+    if not parts and sum(pair_cost(fit, other, forward) for other in others) > DOUBTFUL * forward.price:
         parts = _as_two(catalogue, [fit, *others], leads)
     for part in parts:
         if among(part, catalogue.fits):
