@@ -24,7 +24,8 @@ def is_within_noise(system: System, state: Iterate) -> bool:
     left = np.sum(weights[:, None] * np.abs(np.asarray(system.by_window(system.data)) - heard) ** 2)
     noise = weights * np.asarray(system.by_window(system.noise), float) ** 2
     deviation = np.sqrt(np.sum(noise**2) / heard.shape[1])
-    return bool(left < noise.sum() + SIGNIFICANT * deviation)
+    # Far less than the noise shows that events filled the stretches in which it was measured.
+    return bool(noise.sum() / 2 < left < noise.sum() + SIGNIFICANT * deviation)
 
 
 def has_stalled(misfits: Sequence[float], tolerance: float) -> bool:

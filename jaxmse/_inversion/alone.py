@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # The steps hold about so many copies of G on the lattice, and of one frequency's fields on the mesh.
 TABLES, FIELDS = 4, 8
+# They hold about so many copies of each window's wavefields.
+WAVEFIELDS = 10
 
 
 def can_run(shape: Any) -> bool:
@@ -53,6 +55,17 @@ def require_affordable(setup: Setup) -> None:
         )
 
 
+def require_room_for_windows(system: System) -> None:
+    """Raise if the windows' wavefields would not fit in memory together."""
+    nodes = sum(len(band.stencils.omega) * band.mesh.size for band in system.bands)
+    needed = 8 * WAVEFIELDS * nodes * system.window_count
+    if needed > available_bytes():
+        raise InputError(
+            f"Algorithm 1's {system.window_count} windows need about {needed / GB:.1f} GB, and "
+            f"{available_bytes() / GB:.1f} GB is free; give a shorter record, or lower the band."
+        )
+
+
 def posed(problem: "Problem") -> System:
     """The problem's system. Dead channels are left out, loud ones turned down, and the spectra whitened."""
     survey, recording, traces = problem.survey, problem.recording, problem.traces
@@ -70,6 +83,7 @@ def posed(problem: "Problem") -> System:
         spans=windows.spans,
         coarsen=True,
     )
+    require_room_for_windows(system)
     return _on_lattices_of(system, survey.green)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._admm.cutting import event_length, in_windows, whole
 from .._admm.system import System, system_of
 from .._inversion import problem
-from .._inversion.alone import require_affordable
+from .._inversion.alone import require_affordable, require_room_for_windows
 from .._likelihood.terms import Calibration
 from .._physics.protocol import Medium, Physics
 from .._types.errors import InputError, checked_band
@@ -108,6 +108,7 @@ def pose(
     is_whole = isinstance(recording, Recording) and not cut
     data, noise, spans = whole(setup, *records[0]) if is_whole else in_windows(setup, records, cut)
     system = system_of(setup, data, noise=noise, spans=spans, coarsen=coarsen)
+    require_room_for_windows(system)
     if traced:
         return dataclasses.replace(system, start=(model.velocity**-2.0).astype(real_type()))  # type: ignore[union-attr]
     return system

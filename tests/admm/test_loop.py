@@ -11,6 +11,7 @@ import jaxmse
 from jaxmse import admm
 from jaxmse._admm import green
 from jaxmse._admm.model import quadratic
+from jaxmse._inversion import alone
 
 pytestmark = pytest.mark.slow
 
@@ -115,7 +116,8 @@ def test_long_record_is_cut_and_its_events_correct_the_model():
     times = times + 1.3 * np.arange(8)
     recording = analytic.recording(places, times, np.resize([1, -0.7], 8), duration=11, noise=0.005)
     start = lumpy_model()
-    result = jaxmse.locate(recording, start, algorithm="admm", update_velocity=True, band=(5, 30))
+    options = {"algorithm": "admm", "update_velocity": True, "max_iterations": 8, "tolerance": 0}
+    result = jaxmse.locate(recording, start, band=(5, 30), **options)
     assert analytic.distances(result, places).max() < 8
     assert result.events.times == pytest.approx(times, abs=0.005)
     assert np.linalg.norm(result.model.velocity - 2000) < 0.75 * np.linalg.norm(start.velocity - 2000)
@@ -124,6 +126,13 @@ def test_long_record_is_cut_and_its_events_correct_the_model():
 def test_long_record_that_is_folded_whole_gets_a_warning():
     with pytest.warns(UserWarning, match="cut=True"):
         admm.pose(analytic.uniform_model(), analytic.recording(duration=20), **SPECTRUM)
+
+
+def test_more_windows_than_memory_holds_are_refused(monkeypatch):
+    monkeypatch.setattr(alone, "available_bytes", lambda: 1e8)
+    assert admm.pose(analytic.uniform_model(), [analytic.recording()] * 2, **SPECTRUM).window_count == 2
+    with pytest.raises(jaxmse.InputError, match=r"100 windows need .* a shorter record"):
+        admm.pose(analytic.uniform_model(), [analytic.recording()] * 100, **SPECTRUM)
 
 
 def test_records_of_other_arrays_are_refused():
