@@ -29,7 +29,11 @@ def run(reference):
 
     def run(case, model, source="monopole", **settings):
         recording = jaxmse.read_recording(folder / f"{case}.npz")
-        result = jaxmse.locate(recording, survey_in(folder, model, source), **settings)
+        if settings.get("algorithm") == "admm":
+            velocity = jaxmse.read_model(folder / f"{model}.velocity.npz")
+            result = jaxmse.locate(recording, velocity, band=BAND, **settings)
+        else:
+            result = jaxmse.locate(recording, survey_in(folder, model, source), **settings)
         if case == "noise_only":
             return result, None, None
         truth = np.sort(

@@ -15,6 +15,10 @@ from .stopping import is_within_noise, status_after
 from .system import System
 from .wavefields import fit_wavefields
 
+# The model goes on improving after the misfit has met the noise, and the longer the more there was to learn.
+# So the lower frequencies get this multiple of the steps that brought them there.
+PATIENCE = 1.5
+
 
 class Turn(NamedTuple):
     """One outer iteration: its state after line 10, the loop's `status`, and the state after line 12.
@@ -38,9 +42,12 @@ def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate 
     penalty = choices.wave_penalty_ratio * (low.wavelength / system.wavelength) ** 2
     count = choices.low_iterations + 1
     alone = replace(choices, wave_penalty_ratio=penalty, low_iterations=0, max_iterations=count, tolerance=0)
-    for turn in outer_loop(low, replace(start(low), model=state.model), alone):
+    above_noise = 0
+    for steps, turn in enumerate(outer_loop(low, replace(start(low), model=state.model), alone)):
         model, converged = turn.located.model, converged & turn.located.converged
-        if is_within_noise(low, turn.located):
+        if above_noise == steps and not is_within_noise(low, turn.located):
+            above_noise += 1
+        elif steps >= int(PATIENCE * above_noise):
             break
     return None if model is state.model else replace(start(system), model=model, converged=converged)
 
