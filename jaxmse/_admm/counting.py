@@ -20,6 +20,7 @@ FALSE_ALARMS = 0.01
 # A wrong model can turn this share of a source's energy into what looks like a neighbour on its arrivals.
 SIDE_LOBE = 0.25
 # Sources within half a wavelength and this share of the period are one event with a longer signature.
+# Simultaneous ones must be a whole wavelength apart, or two of opposite sign would fit a model's errors.
 SAME_TIME = 0.2
 # While sources are added, one need only be worth this share of its price, since others may hide part of it.
 # The adding stops after so many have been refused.
@@ -74,7 +75,8 @@ def _is_part_of_another(window: Window, pulses: Pulses, sizes: Array) -> Array:
     """Whether each source lies within the signature of a stronger one."""
     distances = jnp.linalg.norm(pulses.positions[:, None] - pulses.positions, axis=-1)
     lags = (pulses.times[:, None] - pulses.times) / window.period
-    close = (distances < window.wavelength / 2) & (jnp.abs(lags - jnp.round(lags)) < SAME_TIME)
+    apart_in_time = jnp.abs(lags - jnp.round(lags)) / SAME_TIME
+    close = (distances < window.wavelength * (1 - apart_in_time / 2)) & (apart_in_time < 1)
     return (close & pulses.active & (sizes[:, None] < sizes)).any(axis=1)
 
 
