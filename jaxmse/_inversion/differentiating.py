@@ -33,9 +33,10 @@ class Located(NamedTuple):
 class DifferentiableFit:
     """The state's events, fitted again to other `traces` or another `velocity`, for JAX to differentiate.
 
-    Call it with either or both. `traces` are like the attribute of that name. So is `velocity`: an acoustic
-    model's grid, or for elastic waves the layers' Vp and Vs as two rows. A physics of your own needs a
-    `velocity`, and gets the new one as a second argument of `response`.
+    Call it with either or both. `traces` are like the attribute of that name, in the order of the recording
+    that the problem was given. So is `velocity`: an acoustic model's grid, or for elastic waves the layers'
+    Vp and Vs as two rows. A physics of your own needs a `velocity`, and gets the new one as a second argument
+    of `response`.
 
     The count of events, the noise and the sizes of the errors stay as they were found, and the physics is
     expanded about the events' places. So locate again once an event has moved by a wavelength. A fit that
@@ -47,7 +48,8 @@ class DifferentiableFit:
             raise InputError("the state has no events to differentiate; call find_events first.")
         catalogue = problem.catalogue(state)
         self._forward, self._fits, self._dt = catalogue.forward, state.fits, problem.recording.dt
-        self.traces, self.velocity = np.asarray(problem.recording.traces, real_type()), state.survey.velocity
+        self._rows, self.velocity = problem.given_rows, state.survey.velocity
+        self.traces = np.asarray(problem.recording.traces, real_type())[np.argsort(self._rows)]
         self._waves, self._firsts = zip(*map(self._forward.waves, state.fits))
         traces, unknowns = self._forward.traces, self._forward.unknowns
         self._tiles = slice(np.min(self._firsts), np.max(self._firsts) + BEFORE + traces.tiling.gate)
@@ -98,7 +100,8 @@ class DifferentiableFit:
         """The tiles of other traces, under the same filter."""
         if np.shape(samples) != self.traces.shape:
             raise InputError(f"traces have shape {np.shape(samples)}; give {self.traces.shape}.")
-        return self._recorded + self._forward.traces.tiles_of(samples - self.traces, self._dt, self._tiles)
+        change = (samples - self.traces)[self._rows]
+        return self._recorded + self._forward.traces.tiles_of(change, self._dt, self._tiles)
 
     def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
         forward, medium = self._forward, self._forward.medium

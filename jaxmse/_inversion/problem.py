@@ -69,6 +69,7 @@ class Problem:
     ) -> None:
         self.survey: Any = survey if isinstance(survey, Medium) else UserMedium(survey, recording)
         self.recording, self.progress = self.survey.align(recording), progress
+        self._given = recording
         # Under `jax.grad` everything is worked out from the values, and `imaging` adds the derivative.
         self.traced_traces = self.recording.traces if is_traced(recording.traces) else None
         self.recording = self.recording if self.traced_traces is None else concrete(self.recording)
@@ -81,6 +82,18 @@ class Problem:
             self.survey.require_updatable()
         if self.settings.algorithm == "admm":
             require_affordable(self.survey.setup)  # type: ignore[attr-defined]
+
+    @cached_property
+    def given_rows(self) -> np.ndarray:
+        """For each channel of `recording`, its row in the recording as it was given.
+
+        Where channels were averaged, or silent ones added, there is no such row, and the order stays.
+        """
+        rows = np.arange(len(self.recording.receivers))
+        if len(self._given.receivers) != len(rows):
+            return rows
+        numbered = replace(self._given, traces=np.column_stack([rows, rows]))
+        return np.asarray(self.survey.align(numbered).traces[:, 0]).round().astype(int)
 
     @cached_property
     def system(self) -> System:

@@ -66,6 +66,7 @@ def test_elastic_location_has_the_gradient_of_its_differences_in_the_speeds(grid
     recording = fullspace.recording(times=[0.6], duration=2)
     problem = jaxmse.Problem(earth, recording, solve_station_terms=False, **fullspace.BOX)
     fit = jaxmse.DifferentiableFit(problem, jaxmse.step(problem, jaxmse.init(problem)))
+    assert relative(fit.traces, recording.traces) < 1e-6
     # S alone gets faster, and in a grid more so to the east.
     change = np.zeros(fit.velocity.shape, np.float32)
     change[1] = np.linspace(8, 0, change.shape[-1])[::-1]
@@ -73,6 +74,28 @@ def test_elastic_location_has_the_gradient_of_its_differences_in_the_speeds(grid
     # J's heavy tail bends once a change of the waves passes the noise, so the step is short.
     faster, slower = (fit(velocity=fit.velocity + side * change / 16).positions[0] for side in (1, -1))
     assert slope[2] > 0.1 and relative(slope, 8 * (faster - slower)) < 0.03
+
+
+@pytest.mark.slow
+def test_fit_takes_traces_in_the_order_that_they_were_given(survey):
+    order = np.random.default_rng(0).permutation(len(analytic.RECEIVERS))
+    given, moved = (one_event(POSITIONS[0] + shift) for shift in (0, [0.4, -0.3]))
+    given = jaxmse.Recording(given.traces[order], given.dt, given.receivers[order])
+    fit = jaxmse.DifferentiableFit(*solved(survey, given))
+    assert relative(fit.traces, given.traces) < 1e-6
+    shift = fit(moved.traces[order].astype(np.float32)).positions - fit(fit.traces).positions
+    assert np.asarray(shift[0]) == pytest.approx(np.array([0.4, -0.3]), abs=0.05)
+
+
+@pytest.mark.slow
+def test_image_follows_a_velocity_that_is_given_to_a_survey(survey):
+    def depth(factor):
+        medium = survey.with_model(survey.model.with_velocity(factor * survey.model.velocity))
+        problem = jaxmse.Problem(medium, one_event())
+        image = jaxmse.focus_source(jaxmse.imaging(problem, jaxmse.init(problem)), iterations=10)
+        return image.values @ image.points[:, 1] / image.values.sum()
+
+    assert float(jax.grad(depth)(1.0)) == pytest.approx(float(depth(1.003) - depth(0.997)) / 0.006, rel=0.25)
 
 
 @pytest.mark.slow

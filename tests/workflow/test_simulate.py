@@ -1,3 +1,5 @@
+import dataclasses
+
 import analytic
 import jax
 import jax.numpy as jnp
@@ -65,3 +67,23 @@ def test_gradients_in_velocity_position_time_and_signature(float64, ndim):
         assert jaxmse.check_gradient(
             lambda values: both(values)[0], start, gradient=gradient, direction=direction
         )
+
+
+@pytest.mark.slow
+def test_elastic_derivative_by_a_speed_is_that_of_differences_with_and_without_jit():
+    """S has nearly all the energy, so any wave that folds back swamps the derivative by Vp."""
+    solid = jaxmse.VelocityProfile([0.0], [3500.0], vs=[2000.0], density=[2400.0], free_surface=False)
+    event = jaxmse.Events([[-80.0, 55, 420]], [0.3], [2e14], tensors=jaxmse.double_couple([30], [70], [-20]))
+    stations = [[300.0, -200, 0], [-150, 100, 0]]
+
+    def traces(factor):
+        profile = dataclasses.replace(solid, velocity=factor * solid.velocity)
+        options = {"dt": 0.016, "duration": 1.0, "corner_frequency": 15, "max_frequency": 20}
+        return jaxmse.simulate(profile, stations, event, **options).traces
+
+    def slope(factor):
+        return jax.jvp(traces, (factor,), (1.0,))[1]
+
+    differences = (traces(1.002) - traces(0.998)) / 0.004
+    assert relative(slope(1.0), differences) < 0.02
+    assert relative(jax.jit(slope)(1.0), differences) < 0.05

@@ -15,7 +15,7 @@ from ..._types.errors import InputError, checked_band
 from ..._types.grid import Grid
 from ..._types.model import VelocityModel, stored
 from ..._types.progress import Progress, silent
-from ..._types.pytree import Array, assign, complex_type
+from ..._types.pytree import Array, assign, complex_type, concrete, is_traced
 from ..._types.recording import Recording
 from ..protocol import Linear, Medium
 from .forward import array_response, node_responses
@@ -181,10 +181,12 @@ class AcousticMedium(Medium):
         return recording.heights * float(np.mean(1 / stored(self.model.velocity[0])))
 
     def with_model(self, model: VelocityModel, progress: Progress = silent) -> Self:
-        """The survey prepared again for an updated velocity, on the same meshes."""
-        return type(self)(
-            *solve_survey(dataclasses.replace(self.setup, model=model), progress, self.green.search)
-        )
+        """The survey prepared again for an updated velocity, on the same meshes. `jax.grad` may trace it."""
+        if is_traced(model) and self.setup.layered:
+            raise InputError("a layered survey's velocity cannot be traced; prepare it with layered=False.")
+        setup = dataclasses.replace(self.setup, model=concrete(model))
+        traced = model.velocity if is_traced(model) else None
+        return type(self)(*solve_survey(setup, progress, self.green.search), traced)
 
     @classmethod
     def from_table(cls, setup: Setup, table: np.ndarray, residual: float, search: Grid) -> Self:

@@ -11,7 +11,7 @@ from ..._signal.tiling import ramp
 from ..._types.pytree import Array, known
 from ..protocol import UNIT_MOMENT
 from .earth import Earth, Sensors
-from .wavenumber import damped_spectra, plan
+from .wavenumber import Folding, damped_spectra, plan
 
 # A seismogram lasts this many times as long as S takes to the farthest sensor. Later waves fold back, damped.
 LENGTH = 1.8
@@ -20,6 +20,9 @@ LEAD = 12
 # Under `jit`, events may lie within so many widths of the array, and a seismogram has so many wavenumbers for
 # each of its frequencies.
 REACH, WAVENUMBERS = 4.0, 20
+# A folded wave has come a long way, so its derivative by a speed is hundreds of times its size. It must be
+# far weaker than a seismogram alone would need.
+FOLDING = Folding(damping=5.0, periods=2.05)
 
 
 def _duration(earth: Earth, sensors: Sensors, position: Array, corner: Array) -> Array:
@@ -72,11 +75,12 @@ def seismogram(
     count = next_fast_len(math.ceil(1.3 ** math.ceil(math.log(seconds / dt + 2 * lead, 1.3))), real=True)
     if fixed is None:
         held = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (earth, sensors, position)))
-        grid = plan(held[0], held[1], held[2], top, count * dt, math.ceil(WAVENUMBERS * top * count * dt))
+        wavenumbers = math.ceil(WAVENUMBERS * top * count * dt)
+        grid = plan(held[0], held[1], held[2], top, count * dt, wavenumbers, folding=FOLDING)
         whole = (seconds == longest) | (_duration(held[0], held[1], held[2], corner) < count * dt)
         moment *= jnp.where(whole & (grid.limits.max() <= grid.step * grid.wavenumbers), 1, jnp.nan)
     else:
-        grid = plan(*fixed[:3], top, count * dt)
+        grid = plan(*fixed[:3], top, count * dt, folding=FOLDING)
     omega = 2 * np.pi * grid.frequencies - 1j * grid.damping
     source = (
         jnp.exp(-1j * omega * (delay + lead * dt))

@@ -22,8 +22,6 @@ from .earth import Earth, Sensors
 STRESS = 1e9
 # A wave that decays by e to this power between source and sensor is left out.
 DECAY = 8.0
-# What outlasts the period folds back, weakened by e to this power.
-DAMPING = 3.0
 # Beyond so many times the wavenumber of the fastest S, single precision cannot tell P from S.
 STEEPEST = 100.0
 
@@ -57,6 +55,16 @@ class Block(NamedTuple):
     def mirrored(self) -> "Block":
         """An impedance with depth reversed."""
         return Block(-self.a, self.b, self.c, -self.d, -self.sh)
+
+
+class Folding(NamedTuple):
+    """What outlasts the period folds back, weakened by e to the power `damping` in each one.
+
+    The wavenumbers' spacing repeats the source on rings, whose waves arrive after so many `periods`.
+    """
+
+    damping: float = 3.0
+    periods: float = 1.05
 
 
 class Plan(NamedTuple):
@@ -186,6 +194,8 @@ def _spectra(
     radius = jnp.linalg.norm(apart, axis=-1)
     j0, j1, j2, j3 = bessel(radius[:, None] * k) * k * step / (2 * np.pi)
 
+    # Checkpointing keeps one frequency's kernels in memory for a gradient, not all.
+    @jax.checkpoint
     def one(frequency: Any) -> Array:
         omega, limit = frequency
         fade = jnp.sin(np.pi / 2 * jnp.clip(4 * (1 - k / limit), 0, 1)) ** 2
@@ -227,16 +237,22 @@ def _spectra(
 
 
 def plan(
-    earth: Earth, sensors: Sensors, position: Array, top: float, period: float, count: int | None = None
+    earth: Earth,
+    sensors: Sensors,
+    position: Array,
+    top: float,
+    period: float,
+    count: int | None = None,
+    *,
+    folding: Folding = Folding(),  # noqa: B008
 ) -> Plan:
     """A discretisation for the first `period` seconds of the response, up to `top` Hz, near a position.
 
-    Traced values cannot say how many wavenumbers they need, so they are given a `count`.
+    Traced values cannot say how many wavenumbers they need. They are given a `count`, and use all of it.
     """
     xp = jnp if is_traced(earth, sensors, position) else np
     frequencies, apart = np.arange(math.ceil(top * period) + 1) / period, sensors.points - position
-    # The wavenumbers' spacing repeats the source on rings, whose waves must not arrive within the period.
-    step = 2 * np.pi / (xp.linalg.norm(apart[:, :2], axis=1).max() + 1.05 * earth.speeds[0].max() * period)
+    farthest, crossed = xp.linalg.norm(apart[:, :2], axis=1).max(), earth.speeds[0].max() * period
     depth = xp.asarray(sensors.points)[xp.abs(apart[:, 2]).argmin(), 2]
     between = earth.crossed(xp.minimum(depth, position[2]), xp.maximum(depth, position[2]))
     shear = 2 * np.pi * frequencies[:, None] / earth.speeds[1]
@@ -244,13 +260,15 @@ def plan(
     k = largest[:, None] * np.linspace(0.01, 1, 100)
     decay = xp.sqrt(xp.maximum(k[..., None] ** 2 - shear[:, None] ** 2, 0)) @ between
     limits = xp.where(decay > DECAY, k, k[:, -1:]).min(axis=1) / 0.75
-    limits = xp.minimum(
-        limits, STEEPEST * np.hypot(2 * np.pi * frequencies, DAMPING / period) / earth.speeds[1].max()
-    )
+    damping = folding.damping / period
+    limits = xp.minimum(limits, STEEPEST * np.hypot(2 * np.pi * frequencies, damping) / earth.speeds[1].max())
+    step = 2 * np.pi / (farthest + folding.periods * crossed)
     if count is None:
         # Few distinct counts, so that few programs are compiled.
         count = math.ceil(64 * 1.5 ** math.ceil(max(math.log(limits.max() / step / 64, 1.5), 0)))
-    return Plan(frequencies, DAMPING / period, step, limits, count)
+    else:
+        step = xp.minimum(limits.max() / (count - 1), 2 * np.pi / (farthest + Folding().periods * crossed))
+    return Plan(frequencies, damping, step, limits, count)
 
 
 def damped_spectra(earth: Earth, sensors: Sensors, position: Array, plan: Plan) -> Array:
