@@ -7,8 +7,9 @@ from importlib.metadata import version as _version
 
 from . import admm
 from ._admm.focus import focus_source
-from ._admm.model import model_terms, primal_dual
+from ._admm.model import primal_dual
 from ._admm.peaks import find_peaks
+from ._admm.quadratic import model_terms
 from ._files.models.velocity import read_model
 from ._files.waveforms.recording import read_recording
 from ._inversion.differentiating import DifferentiableFit

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammainccinv
 
+from .._solvers.dense import inverses
 from .._types.pytree import Array
-from .pulses import Fit, Pulses, blank, either, fit, slid
+from .pulses import DAMPING, Fit, Pulses, blank, either, fit, slid
 from .system import NODES_PER_WAVELENGTH, System
-from .window import TERMS, Window
+from .window import SHAPES, Window
 
 # Noise passes for a source in this share of windows.
 FALSE_ALARMS = 0.01
@@ -25,7 +26,7 @@ SAME_TIME = 0.2
 # While sources are added, one need only be worth this share of its price, since others may hide part of it.
 # The adding stops after so many have been refused.
 PROVISIONAL, REFUSALS = 0.5, 2
-# Origin times that are tried for each frequency.
+# Origin times that are tried in the length of a pulse.
 DELAYS = 8
 
 
@@ -45,8 +46,10 @@ class Standards(NamedTuple):
 
 def chance_gain(system: System) -> float:
     """The gain that noise alone seldom reaches at any place and origin time, in units of its variance."""
-    trials = len(system.data) * max(system.lattice.size / NODES_PER_WAVELENGTH**system.lattice.ndim, 1)
-    return float(gammainccinv(TERMS + 1, FALSE_ALARMS / trials))
+    places = max(system.lattice.size / NODES_PER_WAVELENGTH**system.lattice.ndim, 1)
+    trials = places * (round(system.period * system.bandwidth) + 1)
+    # Each further term of a tensor is one more real unknown, which is half of a complex one.
+    return float(gammainccinv(SHAPES + 1 + (system.terms - 1) / 2, FALSE_ALARMS / trials))
 
 
 def _noise_variance(residual: Array, waves: Array) -> Array:
@@ -75,7 +78,8 @@ def _is_part_of_another(window: Window, pulses: Pulses, sizes: Array) -> Array:
     """Whether each source lies within the signature of a stronger one."""
     distances = jnp.linalg.norm(pulses.positions[:, None] - pulses.positions, axis=-1)
     lags = (pulses.times[:, None] - pulses.times) / window.period
-    apart_in_time = jnp.abs(lags - jnp.round(lags)) / SAME_TIME
+    apart_in_time = jnp.abs(lags - jnp.round(lags)) * window.pulse_count / len(window.omega) / SAME_TIME
+    apart_in_time *= len(window.omega) > 1
     close = (distances < window.wavelength * (1 - apart_in_time / 2)) & (apart_in_time < 1)
     return (close & pulses.active & (sizes[:, None] < sizes)).any(axis=1)
 
@@ -96,27 +100,46 @@ def weigh(window: Window, found: Fit, standards: Standards) -> Verdict:
     explain more there than it leaves; and the side lobes of the other sources on those arrivals. A faint
     source is worth no more than its signature's energy over the least that is allowed.
     """
-    gains = jax.lax.map(
-        lambda one: jnp.vdot(one[0], jnp.linalg.solve(one[1], one[0])).real, (found.terms, found.spread)
-    )
+    gains = jnp.einsum(
+        "ik,ikl,il->i", found.coefficients.conj(), inverses(found.spread), found.coefficients
+    ).real
     waves = found.responses * found.signatures[..., None]
     chance = standards.chance * _noise_variance(found.residual, waves)
     side_lobes = SIDE_LOBE * _on_arrivals(window, found, waves.sum(axis=0) - waves)
     price = chance + _on_arrivals(window, found, found.residual) + side_lobes
-    sizes = jnp.linalg.norm(found.terms, axis=1)
+    sizes = jnp.linalg.norm(found.coefficients, axis=1)
     loudness = (sizes / (standards.least_signature * sizes.max() + 1e-15)) ** 2
     worth = jnp.minimum(gains / (price + 1e-30), loudness) * ~_is_part_of_another(window, found.pulses, sizes)
     active = found.pulses.active
     return Verdict(price * active, jnp.where(active, worth, jnp.inf), gains > chance)
 
 
-def _matches(window: Window, residual: Array, responses: Array) -> tuple[Array, Array]:
-    """For a plain pulse from each peak, the most that it takes off the misfit, and at what origin time."""
-    spectrum = window.shapes[:, 0]
-    times = window.period * np.arange(DELAYS * len(spectrum)) / (DELAYS * len(spectrum))
-    matches = (jnp.einsum("pfr,fr->pf", responses.conj(), residual) * spectrum) @ window.delays(-times).T
-    energies = jnp.sum(jnp.abs(responses) ** 2, axis=2) @ spectrum**2
-    return jnp.abs(matches).max(axis=1) ** 2 / (energies + 1e-30), times[jnp.abs(matches).argmax(axis=1)]
+class Matches(NamedTuple):
+    """For a plain pulse from each peak: the most that it takes off the misfit, with what tensor, and when."""
+
+    gains: Array
+    tensors: Array
+    times: Array
+
+
+def matches(window: Window, residual: Array, responses: Array) -> Matches:
+    """The matched filter, for `responses` (peak, term, frequency, receiver)."""
+    spectrum, count = window.shapes[:, 0], DELAYS * window.pulse_count
+    times = window.period * np.arange(count) / count
+    found = (jnp.einsum("ptfr,fr->ptf", responses.conj(), residual) * spectrum) @ window.delays(-times).T
+    energies = jnp.einsum("ptfr,pufr,f->ptu", responses.conj(), responses, spectrum**2).real
+    # A term that the array hardly hears is damped as a signature is.
+    damping = DAMPING * jnp.trace(energies, axis1=1, axis2=2)[:, None, None] / window.terms + 1e-30
+    terms = inverses(energies + damping * np.eye(window.terms)) @ found
+    gains = jnp.sum(found.conj() * terms, axis=1).real
+    best = jnp.take_along_axis(terms, gains.argmax(axis=1)[:, None, None], axis=2)[..., 0]
+    # The terms share one signature, and so one phase.
+    best = best / (jnp.abs(best).max(axis=1, keepdims=True) + 1e-30) + 1e-9
+    tensors = (best * jnp.exp(-0.5j * jnp.angle(jnp.sum(best**2, axis=1, keepdims=True)))).real
+    tensors /= jnp.linalg.norm(tensors, axis=1, keepdims=True)
+    # A monopole's sign is left to its signature.
+    tensors = tensors if window.terms > 1 else jnp.ones_like(tensors)
+    return Matches(gains.max(axis=1), tensors, jnp.asarray(times)[gains.argmax(axis=1)])
 
 
 class Search(NamedTuple):
@@ -153,9 +176,9 @@ def _proposed(window: Window, search: Search, peaks: Peaks, responses: Array) ->
     long as that pays. Then it drops those that are not worth their price, the worst first.
     """
     pulses, worth = search.found.pulses, search.verdict.worth
-    gains, times = _matches(window, search.found.residual, responses)
+    gains, tensors, times = matches(window, search.found.residual, responses)
     peak, slot = jnp.where(search.untried, gains, -1).argmax(), pulses.active.argmin()
-    new = Pulses(peaks.positions[peak], times[peak], True)
+    new = Pulses(peaks.positions[peak], tensors[peak], times[peak], True)
     more = jax.tree.map(lambda column, value: column.at[slot].set(value), pulses, new)
     fewer = pulses._replace(active=pulses.active.at[worth.argmin()].set(False))
     adding = search.untried.any() & ~pulses.active.all() & (search.refusals < REFUSALS)
@@ -175,7 +198,7 @@ def counted(window: Window, peaks: Peaks, seeds: Array, standards: Standards) ->
     """
     responses = window.responses(*peaks)[:, 0]
     active = peaks.filled & (np.arange(len(peaks.filled)) < seeds)
-    first = Pulses(peaks.positions, _matches(window, window.data, responses)[1], active)
+    first = Pulses(peaks.positions, *matches(window, window.data, responses)[1:], active)
     nothing = blank(fit, window, first)
     search = jax.lax.while_loop(
         lambda search: ~search.done,

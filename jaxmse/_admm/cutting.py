@@ -1,12 +1,11 @@
 """From traces to the data of Algorithm 1: one spectrum for each window and receiver."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.acoustic.setup import Setup
 from .._signal.bursts import array_power, noise_density, quiet_cuts, spectra
 from .._types.pytree import Array, concrete
 
@@ -18,35 +17,39 @@ class Windows(NamedTuple):
     """The `data`, `noise` and `spans` of a `System`."""
 
     data: Array
-    noise: Array
-    spans: Array
+    noise: Array = None
+    spans: Array = None
 
 
-def event_length(setup: Setup) -> float:
-    """The seconds that one event's waves take to reach every receiver and die down."""
+def event_length(setup: Any) -> float:
+    """The seconds that an event's waves take to reach every receiver and die down."""
     return setup.traveltime + setup.period / 2
 
 
-def _windows(setup: Setup, traces: Array, dt: float, cut: bool) -> Windows:
+def _windows(setup: Any, traces: Array, dt: float, cut: bool, frequencies: Array) -> Windows:
     blur, cuts = BLUR * setup.span, [0, traces.shape[1]]
+    frequencies = setup.frequencies if frequencies is None else frequencies
     if cut:
         power = array_power(np.asarray(concrete(traces), float), dt, setup.band, blur)
         cuts = quiet_cuts(power, round(event_length(setup) / dt))
     return Windows(
-        spectra(traces, dt, setup.frequencies, cuts, max(round(blur / dt), 1)),
-        (noise_density(traces, dt, setup.frequencies)[:, None] * dt * np.diff(cuts) + 1e-36) ** 0.5,
+        spectra(traces, dt, frequencies, cuts, max(round(blur / dt), 1)),
+        (noise_density(traces, dt, frequencies, setup.period / 2)[:, None] * dt * np.diff(cuts) + 1e-36)
+        ** 0.5,
         dt * np.column_stack([cuts[:-1], cuts[1:]]),
     )
 
 
-def whole(setup: Setup, traces: Array, dt: float) -> Windows:
+def whole(setup: Any, traces: Array, dt: float, frequencies: Array = None) -> Windows:
     """A record as the paper takes it: folded into one period of its frequencies, with no axis of windows."""
-    data, noise, _ = _windows(setup, traces, dt, cut=False)
+    data, noise, _ = _windows(setup, traces, dt, False, frequencies)
     return Windows(data[..., 0], noise[..., 0], None)
 
 
-def in_windows(setup: Setup, records: Sequence[tuple[Array, float]], cut: bool = True) -> Windows:
+def in_windows(
+    setup: Any, records: Sequence[tuple[Array, float]], cut: bool = True, frequencies: Array = None
+) -> Windows:
     """Records, each as its traces and dt, as windows. With `cut`, each is cut at its quiet moments."""
-    data, noise, spans = zip(*(_windows(setup, traces, dt, cut) for traces, dt in records))
+    data, noise, spans = zip(*(_windows(setup, traces, dt, cut, frequencies) for traces, dt in records))
     join = np.concatenate if all(isinstance(part, np.ndarray) for part in data) else jnp.concatenate
     return Windows(join(data, axis=-1), join(noise, axis=-1), np.concatenate(spans))

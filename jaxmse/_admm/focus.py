@@ -1,6 +1,5 @@
 """Lines 5-8: the inner loop, which focuses the source."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +11,9 @@ from .._regularizers.protocols import Penalty
 from .._solvers.cg import unit_scale
 from .._types.errors import InputError, one_of
 from .._types.image import SourceImage
-from .._types.pytree import Array, pytree
+from .._types.pytree import Array, pytree, static
 from .assimilation import assimilated_source, damped_inverse
-from .shrinkage import COUPLINGS, coupled_prox, magnitudes
+from .shrinkage import COUPLINGS, coupled_prox, is_on_grid, magnitudes
 
 MOST_ITERATIONS, TOLERANCE = 300, 2e-3
 
@@ -34,20 +33,25 @@ class Imaging:
     multiplier: Array = 0.0
 
 
-@partial(jax.jit, static_argnames=("coupling", "iterations", "momentum"))
-def _focus(
-    imaging: Imaging,
-    regularizer: Any,
-    threshold: Array,
-    penalty_ratio: Array,
-    tolerance: Array,
-    coupling: str,
-    iterations: int,
-    momentum: bool,
-) -> tuple[Array, ...]:
-    shape = imaging.columns.shape[:3]
+@pytree
+class InnerLoop:
+    """The options of `focus_source`, and the `shape` of the lattice if the prox is to see it."""
+
+    threshold: Array
+    penalty_ratio: Array
+    tolerance: Array
+    coupling: str = static()
+    iterations: int = static()
+    momentum: bool = static()
+    shape: tuple[int, ...] | None = static(default=None)
+
+
+@jax.jit
+def focused(imaging: Imaging, regularizer: Any, loop: InnerLoop) -> tuple[Array, ...]:
+    """The fields of a `SourceImage` that follow its points."""
+    shape, coupling = imaging.columns.shape[:3], loop.coupling
     columns = imaging.columns.reshape(shape[0], -1, imaging.columns.shape[-1])
-    inverse = damped_inverse(columns.mT @ columns.conj(), penalty_ratio)
+    inverse = damped_inverse(columns.mT @ columns.conj(), loop.penalty_ratio)
 
     def assimilate(source: Array, data: Array) -> Array:
         return jax.vmap(assimilated_source)(columns, inverse, data, source)
@@ -59,27 +63,31 @@ def _focus(
 
     def iterate(previous: Array, ahead: Array, _: Array, count: Array, __: Array) -> Any:
         unshrunk = assimilate(ahead, imaging.data / scale) + imaging.multiplier / scale
-        source = coupled_prox(unshrunk, regularizer, threshold, coupling).astype(columns.dtype)
-        push = count / (count + 3) if momentum else 0
+        source = coupled_prox(unshrunk, regularizer, loop.threshold, coupling, loop.shape).astype(
+            columns.dtype
+        )
+        push = count / (count + 3) if loop.momentum else 0
         now, before = jax.lax.stop_gradient((source, ahead))
         change = jnp.linalg.norm(now - before) / jnp.maximum(jnp.linalg.norm(now), 1e-30)
         return source, source + push * (source - previous), unshrunk, count + 1, change
 
+    # Checkpointing keeps only each iteration's sources for a gradient.
+    @jax.checkpoint
     def unless_converged(carry: Any, _: None) -> Any:
-        return jax.lax.cond(carry[-1] > tolerance, iterate, lambda *held: held, *carry), None
+        return jax.lax.cond(carry[-1] > loop.tolerance, iterate, lambda *held: held, *carry), None
 
     start = zero, zero, zero, 0 * scale, jnp.inf + 0 * scale
-    (source, _, unshrunk, _, change), _ = jax.lax.scan(unless_converged, start, length=iterations)
+    (source, _, unshrunk, _, change), _ = jax.lax.scan(unless_converged, start, length=loop.iterations)
     images = magnitudes(source, coupling), magnitudes(unshrunk, coupling)
     return *(scale * part for part in (source, unshrunk, *images)), change
 
 
 def require_plain(regularizer: Any) -> None:
-    """Raise if a source regularizer has a `transform`, which nodes that are picked here and there lack."""
-    if hasattr(regularizer, "transform"):
+    """Raise if a source regularizer needs the lattice, which nodes that are picked here and there lack."""
+    if is_on_grid(regularizer):
         raise InputError(
-            f"{type(regularizer).__name__} has a transform, which only a model regularizer may; the source "
-            "is held on scattered nodes. Give a source regularizer whose prox acts on the values themselves."
+            f"{type(regularizer).__name__} has a transform or is on_grid, and here the source is held on "
+            "scattered nodes; use algorithm='admm' or admm.focus, or a prox that acts on each value alone."
         )
 
 
@@ -102,13 +110,10 @@ def focus_source(
     data, the columns and the regularizer's parameters.
     """
     one_of(coupling, COUPLINGS, "coupling")
+    regularizer = Berhu() if regularizer is None else regularizer
     require_plain(regularizer)
-    image = with_regularizer(
-        Berhu() if regularizer is None else regularizer,
-        lambda held: _focus(
-            imaging, held, threshold, penalty_ratio, tolerance, coupling, int(iterations), momentum
-        ),
-    )
+    loop = InnerLoop(threshold, penalty_ratio, tolerance, coupling, int(iterations), momentum)
+    image = with_regularizer(regularizer, lambda held: focused(imaging, held, loop))
     # Positions stay out of single precision, which cannot hold UTM coordinates.
     return SourceImage(imaging.nodes, imaging.points, *image)
 

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.acoustic.helmholtz import Helmholtz, HelmholtzSolver, Stencil
+from .._physics.acoustic.helmholtz import Helmholtz, HelmholtzSolver, trailing
 from .._physics.acoustic.points import Points
 from .._physics.acoustic.tabulate import TOLERANCE, point_fields
-from .._physics.acoustic.wave import default_solver, factor_entries, factorise, solve_factored
+from .._physics.acoustic.wave import factorise, solve_factored, solver_for
+from .._solvers.cg import transposed
 from .._solvers.storage import available_bytes
 from .._types.grid import Grid
 from .._types.pytree import Array, complex_type, is_traced
-from .system import Band, System, interpolated
+from .system import Band, System
 
 # The factors of A are kept for lines 10 and 11 if they take less than this share of the free memory.
 FACTOR_MEMORY = 0.2
@@ -23,7 +24,8 @@ FACTOR_MEMORY = 0.2
 class Green(NamedTuple):
     """G in a `model`.
 
-    table: what each receiver records of a unit source, as (frequency, *table_grid, receiver), unweighted.
+    table: what each receiver records of a unit source, unweighted, as (frequency, *table_grid, receiver).
+        The last axis repeats the receivers for each further term of the source.
     gram: G G^H, as (frequency, receiver, receiver), with the weights.
     factors: those of A for each band, or None where they are not kept.
     residual: the worst relative residual of the solves.
@@ -41,7 +43,7 @@ class Green(NamedTuple):
 
 
 def solver_of(system: System, band: Band) -> HelmholtzSolver:
-    return system.solver or default_solver(band.mesh)
+    return system.solver or solver_for(band.stencils)
 
 
 def is_current(green: Green | None, model: Array) -> bool:
@@ -52,8 +54,8 @@ def is_current(green: Green | None, model: Array) -> bool:
 
 
 @partial(jax.jit, static_argnames="solver")
-def _factorised(stencils: Stencil, squared_slowness: Array, solver: HelmholtzSolver) -> Any:
-    return jax.lax.map(lambda stencil: factorise(Helmholtz(stencil, squared_slowness), solver), stencils)
+def _factorised(stencils: Any, model: Array, solver: HelmholtzSolver) -> Any:
+    return jax.lax.map(lambda stencil: factorise(stencil.at(model), solver), stencils)
 
 
 def factors_in(system: System, model: Array, green: Green | None = None) -> tuple[Any, ...]:
@@ -63,25 +65,37 @@ def factors_in(system: System, model: Array, green: Green | None = None) -> tupl
     """
     if green is not None and green.factors is not None and is_current(green, model):
         return green.factors
-    solvers = [solver_of(system, band) for band in system.bands]
-    entries = sum(
-        len(band.stencils.omega) * factor_entries(band.mesh, solver)
-        for band, solver in zip(system.bands, solvers)
-    )
-    if is_traced(system, model) or entries * system.data.dtype.itemsize > FACTOR_MEMORY * available_bytes():
-        return (None,) * len(solvers)
-    return tuple(
-        _factorised(band.stencils, system.on_mesh(model, band.mesh), solver)
-        for band, solver in zip(system.bands, solvers)
-    )
+    inputs = [
+        (band.stencils, system.on_mesh(model, band.mesh), solver_of(system, band)) for band in system.bands
+    ]
+    if is_traced(inputs):
+        return (None,) * len(inputs)
+    parts = jax.tree.leaves([_factorised.eval_shape(*one) for one in inputs])
+    if sum(part.size * part.dtype.itemsize for part in parts) > FACTOR_MEMORY * available_bytes():
+        return (None,) * len(inputs)
+    return tuple(_factorised(*one) for one in inputs)
+
+
+def _receiver_fields(
+    operator: Any, solver: HelmholtzSolver, factors: Any, receivers: Points, response: Array
+) -> tuple[Array, Array]:
+    """The transposed solve for each receiver, and its relative residual. It has no derivatives."""
+    if isinstance(operator, Helmholtz):
+        return point_fields(operator.stencil, factors, response, operator.model, receivers, solver)
+    sources = -response * receivers.deltas()
+    fields = transposed(partial(solver.solve, factors), sources)
+    # One combination of the right-hand sides checks them all for the price of one.
+    mixture = np.exp(1j * np.arange(fields.shape[-1]) ** 2).astype(fields.dtype)
+    left = transposed(operator, fields @ mixture) - sources @ mixture
+    return fields, jnp.linalg.norm(left) / jnp.linalg.norm(sources @ mixture)
 
 
 @partial(jax.jit, static_argnames=("grid", "solver", "differentiable"))
 def _tabulated(
-    stencils: Stencil,
+    stencils: Any,
     factors: Any,
     receivers: Points,
-    squared_slowness: Array,
+    model: Array,
     response: Array,
     weights: Array,
     grid: Grid,
@@ -90,24 +104,23 @@ def _tabulated(
 ) -> tuple[Array, Array, Array]:
     """One band's table, G G^H and residuals."""
     mesh = stencils.mesh
-    # The product of two waves is summed exactly by every second node.
-    sparser = (slice(None, None, 2),) * mesh.ndim
 
     # Checkpointing refactors in the backward pass, so that memory holds one frequency's factors, not all.
     @jax.checkpoint
-    def one(frequency: tuple[Stencil, Any, Array, Array]) -> tuple[Array, Array, Array]:
+    def one(frequency: tuple[Any, Any, Array, Array]) -> tuple[Array, Array, Array]:
         stencil, kept, response, weights = frequency
-        operator = Helmholtz(stencil, squared_slowness)
-        factors, volume = factorise(operator, solver) if kept is None else kept, operator.volume()[..., None]
+        operator = stencil.at(model)
+        factors = factorise(operator, solver) if kept is None else kept
         if differentiable:
-            solution = solve_factored(operator, solver, factors, -response * receivers.deltas() / volume)
-            fields, residual = solution.value, solution.residual
+            found = solve_factored(operator, solver, factors, -response * receivers.deltas(), backward=True)
+            fields, residual = found.value, found.residual
         else:
-            fields, residual = point_fields(stencil, factors, response, squared_slowness, receivers, solver)
-        rows = (fields * mesh.interior()[..., None])[sparser].reshape(-1, len(weights))
-        rows = rows * (weights * receivers.cell)
-        gram = 2**mesh.ndim * rows.T @ jnp.conj(rows)
-        return interpolated(fields, mesh, grid), gram, residual
+            fields, residual = _receiver_fields(operator, solver, factors, receivers, response)
+        # On even nodes, the product of two acoustic waves is summed exactly by every second one.
+        stride = 2 if isinstance(operator, Helmholtz) else 1
+        rows = (fields * trailing(mesh.interior(), fields))[(slice(None, None, stride),) * mesh.ndim]
+        rows = rows.reshape(-1, len(weights)) * (weights * receivers.cell)
+        return stencil.felt_on(fields, grid), stride**mesh.ndim * rows.T @ jnp.conj(rows), residual
 
     return jax.lax.map(one, (stencils, factors, response, weights))
 
@@ -119,11 +132,14 @@ def _filled(table: Array, rows: Array, first: int) -> Array:
 
 
 def green_functions(system: System, model: Array) -> Green:
-    """G for a squared slowness on the model's grid."""
+    """G for values of m on the model's grid."""
+    frequencies, receivers = system.weights.shape
+    if system.table is not None:
+        return Green(model, system.table, np.zeros((frequencies, receivers, receivers), complex_type()))
     traced = is_traced(system.stencils, system.receivers, model)
     factors = factors_in(system, model)
-    response = jnp.broadcast_to(system.response, (len(system.data), 1))
-    table = jnp.zeros((len(response), *system.table_grid.shape, system.weights.shape[1]), complex_type())
+    response = jnp.broadcast_to(system.response, (frequencies, 1))
+    table = jnp.zeros((frequencies, *system.table_grid.shape, system.terms * receivers), complex_type())
     grams, residuals = [], []
     for band, own_factors in zip(system.bands, factors):
         rows, gram, residual = _tabulated(

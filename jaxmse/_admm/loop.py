@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from .._types.iterate import Iterate
 from .choices import Choices
 from .imaging import focus
 from .low_band import low_band
 from .model import fit_model
 from .multipliers import ascend
 from .picking import pick
-from .state import Iterate, start
+from .state import start
 from .stopping import is_within_noise, status_after
 from .system import System
 from .wavefields import fit_wavefields
@@ -37,6 +38,8 @@ def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate 
     It is None if those have nothing to correct.
     """
     low, converged = low_band(system), state.converged
+    if low is None:
+        return None
     # A model's errors scatter long waves less, so the wave equation is trusted more. If it were not, line 10
     # would fit the noise, and line 11 would build a slow layer around the receivers to make that easier.
     penalty = choices.wave_penalty_ratio * (low.wavelength / system.wavelength) ** 2
@@ -49,12 +52,11 @@ def _from_low_band(system: System, state: Iterate, choices: Choices) -> Iterate 
             above_noise += 1
         elif steps >= int(PATIENCE * above_noise):
             break
-    return None if model is state.model else replace(start(system), model=model, converged=converged)
+    return None if model is state.model else replace(start(system, choices), model=model, converged=converged)
 
 
 def _without_factors(state: Iterate) -> Iterate:
-    assert state.green is not None
-    return replace(state, green=state.green._replace(factors=None))
+    return replace(state, green=state.green and state.green._replace(factors=None))
 
 
 def _turn(system: System, state: Iterate, choices: Choices, misfits: Sequence[float]) -> Turn:
@@ -89,5 +91,7 @@ def iterate(system: System, choices: Choices = Choices()) -> Iterator[Iterate]: 
 
     These states are without their G, so that a list of them fits in memory.
     """
-    for turn in outer_loop(system, start(system), choices):
+    if choices.update_velocity:
+        system.require_operator("update_velocity")
+    for turn in outer_loop(system, start(system, choices), choices):
         yield replace(turn.located, green=None)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types.grid import Grid
-from .system import BAND_RATIO, System, with_margin
+from .building import BAND_RATIO
+from .system import System, with_margin
 
 # The lower frequencies are those under the first share of the highest, and at least the second share of all.
 LOW, FEWEST = BAND_RATIO**-2, 1 / 3
@@ -25,10 +26,12 @@ def _first_stencils(system: System, count: int) -> tuple[Any, ...]:
     )
 
 
-def low_band(system: System) -> System:
-    """The constraints at the lower frequencies, with a lattice that is as much coarser."""
-    omega = np.asarray(system.omega)
+def low_band(system: System) -> System | None:
+    """The constraints at the lower frequencies, with a lattice that is as much coarser, if any are lower."""
+    omega, shots = np.asarray(system.omega), system.shots
     count = int(max(np.sum(omega <= LOW * omega[-1]), np.ceil(FEWEST * len(omega)), 2))
+    if count >= len(omega):
+        return None
     stencils, ratio = _first_stencils(system, count), float(omega[-1] / omega[count - 1])
     stride, fine = int(ratio), system.lattice
     lattice = Grid(tuple((size - 1) // stride + 1 for size in fine.shape), stride * fine.spacing, fine.origin)
@@ -38,6 +41,11 @@ def low_band(system: System) -> System:
         receivers=tuple(band.receivers for band in system.bands[: len(stencils)]),
         weights=system.weights[:count],
         data=system.data[:count],
+        frequencies=system.frequencies[:count],
+        bandwidth=float(np.ptp(system.frequencies[:count])),
+        shots=shots
+        if shots is None or shots.signatures is None
+        else shots._replace(signatures=shots.signatures[:count]),
         lattice=lattice,
         table_grid=with_margin(lattice),
         wavelength=ratio * system.wavelength,

@@ -1,26 +1,21 @@
-"""Line 11: the regularized, bounded update of squared slowness."""
+"""Line 11: the regularized, bounded update of the model."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from .._physics.acoustic.helmholtz import Helmholtz, Stencil, trailing
 from .._regularizers.adapter import with_regularizer
 from .._regularizers.protocols import Penalty
-from .._solvers.cg import safe_divide, unit_scale
+from .._solvers.cg import safe_divide
 from .._solvers.primal_dual import minimise_regularized
 from .._solvers.protocols import Solution
-from .._types.pytree import Array
-from .assimilation import largest_eigenvalue
+from .._types.iterate import P_SLOWNESS, S_SLOWNESS, Iterate
+from .._types.pytree import Array, real_type
 from .choices import Choices
-from .state import Ascent, Iterate, membership
-from .step_length import searched_length
-from .system import Fields, System
-from .wavefields import slotted
-from .weights import model_weights
+from .quadratic import quadratic
+from .state import follows_wavefields
+from .step_length import searched_lengths
+from .system import System
 
 # A regularizer of weight one removes detail that is smaller than about this many shortest wavelengths.
 DETAIL = 0.1
@@ -28,59 +23,8 @@ DETAIL = 0.1
 LEAST_DAMPING = 1e-3
 # By default the velocity may go this factor beyond the starting model's range.
 LEEWAY = 1.2
-
-
-def model_terms(operator: Helmholtz, wavefield: Array, source: Array) -> tuple[Array, Array]:
-    """One frequency's share of the diagonal of H_k, and of g_k, on the mesh.
-
-    With `source` = Phi s - v / lambda, |A(m) u - source|^2 / 2 is m'Hm / 2 - g'm and a constant.
-    """
-    slope = operator.slope * wavefield
-    laplacian = operator(wavefield) - slope * trailing(operator.squared_slowness, wavefield)
-    return jnp.abs(slope) ** 2, (jnp.conj(slope) * (source - laplacian)).real
-
-
-@jax.jit
-def _quadratic(
-    system: System,
-    model: Array,
-    wavefields: Fields,
-    source: Fields,
-    multiplier: Fields,
-    gram: Array,
-    weights: Array,
-) -> tuple[Array, Array]:
-    wavefields, source, multiplier = map(system.by_band, (wavefields, source, multiplier))
-    size = unit_scale(jnp.stack([jnp.abs(part).max() for part in wavefields]))
-    penalties = largest_eigenvalue(gram)
-
-    def terms(squared_slowness: Array, frequency: tuple[Stencil, Array, Array, Array, Array]) -> Array:
-        stencil, wavefield, source, multiplier, weights = frequency
-        operator = Helmholtz(stencil, squared_slowness)
-        hessian, linear = model_terms(operator, wavefield / size, (source - multiplier) / size)
-        return jnp.stack([hessian, hessian * squared_slowness[..., None] - linear]) @ weights
-
-    hessian = gradient = jnp.zeros_like(model)
-    for band, *fields in zip(system.bands, wavefields, source, multiplier):
-        each = jax.lax.map(
-            partial(terms, system.on_mesh(model, band.mesh)), (band.stencils, *fields, weights[band.rows])
-        )
-        summed = jnp.tensordot(penalties[band.rows] / penalties.max(), each, 1)
-        hessian += system.on_grid(summed[0], band.mesh)
-        gradient += system.on_grid(summed[1], band.mesh)
-    hessian, gradient = hessian * system.start * system.start, gradient * system.start
-    return safe_divide(hessian, hessian.mean()), safe_divide(gradient, hessian.mean())
-
-
-def quadratic(system: System, state: Iterate) -> tuple[Array, Array]:
-    """The diagonal of H_k and the gradient H_k m - g_k, for m over the start's, and a mean H_k of one.
-
-    Both are sums over the frequencies and the windows. Each frequency's lambda is the largest eigenvalue of
-    its G G^H, so that it counts as its data do, times the weight of those.
-    """
-    fields = state.wavefields, state.source, state.wave_multiplier
-    weights = model_weights(system, slotted(membership(system, state)))
-    return _quadratic(system, state.model, *fields, state.gram, weights)
+# No solid's Vs squared is above this share of its Vp squared. The margin is for rounding.
+SOLID = 0.74
 
 
 def lit_size(change: Array, hessian: Array) -> Array:
@@ -116,33 +60,71 @@ def primal_dual(
     return with_regularizer(regularizer, solve)
 
 
+def _bounds(system: System, name: str, start: Array, choices: Choices) -> tuple[Array, Array]:
+    """The least and greatest value of an unknown."""
+    if system.limits and name in system.limits:
+        return system.limits[name]
+    if name == P_SLOWNESS:
+        slowest, fastest = system.velocity_range
+        slowest, fastest = choices.velocity_bounds or (slowest / LEEWAY, fastest * LEEWAY)
+        return fastest**-2, slowest**-2
+    if name == S_SLOWNESS:
+        return start.min() / LEEWAY**2, start.max() * LEEWAY**2
+    return -jnp.inf, jnp.inf
+
+
+def _regularized(
+    system: System, row: int, model: Array, step: Array, hessian: Array, choices: Choices
+) -> Solution:
+    """One unknown after a `step`, given in its unit, and the regularizer."""
+    start, unit = (system.by_unknown(values)[row] for values in (system.start, system.unit))
+    # The regularizer sees (m - centre) / scale, so that its weight has no units.
+    centre, scale = (start, unit) if choices.regularize_change else (0.0, unit.mean())
+    least, greatest = _bounds(system, system.unknowns[row], start, choices)
+    found = primal_dual(
+        (hessian + choices.model_damping + LEAST_DAMPING) * (scale / unit) ** 2,
+        (model + step * unit - centre) / scale,
+        choices.model_regularizer,
+        strength=DETAIL * system.wavelength / system.grid.spacing * lit_size(step, hessian),
+        bounds=((least - centre) / scale, (greatest - centre) / scale),
+    )
+    return found._replace(value=centre + scale * found.value)
+
+
 def fit_model(system: System, state: Iterate, choices: Choices = Choices()) -> Iterate:  # noqa: B008
-    """Line 11: minimise R + lambda (m'Hm / 2 - g'm) within the velocity's bounds, with u and s held.
+    """Line 11: minimise R + lambda (m'Hm / 2 - g'm) within the model's bounds, with u and s held.
 
     The quadratic's step is stretched by `step_length`, which is searched for by default. The paper's length
     is one. It has no `model_damping`, and regularizes the model itself, not its change from the start.
+    Several unknowns each have their own length, and are regularized one by one.
     """
+    system.require_operator("fit_model")
+    in_turn = follows_wavefields(state, "fit_model")
     hessian, gradient = quadratic(system, state)
-    curvature = hessian + choices.model_damping + LEAST_DAMPING
-    step, length = -gradient / curvature, choices.step_length
-    if length is None:
-        length = 1.0 if state.responses is None else searched_length(system, state, step * system.start)
-    # The unknown is (m - centre) / unit, so that the regularizer's weight has no units.
-    centre, unit = (system.start, system.start) if choices.regularize_change else (0.0, system.start.mean())
-    slowest, fastest = system.velocity_range
-    slowest, fastest = choices.velocity_bounds or (slowest / LEEWAY, fastest * LEEWAY)
-    found = primal_dual(
-        curvature * (unit / system.start) ** 2,
-        (state.model + length * step * system.start - centre) / unit,
-        choices.model_regularizer,
-        strength=DETAIL * system.wavelength / system.grid.spacing * lit_size(length * step, hessian),
-        bounds=((fastest**-2 - centre) / unit, (slowest**-2 - centre) / unit),
-    )
-    model = centre + unit * found.value
-    return replace(
-        state,
-        model=model,
-        step_length=length,
-        ascent=Ascent(state.model + (model - state.model) / length, 1 - choices.multiplier_damping),
-        converged=state.converged & found.converged,
+    step = -gradient / (hessian + choices.model_damping + LEAST_DAMPING)
+    if choices.step_length is None:
+        lengths = searched_lengths(system, state, step * system.unit)
+    else:
+        lengths = jnp.full(len(system.unknowns), choices.step_length, real_type())
+    models, steps, hessians = map(system.by_unknown, (state.model, step, hessian))
+    found = [
+        _regularized(system, row, models[row], length * steps[row], hessians[row], choices)
+        for row, length in enumerate(lengths)
+    ]
+    updated = {name: one.value for name, one in zip(system.unknowns, found)}
+    if {P_SLOWNESS, S_SLOWNESS} <= updated.keys():
+        updated[S_SLOWNESS] = jnp.maximum(updated[S_SLOWNESS], updated[P_SLOWNESS] / SOLID)
+    overshoots = [
+        (new - old) * (1 - 1 / length) for new, old, length in zip(updated.values(), models, lengths)
+    ]
+    return state.after(
+        11,
+        model=jnp.stack(list(updated.values())).reshape(state.model.shape),
+        hessian=hessian,
+        linear_term=hessian * state.model / system.unit - gradient,
+        gradient=gradient,
+        step_length=lengths.reshape(state.model.shape[: -system.grid.ndim]),
+        overshoot=jnp.stack(overshoots).reshape(state.model.shape),
+        kept=jnp.asarray(1 - choices.multiplier_damping, real_type()),
+        converged=state.converged & in_turn & jnp.stack([one.converged for one in found]).all(),
     )

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._types.iterate import Iterate
 from .choices import Choices
-from .state import Iterate, membership
+from .state import membership
 from .system import System
-from .wavefields import slotted
 from .weights import model_weights
 
 # A misfit is more than noise if it passes that of noise by so many standard deviations.
@@ -18,9 +18,9 @@ def is_within_noise(system: System, state: Iterate) -> bool:
     """Whether what the events leave, as line 11 weighs it, could be noise. A further step would fit that."""
     if system.noise is None:
         return False
-    members = membership(system, state)
-    weights = np.asarray(model_weights(system, slotted(members)), float)
-    heard = np.asarray(state.responses, complex) * np.asarray(state.signatures)[:, None] @ members
+    members, slots = np.asarray(membership(system, state)), state.slots
+    weights = np.asarray(model_weights(system, members), float)
+    heard = np.asarray(slots.responses, complex) * np.asarray(slots.signatures)[:, None] @ members
     left = np.sum(weights[:, None] * np.abs(np.asarray(system.by_window(system.data)) - heard) ** 2)
     noise = weights * np.asarray(system.by_window(system.noise), float) ** 2
     deviation = np.sqrt(np.sum(noise**2) / heard.shape[1])
@@ -36,8 +36,8 @@ def has_stalled(misfits: Sequence[float], tolerance: float) -> bool:
 def status_after(system: System, state: Iterate, misfits: Sequence[float], choices: Choices) -> str:
     """Why the loop stops at a state, or "running". `misfits` are those of all iterations so far."""
     if not choices.update_velocity:
-        return "picked the image's peaks"
-    if not len(state.positions):
+        return "picked the image's peaks" if system.shots is None else "fitted the shots"
+    if not state.count:
         return "found no event to update the velocity with"
     # What the lower frequencies have achieved says nothing of what a step at all of them would.
     stepped = misfits[1:] if choices.low_iterations else misfits

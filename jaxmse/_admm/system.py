@@ -3,31 +3,27 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.acoustic.bands import design_bands
-from .._physics.acoustic.helmholtz import HelmholtzSolver, Stencil, design_stencils
-from .._physics.acoustic.mesh import Mesh, averaging_matrices, to_mesh
-from .._physics.acoustic.points import SINC_NODES, Points, axis_weights, point_weights, receiver_response
-from .._physics.acoustic.setup import Setup
+from .._physics.acoustic.helmholtz import HelmholtzSolver
+from .._physics.acoustic.mesh import Mesh, along, averaged, averaging_matrices
+from .._physics.acoustic.points import SINC_NODES, Points
+from .._solvers.cg import unit_scale
+from .._types.errors import InputError
 from .._types.grid import Grid
-from .._types.pytree import Array, complex_type, pytree, real_type, static
+from .._types.iterate import P_SLOWNESS, SLOTS, Fields
+from .._types.pytree import Array, assign, pytree, real_type, static
 
 # Sources are sought on so many nodes to the shortest wavelength.
 NODES_PER_WAVELENGTH = 3.3
-# How far a frequency falls before it gets a coarser mesh. Every step is compiled once for each mesh, so
-# these bands are wider than a survey's.
-BAND_RATIO = 1.45
-
-# Values on the mesh, as (frequency, *mesh[, window]). With several meshes, a tuple of such arrays.
-Fields = Any
 
 
 class Band(NamedTuple):
     """The `rows` of the frequencies that share a mesh, with their stencils and the receivers on that mesh."""
 
-    stencils: Stencil
+    stencils: Any
     receivers: Points
     rows: slice
 
@@ -36,8 +32,24 @@ class Band(NamedTuple):
         return self.stencils.mesh
 
 
+class Shots(NamedTuple):
+    """Known sources, as a state has its events. `signatures` are None where they are to be fitted."""
+
+    positions: Array
+    tensors: Array
+    windows: Array
+    signatures: Array = None
+
+
 def _as_tuple(parts: Any) -> tuple[Any, ...]:
     return parts if isinstance(parts, tuple) else (parts,)
+
+
+def with_margin(lattice: Grid) -> Grid:
+    """A lattice with the further nodes that interpolation needs at its edges."""
+    margin = SINC_NODES - 1
+    origin = np.subtract(lattice.origin, margin * lattice.spacing)
+    return Grid(tuple(size + 2 * margin for size in lattice.shape), lattice.spacing, tuple(origin.tolist()))
 
 
 @pytree
@@ -47,13 +59,18 @@ class System:
     stencils: what A needs beside the model. Where bands of frequencies have meshes of their own, this, the
         `receivers` and every field of a state are tuples, from the lowest band up.
     receivers, weights: P samples a field at the first, and multiplies it by the second (frequency, receiver).
-    data: d, as (frequency, receiver). Where the record is cut, this and every field have a last axis of
-        windows, and `spans` has each window's first and last time in its record, in s.
-    start: the starting squared slowness, on the model's `grid`. `velocity_range` is its least and greatest.
+    data: d, as (frequency, receiver), at the `frequencies` in Hz. Where the record is cut, this and every
+        field have a last axis of windows, and `spans` has each window's first and last time in its record.
+    start: the starting m on the model's `grid`, with the names of its `unknowns`. `velocity_range` is the
+        least and greatest P velocity, and `limits` has any bounds of the other unknowns, by name.
     lattice: the nodes on which the source is sought. `wavelength` is the shortest among them.
-    table_grid: those nodes and a margin, on which G is tabulated.
-    response: for each frequency, the factor of `weights` that turns pressure into the recorded quantity.
+    table_grid: those nodes and a margin, on which G is tabulated. A source there has so many `terms`.
+    response: for each frequency, the factor of `weights` that turns the field into the recorded quantity.
     noise: the norm over the receivers that noise alone would give d, as (frequency[, window]), if known.
+    duration: the seconds over which origin times are sought, where the frequencies are not evenly spaced.
+    slot_count: the events that a state has room for.
+    shots: the sources, if they are known.
+    table: G, if a `Physics` gave it. There is then no A, and there are no fields.
     """
 
     stencils: Any
@@ -70,6 +87,23 @@ class System:
     response: Array = 1.0
     spans: Array = None
     noise: Array = None
+    frequencies: Array = None
+    duration: float | None = static(default=None)
+    bandwidth: float = static(default=None)
+    unknowns: tuple[str, ...] = static(default=(P_SLOWNESS,))
+    limits: Any = None
+    terms: int = static(default=1)
+    slot_count: int = static(default=SLOTS)
+    shots: Shots | None = None
+    table: Array = None
+
+    def __post_init__(self) -> None:
+        if self.frequencies is None:
+            omega = np.concatenate([band.stencils.omega for band in self.bands])
+            assign(self, frequencies=omega / (2 * np.pi))
+        if self.bandwidth is None:
+            assign(self, bandwidth=float(np.ptp(self.frequencies)))
+        assign(self, table_grid=self.table_grid or with_margin(self.lattice))
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -87,7 +121,12 @@ class System:
     @property
     def omega(self) -> Array:
         """The angular frequencies."""
-        return jnp.concatenate([band.stencils.omega for band in self.bands])
+        return (2 * np.pi * self.frequencies).astype(real_type())
+
+    @property
+    def period(self) -> float:
+        """The seconds over which origin times differ. Evenly spaced frequencies fold later ones back."""
+        return self.duration or (len(self.data) - 1) / self.bandwidth
 
     @property
     def is_cut(self) -> bool:
@@ -101,6 +140,32 @@ class System:
     def channel_weights(self) -> Array:
         """What turns a row of the table of G into one of P A^-1, as (frequency, receiver)."""
         return self.weights / self.response
+
+    @property
+    def unit(self) -> Array:
+        """What the model step measures m in: the start or, of an unknown that is not positive, its peak."""
+        units = [jnp.where((one > 0).all(), one, unit_scale(one)) for one in self.by_unknown(self.start)]
+        return jnp.stack(units).reshape(self.start.shape)
+
+    def require_operator(self, step: str) -> None:
+        """Raise if there is no A."""
+        if not self.bands:
+            raise InputError(
+                f"{step} needs a wave operator, and a Physics only says how a point is heard; give an "
+                "admm.Operator, or update the physics' velocity with the default search."
+            )
+
+    def operator(self, row: int, model: Array = None) -> Any:
+        """A(m) at one of the frequencies, for a model on the grid or for the start."""
+        self.require_operator("operator")
+        row = range(len(self.data))[row]
+        band = next(band for band in self.bands if row < band.rows.stop)
+        stencil = jax.tree.map(lambda values: jnp.asarray(values[row - band.rows.start]), band.stencils)
+        return stencil.at(self.on_mesh(self.start if model is None else model, band.mesh))
+
+    def by_unknown(self, values: Array) -> Array:
+        """Values like the model, with a first axis of unknowns even if there is one."""
+        return values.reshape(-1, *self.grid.shape)
 
     def by_window(self, values: Array) -> Array:
         """Values like the data, with a last axis of windows even if the record is whole."""
@@ -121,68 +186,12 @@ class System:
 
     def on_mesh(self, values: Array, mesh: Mesh | None = None) -> Array:
         """Values on the model's grid, averaged onto a mesh."""
-        return to_mesh(jnp.asarray(values), averaging_matrices(self.grid, mesh or self.mesh))
+        return averaged(jnp.asarray(values), self.grid, mesh or self.mesh)
 
     def on_grid(self, values: Array, mesh: Mesh | None = None) -> Array:
         """The transpose of `on_mesh`, without the absorbing layers."""
         mesh = mesh or self.mesh
-        matrices = tuple(matrix.T for matrix in averaging_matrices(self.grid, mesh))
-        return to_mesh(values * mesh.interior(), matrices)
-
-
-def interpolated(field: Array, mesh: Mesh, grid: Grid) -> Array:
-    """A wavefield on a mesh at the nodes of another grid. Further axes follow."""
-    matrices = tuple(
-        axis_weights(mesh.axis(axis), grid.axis(axis), mirror=mesh.mirrors[axis]).astype(real_type())
-        for axis in range(mesh.ndim)
-    )
-    return to_mesh(field, matrices)
-
-
-def with_margin(lattice: Grid) -> Grid:
-    """A lattice with the further nodes that interpolation needs at its edges."""
-    margin = SINC_NODES - 1
-    origin = np.subtract(lattice.origin, margin * lattice.spacing)
-    return Grid(tuple(size + 2 * margin for size in lattice.shape), lattice.spacing, tuple(origin.tolist()))
-
-
-def system_of(
-    setup: Setup,
-    data: Array,
-    weights: Array = 1.0,
-    *,
-    noise: Array = None,
-    spans: Array = None,
-    coarsen: bool = False,
-) -> System:
-    """The system of a set-up. `data` are its receivers' spectra times their `weights`.
-
-    With `coarsen`, lower frequencies get coarser meshes.
-    """
-    model, frequencies = setup.model, setup.frequencies
-    ratio = BAND_RATIO if coarsen else np.inf
-    bands = design_bands(model, frequencies, setup.points_per_wavelength, ratio=ratio)[::-1]
-    stencils = tuple(
-        design_stencils(band.mesh, np.sort(frequencies[band.members]), model.velocity_range, setup.quality)
-        for band in bands
-    )
-    vertical = setup.component == "vertical"
-    receivers = tuple(point_weights(band.mesh, setup.local_receivers, vertical=vertical) for band in bands)
-    response = receiver_response(2 * np.pi * frequencies, setup.component)[:, None]
-    lattice = setup.search_lattice(NODES_PER_WAVELENGTH)
-    return System(
-        stencils if coarsen else stencils[0],
-        receivers if coarsen else receivers[0],
-        np.broadcast_to(response * weights, np.shape(data)[:2]).astype(complex_type()),
-        data.astype(complex_type()),
-        (model.velocity**-2.0).astype(real_type()),
-        model.grid,
-        model.velocity_range,
-        lattice,
-        setup.wavelength,
-        setup.solver,
-        with_margin(lattice),
-        response.astype(complex_type()),
-        spans,
-        None if noise is None else noise.astype(real_type()),
-    )
+        values = values * mesh.interior()
+        for axis, matrix in enumerate(averaging_matrices(self.grid, mesh)):
+            values = along(matrix.T, values, values.ndim - mesh.ndim + axis)
+        return values

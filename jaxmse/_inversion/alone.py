@@ -1,5 +1,6 @@
 """Algorithm 1 alone, behind `step`. The score takes no part in it, and only describes the events it finds."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._admm.cutting import in_windows, whole
+from .._admm.building import system_of
+from .._admm.cutting import Windows, in_windows, whole
 from .._admm.green import Green, factors_in, green_functions
 from .._admm.loop import outer_loop
-from .._admm.picking import image_of
-from .._admm.state import Iterate, start
-from .._admm.system import NODES_PER_WAVELENGTH, System, system_of, with_margin
+from .._admm.oracle import image_of
+from .._admm.state import start
+from .._admm.system import NODES_PER_WAVELENGTH, System, with_margin
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit
 from .._physics.acoustic.gridded import GriddedGreen
@@ -25,6 +27,7 @@ from .._search.minima import same_minimum
 from .._solvers.storage import GB, available_bytes, release, spilled
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
+from .._types.iterate import Iterate
 from .._types.pytree import complex_type
 from .wavefields import multipliers_of
 
@@ -43,11 +46,9 @@ def can_run(shape: Any) -> bool:
     return isinstance(setup, Setup) and not setup.layered and setup.source == "monopole"
 
 
-def require_affordable(setup: Setup) -> None:
-    """Raise if the Green functions would not fit in memory."""
-    spacing = setup.model.velocity_range[0] / setup.band[1] / setup.points_per_wavelength
-    lattice, mesh = with_margin(setup.search_lattice(NODES_PER_WAVELENGTH)), design_mesh(setup.model, spacing)
-    needed = 8 * len(setup.receivers) * (TABLES * len(setup.frequencies) * lattice.size + FIELDS * mesh.size)
+def require_memory(table_entries: int, field_entries: int) -> None:
+    """Raise if a table of G, and the receivers' fields at one frequency, would not fit in memory."""
+    needed = 8 * (TABLES * table_entries + FIELDS * field_entries)
     if needed > available_bytes():
         raise InputError(
             f"Algorithm 1 alone needs about {needed / GB:.1f} GB here, and {available_bytes() / GB:.1f} GB "
@@ -55,9 +56,17 @@ def require_affordable(setup: Setup) -> None:
         )
 
 
+def require_affordable(setup: Setup, terms: int = 1) -> None:
+    """Raise if the Green functions would not fit in memory, for sources with so many `terms`."""
+    spacing = setup.model.velocity_range[0] / setup.band[1] / setup.points_per_wavelength
+    lattice, mesh = with_margin(setup.search_lattice(NODES_PER_WAVELENGTH)), design_mesh(setup.model, spacing)
+    columns = terms * len(setup.receivers)
+    require_memory(columns * len(setup.frequencies) * lattice.size, columns * mesh.size)
+
+
 def require_room_for_windows(system: System) -> None:
     """Raise if the windows' wavefields would not fit in memory together."""
-    nodes = sum(len(band.stencils.omega) * band.mesh.size for band in system.bands)
+    nodes = sum(len(band.stencils.omega) * math.prod(band.stencils.shape) for band in system.bands)
     needed = 8 * WAVEFIELDS * nodes * system.window_count
     if needed > available_bytes():
         raise InputError(
@@ -77,10 +86,8 @@ def posed(problem: "Problem") -> System:
     gains = np.exp(problem.calibration.gains) * np.where(problem.calibration.polarity < 0, -1, 1)
     system = system_of(
         survey.setup,
-        data,
+        Windows(data, noise, windows.spans),
         traces.tiling.delays(delays).T * gains * weights,
-        noise=noise,
-        spans=windows.spans,
         coarsen=True,
     )
     require_room_for_windows(system)
@@ -100,13 +107,13 @@ def _survey_of(kind: Any, setup: Setup, system: System, green: Green) -> Any:
 def prepared(kind: Any, setup: Setup) -> Any:
     """A survey of some `kind`, from the solves that Algorithm 1 repeats in each model, which compile once."""
     silence = np.zeros((len(setup.frequencies), len(setup.receivers)))
-    system = _on_lattices_of(system_of(setup, silence, coarsen=True), GriddedGreen(setup))
+    system = _on_lattices_of(system_of(setup, Windows(silence), coarsen=True), GriddedGreen(setup))
     return _survey_of(kind, setup, system, green_functions(system, system.start))
 
 
-def _begun(system: System, survey: Any) -> Iterate:
+def _begun(system: System, survey: Any, choices: Any) -> Iterate:
     """Lines 1-2, with the G that the survey has solved for."""
-    state, weights = start(system), np.asarray(system.channel_weights)
+    state, weights = start(system, choices), np.asarray(system.channel_weights)
     grams = np.array([survey.green.gram(index) for index in range(len(weights))])
     grams = grams * weights[:, :, None] * weights[:, None].conj()
     for band in system.bands:
@@ -125,14 +132,13 @@ def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     tiling, medium, spans = problem.traces.tiling, state.survey, problem.system.spans
     lags = np.arange(0, medium.period, tiling.interval / 4)
     peaks = lags[np.abs(tiling.delays(lags).conj() @ np.asarray(found.signatures)).argmax(axis=0)]
-    windows = np.zeros(len(peaks), int) if found.windows is None else found.windows
     spans = np.array([[0, problem.recording.duration]]) if spans is None else spans
     pulses = []
-    for position, peak, (begin, end) in zip(found.positions, peaks, spans[windows]):
+    for position, peak, (begin, end) in zip(found.positions, peaks, spans[found.windows]):
         periods = np.arange(np.floor((begin - medium.traveltime) / medium.period), end / medium.period)
         pulses.append(best([matched(catalogue, position, time) for time in peak + medium.period * periods]))
     listed: list[tuple[Fit, int]] = []
-    for pulse, window in sorted(zip(pulses, windows), key=lambda pair: -pair[0].gain):
+    for pulse, window in sorted(zip(pulses, found.windows), key=lambda pair: -pair[0].gain):
         # A cut through an event's arrivals leaves it in two windows.
         is_split = any(same_minimum(catalogue, pulse, other) for other, its in listed if its != window)
         if pulse.gain > 0 and not is_split:
@@ -141,7 +147,7 @@ def _described(problem: "Problem", state: "State", found: Iterate) -> Catalogue:
     return catalogue
 
 
-def _brightness(found: Iterate, size: int) -> np.ndarray:
+def brightness_of(found: Iterate, size: int) -> np.ndarray:
     """The brightest that any window's image is at each node of the lattice."""
     assert found.image is not None
     brightness = np.zeros(size)
@@ -154,7 +160,7 @@ def step_alone(problem: "Problem", state: "State") -> "State":
     system, settings, survey = problem.system, problem.settings, state.survey
     problem.progress(f"Algorithm 1: {len(state.fits)} events", state.iteration, settings.max_iterations)
     misfits = [] if state.iterate is None else [record.misfit for record in state.history]
-    begun = _begun(system, survey) if state.iterate is None else state.corrected
+    begun = _begun(system, survey, settings) if state.iterate is None else state.corrected
     found, status, corrected = next(outer_loop(system, begun, settings, misfits))
     if not np.isfinite(found.misfit):
         raise FloatingPointError("Algorithm 1 gave values that are not finite; test the regularizers.")
@@ -172,7 +178,7 @@ def step_alone(problem: "Problem", state: "State") -> "State":
         iterate=replace(found, green=None),
         corrected=corrected and replace(corrected, converged=True),
         image=image_of(system, found.image, int(np.atleast_2d(found.image.values).max(axis=1).argmax())),
-        brightness=_brightness(found, survey.image_grid.size),
+        brightness=brightness_of(found, survey.image_grid.size),
         multipliers=multipliers_of(found) if misfits else None,
         iteration=state.iteration + 1,
         history=(*state.history, record),

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._admm.state import Iterate
 from .._admm.system import System
 from .._calibration.cycles import Wanted
 from .._likelihood.arrivals import OnsetModel
@@ -29,6 +28,7 @@ from .._types.errors import InputError
 from .._types.events import Events
 from .._types.findings import Record
 from .._types.image import SourceImage
+from .._types.iterate import Iterate
 from .._types.model import VelocityModel, stored
 from .._types.progress import Progress, silent
 from .._types.pytree import Array, concrete, is_traced, pytree, static

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._admm.state import Iterate
 from .._calibration.clocks import clock_errors
 from .._likelihood.arrivals import Located, OnsetModel
 from .._likelihood.catalogue import Catalogue
@@ -18,6 +17,7 @@ from .._search.distant import PlaneWave
 from .._signal.tiling import ramp
 from .._types.events import COHERENT, TERMS, Events, term_factors
 from .._types.findings import Outcome
+from .._types.iterate import Iterate
 from .problem import Problem, State
 from .timing import onsets_of
 from .uncertainty import Spread, spread_by_onsets, spread_of

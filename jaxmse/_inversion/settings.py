@@ -13,6 +13,7 @@ from .._regularizers.adapter import checked_regularizer
 from .._regularizers.protocols import require_weights
 from .._types.errors import InputError, checked_range, one_of, positive
 from .._types.model import VelocityModel
+from .._types.pytree import is_traced
 
 ALGORITHMS = ("search", "admm")
 
@@ -20,6 +21,8 @@ ALGORITHMS = ("search", "admm")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings(Choices):
     """The choices of the inversion, which `Problem` and `locate` take as keywords.
+
+    It is a pytree of the numbers that `jaxmse.admm` computes with, so those may be traced.
 
     algorithm: "search", or "admm" for the paper's Algorithm 1 alone.
     cut: with "admm", whether the record is cut at its quiet moments into windows that share one model. If
@@ -87,7 +90,7 @@ class Settings(Choices):
     def __post_init__(self) -> None:
         one_of(self.coupling, COUPLINGS, "coupling")
         one_of(self.algorithm, ALGORITHMS, "algorithm")
-        require_plain(checked_regularizer(self.source_regularizer))
+        checked_regularizer(self.source_regularizer)
         checked_regularizer(self.model_regularizer)
         require_weights(
             min_coherence=self.min_coherence,
@@ -111,7 +114,7 @@ class Settings(Choices):
             "max_iterations",
             "correlation_length",
         ):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and not is_traced(getattr(self, name)):
                 positive(getattr(self, name), name)
         for name in "inner_iterations", "active_nodes", "max_searches", "max_iterations", "low_iterations":
             if (getattr(self, name) or 0) % 1:
@@ -119,12 +122,12 @@ class Settings(Choices):
         for name in "peak_finder", "preconditioner":
             if not callable(getattr(self, name)):
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a function.")
-        if self.multiplier_damping > 1:
+        if not is_traced(self.multiplier_damping) and self.multiplier_damping > 1:
             raise InputError(f"multiplier_damping is {self.multiplier_damping}; give a share, from 0 to 1.")
-        if self.velocity_bounds is not None:
+        if self.velocity_bounds is not None and not is_traced(self.velocity_bounds):
             checked_range(self.velocity_bounds, "velocity_bounds", "m/s")
         for name in "velocity_uncertainty", "min_coherence", "least_signature":
-            if getattr(self, name) >= 1:
+            if not is_traced(getattr(self, name)) and getattr(self, name) >= 1:
                 raise InputError(f"{name} is {getattr(self, name)}; give a fraction, such as 0.05 for 5%.")
 
     @property
@@ -202,9 +205,11 @@ def completed(keywords: dict[str, Any], admm_can_run: bool) -> dict[str, Any]:
         return {"algorithm": "admm", "update_velocity": True} | keywords
     if keywords.get("algorithm") == "admm" and not admm_can_run:
         raise InputError(
-            "Algorithm 1 alone needs acoustic monopoles on a grid; use one component, source='monopole' and "
-            "layered=False, or leave the algorithm out."
+            "Algorithm 1 alone needs acoustic monopoles on a grid here; use one component, source='monopole' "
+            "and layered=False. For P-SV waves in 2-D, an operator or a physics, call locate or admm.pose."
         )
+    if keywords.get("algorithm") != "admm":
+        require_plain(keywords.get("source_regularizer"))
     if keywords.get("algorithm") == "admm" and keywords.get("solve_station_terms"):
         raise InputError("Algorithm 1 alone solves for no station terms; leave either option out.")
     return keywords

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._admm.focus import Imaging
-from .._admm.model import fit_model, quadratic
+from .._admm.model import fit_model
 from .._admm.multipliers import ascend
+from .._admm.quadratic import quadratic
 from .._calibration.cycles import calibrate, refitted
 from .._calibration.tomography import joint_steps
 from .._physics.acoustic.survey import AcousticMedium

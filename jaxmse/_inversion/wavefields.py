@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._admm import imaging
+from .._admm.building import system_of
 from .._admm.choices import Choices
-from .._admm.model import lit_size, quadratic
-from .._admm.state import Iterate, start
-from .._admm.system import System, system_of
+from .._admm.cutting import Windows
+from .._admm.model import lit_size
+from .._admm.quadratic import quadratic
+from .._admm.state import start
+from .._admm.system import System
 from .._admm.wavefields import fit_wavefields
 from .._likelihood.catalogue import Catalogue
 from .._physics.acoustic.bands import Band
 from .._physics.acoustic.gridded import GriddedGreen
 from .._physics.acoustic.helmholtz import Stencil
 from .._types.errors import ConvergenceWarning, InputError
+from .._types.iterate import Iterate
 from .._types.model import VelocityModel
 from .._types.pytree import Array, complex_type, real_type
 
@@ -87,7 +91,7 @@ def wavefields_of(
             "layered=False."
         )
     weights = forward.gains / forward.traces.weights.max()
-    system = system_of(first.setup, catalogue.spectra(), weights)
+    system = system_of(first.setup, Windows(catalogue.spectra()), weights)
     grams = np.array([green.gram(index) for index in range(len(system.data))]) * np.outer(weights, weights)
     iterate = replace(
         start(system),
@@ -114,5 +118,5 @@ def relaxation_of(fields: Wavefields, before: VelocityModel, after: VelocityMode
 def multiplier_on_lattice(multipliers: Multipliers, survey: Any) -> np.ndarray:
     """v / lambda at the nodes of a survey's search, as the spectra (frequency, node) of monopoles."""
     search = survey.green.search
-    system = replace(system_of(survey.setup, multipliers.data), lattice=search)
+    system = replace(system_of(survey.setup, Windows(multipliers.data)), lattice=search)
     return np.asarray(imaging.multiplier_on_lattice(system, multipliers.wave[0])[..., 0])

@@ -65,13 +65,13 @@ def spectra(traces: Array, dt: float, frequencies: np.ndarray, cuts: list[int], 
     return parts[0].__array_namespace__().stack(parts, axis=-1)
 
 
-def noise_density(traces: Array, dt: float, frequencies: np.ndarray) -> Array:
+def noise_density(traces: Array, dt: float, frequencies: np.ndarray, stretch: float) -> Array:
     """What a second of noise adds to each frequency's squared spectrum, summed over the channels.
 
-    It is measured in the quieter stretches of the record.
+    It is measured in the quieter parts of the record, each `stretch` seconds long.
     """
     xp = traces.__array_namespace__()
-    size = min(max(round(0.5 / (frequencies[1] - frequencies[0]) / dt), 4), traces.shape[1])
+    size = min(max(round(stretch / dt), 4), traces.shape[1])
     frames = traces[:, : traces.shape[1] // size * size].reshape(len(traces), -1, size)
     frames = frames - frames.mean(axis=2, keepdims=True)
     taper = np.hanning(size + 2)[1:-1]

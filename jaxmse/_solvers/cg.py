@@ -25,6 +25,11 @@ def unit_scale(values: Array) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
+def transposed(linear: Linear, values: Array) -> Array:
+    """The transpose of a linear function that keeps its argument's shape, applied to some values."""
+    return jax.vjp(linear, jnp.zeros_like(values))[1](values)[0]
+
+
 def default_tolerance(values: Array) -> float:
     """A relative residual that the precision of `values` can reach: 2e-4 in single, 1e-11 in double."""
     return 2e-4 if jnp.finfo(values.dtype).bits == 32 else 1e-11
@@ -34,13 +39,13 @@ def implicit_solve(
     matvec: Linear,
     rhs: Array,
     solve: Callable[[Array], Any],
-    transposed: Callable[[Array], Any],
+    solve_transposed: Callable[[Array], Any],
     tolerance: Any,
 ) -> Solution:
     """Differentiate a solve through its equation, so that no iterate is stored.
 
-    `solve` and `transposed` return the solution, its relative residual and the iteration count. A derivative
-    has no status to report a failure in, so a solve for one that falls far short gives NaN.
+    Both solves return the solution, its relative residual and the iteration count. A derivative has no
+    status to report a failure in, so a solve for one that falls far short gives NaN.
     """
 
     def with_status(method: Callable[[Array], Any], checked: bool) -> Callable[[Any, Array], Any]:
@@ -57,7 +62,7 @@ def implicit_solve(
     # JAX solves a tangent with the function that gave the value. Under a custom root it gets one of its own.
     def tangent_solve(linear: Linear, target: Array) -> Array:
         return jax.lax.custom_linear_solve(
-            linear, target, with_status(solve, True), with_status(transposed, True), has_aux=True
+            linear, target, with_status(solve, True), with_status(solve_transposed, True), has_aux=True
         )[0]
 
     value, status = jax.lax.custom_root(
@@ -122,8 +127,8 @@ def iterated(
         residual = target - matvec(value) if recheck else residual
         return value, safe_divide(jnp.linalg.norm(residual), size), count
 
-    def transposed(target: Array) -> Any:
+    def solve_transposed(target: Array) -> Any:
         value, *status = solve(jnp.conj(target))
         return jnp.conj(value), *status
 
-    return implicit_solve(matvec, rhs, solve, transposed, tolerance)
+    return implicit_solve(matvec, rhs, solve, solve_transposed, tolerance)

@@ -19,6 +19,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def cached() -> Any:
+    """Mark a field as work that is kept, and that can be done again: JAX leaves it behind as None."""
+    return dataclasses.field(default=None, repr=False, metadata={"cached": True})
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it with JAX.
@@ -28,10 +33,11 @@ def pytree(cls: type[T]) -> type[T]:
     """
     built: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fixed = [field.name for field in dataclasses.fields(built) if field.metadata.get("static")]
-    traced = [field.name for field in dataclasses.fields(built) if field.name not in fixed]
+    traced = [field.name for field in dataclasses.fields(built) if not field.metadata]
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
+        stored = vars(node)
+        return [stored[name] for name in traced], tuple(stored[name] for name in fixed)
 
     def unflatten(structure: tuple[Any, ...], leaves: Any) -> Any:
         node = object.__new__(built)

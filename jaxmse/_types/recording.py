@@ -99,8 +99,9 @@ class Recording:
     For elastic waves, `component` is "all" for particle velocity, or "strain_rate" or "strain" for a fibre
     with a `gauge_length` in m. Each trace is then one channel, with its station's name and place, and a unit
     vector in `directions`: x east, y north, z down. Traces shaped (station, 3, sample) are taken for east,
-    north and up. `oriented` is false for a horizontal whose azimuth is only nominal. `calibrated` says that
-    the traces are in SI units, so that moments can be measured.
+    north and up. In 2-D, directions are (x, z), and traces (station, 2, sample) are along x and up.
+    `oriented` is false for a horizontal whose azimuth is only nominal. `calibrated` says that the traces are
+    in SI units, so that moments can be measured.
 
     `nyquists` gives each trace's Nyquist frequency as it was recorded, where some were resampled upward.
 
@@ -136,13 +137,13 @@ class Recording:
         if not (is_traced(traces) or isinstance(traces, Unread)):
             traces = np.asarray(np.ma.filled(traces, 0))
         receivers = self.receivers if is_traced(self.receivers) else np.asarray(self.receivers, dtype=float)
-        if self.component == "all" and traces.ndim == 3 and traces.shape[:2] == (len(receivers), 3):
-            each = np.repeat(self.names or np.arange(1, len(traces) + 1), 3)
-            heights = None if self.heights is None else np.repeat(self.heights, 3)
-            assign(
-                self, names=tuple(each), heights=heights, directions=np.tile(EAST_NORTH_UP, (len(traces), 1))
-            )
-            traces, receivers = traces.reshape(len(each), -1), receivers.repeat(3, axis=0)
+        if self.component == "all" and traces.ndim == 3 and traces.shape[:2] == receivers.shape:
+            axes = receivers.shape[1]
+            each = np.repeat(self.names or np.arange(1, len(traces) + 1), axes)
+            heights = None if self.heights is None else np.repeat(self.heights, axes)
+            directions = np.tile(EAST_NORTH_UP[-axes:, -axes:], (len(traces), 1))
+            assign(self, names=tuple(each), heights=heights, directions=directions)
+            traces, receivers = traces.reshape(len(each), -1), receivers.repeat(axes, axis=0)
         if traces.dtype.kind not in "fiu" or traces.ndim != 2 or traces.shape[0] < 1 or traces.shape[1] < 2:
             raise InputError(
                 f"traces are empty or unusable (shape {traces.shape}, type {traces.dtype}); give real "
@@ -181,10 +182,11 @@ class Recording:
 
     def _check_channels(self) -> None:
         count = len(self.receivers)
-        if self.receivers.shape[1] != 3 or np.shape(self.directions) != (count, 3):
+        axes = self.receivers.shape[1] if self.component == "all" else 3
+        if self.receivers.shape[1] != axes or np.shape(self.directions) != (count, axes):
             raise InputError(
                 f"{self.component!r} needs receivers as (x, y, z) and a direction for each trace; give "
-                "directions=, or traces as (station, 3, sample)."
+                "directions=, or traces as (station, 3, sample). In 2-D, motion is (station, 2, sample)."
             )
         lengths = np.linalg.norm(self.directions, axis=1, keepdims=True)
         oriented = tuple(map(bool, self.oriented)) or (True,) * count
@@ -200,9 +202,9 @@ class Recording:
             return self
         if self.component != "all" or component != "vertical":
             return dataclasses.replace(self, component=component)
-        rows = np.flatnonzero(np.abs(self.directions[:, 2]) > 0.98)
+        rows = np.flatnonzero(np.abs(self.directions[:, -1]) > 0.98)
         traces, names = (
-            np.asarray(self.traces)[rows] * -np.sign(self.directions[rows, 2:]),
+            np.asarray(self.traces)[rows] * -np.sign(self.directions[rows, -1:]),
             tuple(self.names[row] for row in rows),
         )
         fields: dict[str, Any] = {

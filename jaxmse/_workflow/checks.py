@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._admm.model import model_terms
+from .._admm.quadratic import autodiff_terms, model_terms
 from .._physics.acoustic.helmholtz import Helmholtz
 from .._regularizers.adapter import checked_regularizer
 from .._types.errors import InputError
@@ -193,7 +193,7 @@ def check_prox(
 
 
 def check_model_terms(
-    operator: Helmholtz,
+    operator: Any,
     wavefield: Array,
     source: Array,
     *,
@@ -201,18 +201,17 @@ def check_model_terms(
     tolerance: float | None = None,
     seed: int = 0,
 ) -> Check:
-    """Compare analytic H_k and g_k with `jax.jvp` and `jax.vjp` of m -> A(m) u, absorbing layers included."""
+    """Compare formulas for H_k and g_k with autodiff's products of m -> A(m) u, absorbing layers included.
 
-    def apply(squared_slowness: Array) -> Array:
-        return operator.with_squared_slowness(squared_slowness)(wavefield)
-
-    squared_slowness = jnp.asarray(operator.squared_slowness)
-    probe = _random(squared_slowness, np.random.default_rng(seed))
-    _, pull_back = jax.vjp(apply, squared_slowness)
-    product = pull_back(jnp.conj(jax.jvp(apply, (squared_slowness,), (probe,))[1]))[0]
-    linear = pull_back(jnp.conj(source - apply(0 * squared_slowness)))[0]
+    `terms(operator, wavefield, source)` gives both on the mesh: H as its diagonal, or as a function that
+    multiplies by it. By default they are the acoustic formulas. The operator is one from `helmholtz`,
+    `admm.Operator.at` or `admm.System.operator`.
+    """
+    if terms is model_terms and not isinstance(operator, Helmholtz):
+        raise InputError("this operator's own terms come from autodiff; give formulas to compare, as terms=.")
+    probe = _random(operator.model, np.random.default_rng(seed))
+    multiply, linear = autodiff_terms(operator, jnp.asarray(wavefield), source)
     hessian, analytic = terms(operator, wavefield, source)
-    errors = [
-        jnp.abs(a - b).max() / jnp.abs(b).max() for a, b in ((hessian * probe, product), (analytic, linear))
-    ]
-    return Check("H and g against autodiff", float(np.max(errors)), _tolerance(product, tolerance))
+    pairs = (hessian(probe) if callable(hessian) else hessian * probe, multiply(probe)), (analytic, linear)
+    errors = [jnp.abs(given - right).max() / jnp.abs(right).max() for given, right in pairs]
+    return Check("H and g against autodiff", float(np.max(errors)), _tolerance(linear, tolerance))

@@ -84,7 +84,7 @@ def simulate(
     seed: int = 0,
     points_per_wavelength: float = 6.0,
     solver: HelmholtzSolver | None = None,
-    quality: float | None = None,
+    quality: Array = None,
     corner_frequency: Array = None,
     directions: Array = None,
     gauge_length: float | None = None,
@@ -94,7 +94,7 @@ def simulate(
     Give either `peak_frequency`, one or one for each event, for Ricker wavelets, or `signatures` as (event,
     sample), whose middle sample falls at the event's time. Frequencies above `max_frequency`, by default
     where the signatures fall to 1%, are left out. `snr_db` adds Gaussian noise in `noise_band`.
-    `quality` is a constant Q.
+    `quality` is Q: a number, or an array on the model's grid.
 
     A `VelocityProfile` with Vs gives the complete elastic response instead, as ground velocity in m/s: east,
     north and up at each receiver. Events then have `tensors`, scalar moments in N m as `amplitudes`, and a
@@ -118,10 +118,7 @@ def simulate(
         array = _array(receivers, dt, directions, gauge_length, component)
         recording = _elastic(model, array, receivers, events, samples, corner_frequency, top)
     else:
-        component, quality = (
-            component or "pressure",
-            None if quality is None else positive(quality, "quality"),
-        )
+        component = component or "pressure"
         places = known(receivers)
         check_receivers(model, receivers if places is None else places, component)
         traces, top = _acoustic(
@@ -220,7 +217,7 @@ def _acoustic(
     component: str,
     points_per_wavelength: float,
     solver: HelmholtzSolver | None,
-    quality: float | None,
+    quality: Array,
 ) -> tuple[Array, float]:
     """The traces, and their top frequency."""
     model.require_inside(events.positions, "event")

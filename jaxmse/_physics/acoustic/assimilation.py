@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._solvers.cg import default_tolerance, iterated, safe_divide, unit_scale
+from ..._solvers.dense import inverse, largest_eigenvalue, pseudo_inverse
 from ..._types.pytree import Array
-from .helmholtz import Helmholtz, HelmholtzSolver
+from .helmholtz import Helmholtz, HelmholtzSolver, trailing
 from .points import Points
-from .wave import default_solver, factorise, solve_factored
+from .wave import factorise, solve_factored, solver_for
 
 # From an estimate of G G^H and the penalty eta, a function that roughly applies (G G^H + eta I)^-1.
 Preconditioner = Callable[[Array, Array], Callable[[Array], Array]]
@@ -20,7 +21,7 @@ Preconditioner = Callable[[Array, Array], Callable[[Array], Array]]
 
 def gram_preconditioner(gram: Array, penalty: Array) -> Callable[[Array], Array]:
     """The default preconditioner: the dense inverse, which is only as large as the number of receivers."""
-    return partial(jnp.matmul, jnp.linalg.inv(gram + penalty * jnp.eye(len(gram))))
+    return partial(jnp.matmul, inverse(gram + penalty * jnp.eye(len(gram))))
 
 
 class Assimilation(NamedTuple):
@@ -75,7 +76,7 @@ def assimilate(
     CG runs in data space, on G G^H + penalty I with G = P A^-1, two Helmholtz solves an iteration. `gram`
     estimates G G^H for the preconditioner; without it, one solve for each receiver gives it exactly.
     """
-    events = jnp.zeros((*operator.mesh.shape, 0)) if events is None else events
+    events = jnp.zeros((*operator.shape, 0)) if events is None else events
     found, _ = assimilate_windows(
         operator,
         receivers,
@@ -101,9 +102,26 @@ def heard_as(columns: Array, membership: Array, resolved: float) -> Heard:
     A combination of events that is heard under the share `resolved` of the loudest is left out.
     """
     scale = jax.lax.stop_gradient(unit_scale(columns)) if columns.size else 1.0
-    # One at a time, for the reason that `inverses` gives.
-    fitting = jax.lax.map(lambda own: jnp.linalg.pinv(columns * own / scale, rtol=resolved), membership.T)
+    fitting = jax.lax.map(lambda own: pseudo_inverse(columns * own / scale, resolved), membership.T)
     return Heard(columns, fitting / scale)
+
+
+def _radiated(solve: Callable[..., Any], volume: Array, region: Array, sources: Array) -> tuple[Array, Array]:
+    """A^-1 G^H y for the `sources` P' conj(y), and whether both solves converged."""
+    if volume is None:
+        backward = solve(sources, backward=True)
+        forward = solve(region * jnp.conj(backward.value))
+        return forward.value, backward.converged & forward.converged
+
+    # A symmetric operator needs one kind of solve. As a loop, it compiles once.
+    def backward_then_forward(source: Array, is_backward: Array) -> tuple[Array, Array]:
+        found = solve(source)
+        reversed_in_time = region * jnp.conj(volume[..., None] * found.value)
+        return jnp.where(is_backward, reversed_in_time, found.value), found.converged
+
+    first = sources / volume[..., None]
+    field, converged = jax.lax.scan(backward_then_forward, first, np.array([True, False]))
+    return field, converged.all()
 
 
 def assimilate_windows(
@@ -131,46 +149,32 @@ def assimilate_windows(
     `membership` (event, window) is one where an event is in a window. Combinations of events that are not
     `resolved` keep the `signatures` that they are given.
     """
-    solver = solver or default_solver(operator.mesh)
-    factors, volume = (
-        factorise(operator, solver) if factors is None else factors,
-        operator.volume()[..., None],
-    )
-    weights = jnp.broadcast_to(weights, len(data)).astype(volume.dtype)[:, None]
-    region, windows = jnp.broadcast_to(region, operator.mesh.shape)[..., None], data.shape[1]
-
-    def solve(field: Array) -> Array:
-        return solve_factored(operator, solver, factors, field).value
+    solver = solver or solver_for(operator)
+    factors = factorise(operator, solver) if factors is None else factors
+    windows, dtype = data.shape[1], jnp.result_type(operator.omega, 1j)
+    weights = jnp.broadcast_to(weights, len(data)).astype(dtype)[:, None]
+    known = jnp.zeros((*operator.shape, windows), dtype) if source is None else source.astype(dtype)
+    region = trailing(jnp.broadcast_to(region, operator.mesh.shape), known)
+    solve = partial(solve_factored, operator, solver, factors)
 
     def sample(field: Array) -> Array:
         return weights * receivers.sample(field)
 
     def radiated(values: Array) -> tuple[Array, Array]:
-        """A^-1 G^H values, and whether both solves converged. As a loop, they compile once."""
-
-        def backward_then_forward(source: Array, is_backward: Array) -> tuple[Array, Array]:
-            found = solve_factored(operator, solver, factors, source)
-            return jnp.where(
-                is_backward, region * jnp.conj(volume * found.value), found.value
-            ), found.converged
-
-        first = receivers.spread(weights * jnp.conj(values)) / volume
-        field, converged = jax.lax.scan(backward_then_forward, first, np.array([True, False]))
-        return field, converged.all()
+        return _radiated(solve, operator.volume(), region, receivers.spread(weights * jnp.conj(values)))
 
     if gram is None:
-        fields = solve(receivers.deltas() * receivers.cell * weights[:, 0] / volume) * volume
-        gram = jnp.tensordot(fields * region, fields.conj(), [list(range(operator.mesh.ndim))] * 2)
+        fields = solve(receivers.deltas() * receivers.cell * weights[:, 0], backward=True).value
+        gram = jnp.tensordot(fields * region, fields.conj(), [list(range(fields.ndim - 1))] * 2)
     gram = jax.lax.stop_gradient(gram)
-    size = jnp.linalg.eigvalsh(gram)[-1]
+    size = largest_eigenvalue(gram)
     penalty = 0.01 * size if penalty is None else penalty
 
     def normal(values: Array) -> Array:
         return (sample(radiated(values)[0]) + penalty * values) / size
 
     precondition = jax.vmap(preconditioner(gram / size, jax.lax.stop_gradient(penalty) / size), 1, 1)
-    known = jnp.zeros((*operator.mesh.shape, windows), volume.dtype) if source is None else source
-    direct = solve(jnp.concatenate([known.astype(volume.dtype), events], axis=-1))
+    direct = solve(jnp.concatenate([known, events], axis=-1)).value
     recorded, guess = sample(direct), 0 if signatures is None else signatures
     heard = heard_as(recorded[:, windows:], membership, resolved)
     misfit = data - recorded[:, :windows] - (heard.columns * guess) @ membership

@@ -11,21 +11,9 @@ from ..._types.model import VelocityModel
 from ..._types.pytree import Array
 from .bands import design_bands
 from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
-from .mesh import Mesh
-from .points import Points, point_weights, receiver_response, term_orders
+from .points import Points, event_fields, point_weights, receiver_response
 from .setup import Setup
 from .wave import solve_helmholtz
-
-
-def event_fields(mesh: Mesh, positions: Array, coefficients: Array) -> Array:
-    """The paper's Phi: the right-hand side of each event for a unit spectrum, along a last axis.
-
-    `coefficients` are (event, term); one term is a monopole.
-    """
-    return -sum(
-        point_weights(mesh, positions, orders=orders).deltas() * factor * coefficients[:, term]
-        for term, (orders, factor) in enumerate(term_orders(mesh.ndim, coefficients.shape[1] > 1))
-    )
 
 
 @partial(jax.jit, static_argnames="solver")
@@ -48,14 +36,14 @@ def array_response(
     component: str,
     points_per_wavelength: float,
     solver: HelmholtzSolver | None,
-    quality: float | None = None,
+    quality: Array = None,
 ) -> tuple[Array, Array]:
     """G Phi as (frequency, receiver, event), and the worst residual. Points count from the first node."""
     parts, order = [], []
     for mesh, members in design_bands(model, frequencies, points_per_wavelength):
         parts.append(
             _band(
-                design_stencils(mesh, frequencies[members], model.velocity_range, quality),
+                design_stencils(model, mesh, frequencies[members], quality),
                 mesh_slowness(model, mesh),
                 point_weights(mesh, receivers, vertical=component == "vertical"),
                 event_fields(mesh, positions, coefficients),
@@ -72,7 +60,7 @@ def node_responses(setup: Setup, model: VelocityModel, points: np.ndarray) -> Ar
     """G at many points, as (frequency, point, term, receiver), from one solve for each receiver."""
     parts, order, vertical = [], [], setup.component == "vertical"
     for mesh, members in design_bands(model, setup.frequencies, setup.points_per_wavelength):
-        stencils = design_stencils(mesh, setup.frequencies[members], model.velocity_range, setup.quality)
+        stencils = design_stencils(model, mesh, setup.frequencies[members], setup.quality)
         sources = -point_weights(mesh, setup.local_receivers, vertical=vertical).deltas()
         terms = [point_weights(mesh, points, orders=orders) for orders, _ in setup.terms]
         sampled = jax.tree.map(lambda *weights: np.concatenate(weights), *terms)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._types.errors import InputError, positive
+from ..._types.grid import Grid
 from ..._types.model import VelocityModel
-from ..._types.pytree import Array, complex_type, pytree, real_type, static
+from ..._types.pytree import Array, complex_type, is_traced, pytree, real_type, static
 from .absorbing import second_difference
 from .dispersion import optimal_weights
-from .mesh import Mesh, averaging_matrices, design_mesh, to_mesh
-from .points import Points, point_weights
+from .mesh import Mesh, averaged, design_mesh, to_mesh
+from .points import Points, axis_weights, event_fields, point_weights
 
 FEWEST_POINTS_PER_WAVELENGTH = 4.0
 REFERENCE = 30.0
@@ -26,7 +27,7 @@ class Stencil:
 
     With X_i the stretched second difference along axis i, the Laplacian is
     L = sum_i X_i prod_(j != i) (1 + average X_j) / h^2 and the mass is B = prod_i (1 + mass X_i).
-    `attenuation` is the complex factor on m of a lossy medium.
+    `attenuation` is the complex factor on m of a lossy medium: a number, or a field on the mesh.
     """
 
     omega: Array
@@ -37,30 +38,74 @@ class Stencil:
     mesh: Mesh = static()
     attenuation: Array = None
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a field."""
+        return self.mesh.shape
 
-def attenuation(frequency: float, quality: float | None) -> complex | None:
-    """The factor on squared slowness of a causal, constant Q (Kolsky). Velocities hold at `REFERENCE` Hz."""
-    return (
-        None
-        if quality is None
-        else complex(1 - (np.log(frequency / REFERENCE) / np.pi + 0.5j) / quality) ** 2
-    )
+    def at(self, squared_slowness: Array) -> "Helmholtz":
+        """The operator for values of m on the mesh."""
+        return Helmholtz(self, squared_slowness)
+
+    def sources(self, positions: Array, tensors: Array) -> Array:
+        """Phi: the right-hand side of each event for a unit spectrum, along a last axis."""
+        return event_fields(self.mesh, positions, tensors)
+
+    def interpolated(self, fields: Array, grid: Grid) -> Array:
+        """Fields at the nodes of another grid. Further axes follow."""
+        mesh = self.mesh
+        matrices = tuple(
+            axis_weights(mesh.axis(axis), grid.axis(axis), mirror=mesh.mirrors[axis]).astype(real_type())
+            for axis in range(mesh.ndim)
+        )
+        return to_mesh(fields, matrices)
+
+    # What a monopole couples to is the field itself.
+    felt_on = interpolated
 
 
-def design_stencils(
-    mesh: Mesh, frequencies: Array, velocity_range: tuple[float, float], quality: float | None = None
-) -> Stencil:
+def loss_of(quality: Array, grid: Grid, name: str = "quality") -> Array:
+    """1 / Q, for a Q that is None, one number or an array on a model's grid."""
+    if quality is None:
+        return None
+    if np.shape(quality) not in ((), grid.shape):
+        raise InputError(
+            f"{name} has shape {np.shape(quality)}; give one number, or the model's {grid.shape}."
+        )
+    if is_traced(quality):
+        return 1 / quality
+    if np.ndim(quality) and not np.all(np.asarray(quality) > 0):
+        raise InputError(f"{name} is not above zero at every node; give Q, which may be infinite.")
+    return 1 / (np.asarray(quality, float) if np.ndim(quality) else np.float64(positive(quality, name)))
+
+
+def attenuation(frequency: Array, loss: Array) -> Array:
+    """The factor on squared slowness of a causal, constant Q (Kolsky), whose inverse is the `loss`.
+
+    Velocities hold at `REFERENCE` Hz.
+    """
+    xp = jnp if isinstance(frequency, jax.Array) else np
+    return (1 - (xp.log(frequency / REFERENCE) / np.pi + 0.5j) * loss) ** 2
+
+
+def design_stencils(model: VelocityModel, mesh: Mesh, frequencies: Array, quality: Array = None) -> Stencil:
     """Stencils for some frequencies, stacked along a leading axis."""
-    slowest, fastest = velocity_range
+    slowest, fastest = model.velocity_range
     stencils = []
     for frequency in frequencies:
         omega = 2 * np.pi * frequency
         weights = optimal_weights(omega * mesh.spacing / fastest, omega * mesh.spacing / slowest, mesh.ndim)
         axes = [second_difference(mesh, axis, omega, fastest) for axis in range(mesh.ndim)]
-        stencils.append(Stencil(omega, *weights, *zip(*axes), mesh, attenuation(frequency, quality)))  # type: ignore[call-arg]
-    return jax.tree.map(
+        stencils.append(Stencil(omega, *weights, *zip(*axes), mesh))  # type: ignore[call-arg]
+    stacked = jax.tree.map(
         lambda *rows: np.array(rows, complex_type() if np.iscomplexobj(rows[0]) else real_type()), *stencils
     )
+    loss = loss_of(quality, model.grid)
+    if loss is None:
+        return stacked
+    loss = averaged(loss, model.grid, mesh) if loss.ndim else loss
+    factors = attenuation(np.reshape(frequencies, (-1, *[1] * loss.ndim)), loss)
+    return dataclasses.replace(stacked, attenuation=factors.astype(complex_type()))
 
 
 def _on_axis(values: Array, axis: int, ndim: int) -> Array:
@@ -99,6 +144,15 @@ class Helmholtz:
     def slope(self) -> Array:
         """The derivative of A by m: omega^2, times any attenuation."""
         return self.omega**2 * (1 if self.stencil.attenuation is None else self.stencil.attenuation)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a field."""
+        return self.mesh.shape
+
+    @property
+    def model(self) -> Array:
+        return self.squared_slowness
 
     def volume(self) -> Array:
         """S, for which S A is symmetric: one in the model, complex in the absorbing layers."""
@@ -168,7 +222,7 @@ class Helmholtz:
         return point_weights(self.mesh, positions, vertical=component == "vertical")
 
     def _potential(self, field: Array) -> Array:
-        return self.slope * trailing(self.squared_slowness, field) * field
+        return trailing(self.slope * self.squared_slowness, field) * field
 
 
 class HelmholtzSolver(Protocol):
@@ -198,11 +252,11 @@ def require_resolved(model: VelocityModel, frequency: float, spacing: float) -> 
 
 
 def helmholtz(
-    model: VelocityModel, frequency: float, *, spacing: float | None = None, quality: float | None = None
+    model: VelocityModel, frequency: float, *, spacing: float | None = None, quality: Array = None
 ) -> Helmholtz:
     """The operator for a model at a frequency in Hz, on a mesh with the model's spacing or another.
 
-    `quality` is a constant Q. The model's velocities are then those at 30 Hz.
+    `quality` is Q: a number, or an array on the model's grid. The velocities are then those at 30 Hz.
 
     >>> operator = helmholtz(VelocityModel(np.full((21, 31), 2000.0), 10.0), 15.0)
     >>> operator(jnp.ones(operator.mesh.shape, complex)).shape == operator.mesh.shape
@@ -212,14 +266,11 @@ def helmholtz(
     require_resolved(model, positive(frequency, "frequency"), spacing)
     mesh = design_mesh(model, spacing)
     stencil = jax.tree.map(
-        lambda rows: jnp.asarray(rows[0]),
-        design_stencils(
-            mesh, [frequency], model.velocity_range, None if quality is None else positive(quality, "quality")
-        ),
+        lambda rows: jnp.asarray(rows[0]), design_stencils(model, mesh, [frequency], quality)
     )
     return Helmholtz(stencil, mesh_slowness(model, mesh))
 
 
 def mesh_slowness(model: VelocityModel, mesh: Mesh) -> Array:
     """The model's squared slowness on a mesh."""
-    return to_mesh(1 / model.velocity**2, averaging_matrices(model.grid, mesh)).astype(real_type())
+    return averaged(1 / model.velocity**2, model.grid, mesh).astype(real_type())

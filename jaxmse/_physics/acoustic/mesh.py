@@ -94,6 +94,13 @@ def to_mesh(field: Array, matrices: tuple[Array, ...]) -> Array:
     return field
 
 
+def averaged(values: Array, grid: Grid, mesh: Mesh) -> Array:
+    """Values on a model's grid, averaged onto a mesh. Any axes before the grid's are kept."""
+    for axis, matrix in enumerate(averaging_matrices(grid, mesh)):
+        values = along(matrix, values, values.ndim - grid.ndim + axis)
+    return values
+
+
 def resample(field: np.ndarray, matrices: tuple[np.ndarray, ...], out: np.ndarray) -> None:
     """`to_mesh` for real, banded matrices and a complex field (*mesh, source), written into `out`."""
     real = field.real.dtype

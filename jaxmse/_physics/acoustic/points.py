@@ -111,6 +111,17 @@ def point_weights(
     return Points(weights, 2 * np.pi * mesh.spacing**3 if mesh.axisymmetric else mesh.spacing**mesh.ndim)
 
 
+def event_fields(mesh: Mesh, positions: Array, coefficients: Array) -> Array:
+    """The paper's Phi: the right-hand side of each event for a unit spectrum, along a last axis.
+
+    `coefficients` are (event, term); one term is a monopole.
+    """
+    return -sum(
+        point_weights(mesh, positions, orders=orders).deltas() * factor * coefficients[:, term]
+        for term, (orders, factor) in enumerate(term_orders(mesh.ndim, coefficients.shape[1] > 1))
+    )
+
+
 def receiver_response(omega: Array, component: str) -> Array:
     """What turns the sampled field into the recorded quantity.
 

@@ -125,7 +125,7 @@ def tabulate(setup: Setup, layout: Layout, progress: Progress) -> tuple[np.ndarr
     def solve(task: Any) -> float:
         mesh, chunk, squared_slowness, points, matrices = task
         solver = setup.solver or default_solver(mesh)
-        stencils = design_stencils(mesh, setup.frequencies[chunk], layout.model.velocity_range, setup.quality)
+        stencils = design_stencils(layout.model, mesh, setup.frequencies[chunk], setup.quality)
         factors = devices.run(_factor, (stencils,), (squared_slowness,), solver)
         responses = receiver_response(2 * np.pi * setup.frequencies[chunk], setup.component)
         split, residuals = (stencils, factors, responses.astype(complex_type())), []

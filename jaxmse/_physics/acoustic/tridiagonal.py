@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..._solvers.dense import inverse as inverted
 from ..._types.errors import InputError
 from ..._types.pytree import Array
 from .helmholtz import Helmholtz
@@ -36,7 +37,7 @@ class BlockTridiagonal:
 
         def eliminate(coupling: Array, line: Any) -> Any:
             block = _band_times(line[1], identity) - _band_times(line[0], coupling)
-            inverse = jnp.linalg.inv(block)
+            inverse = inverted(block)
             transposed = jnp.stack([jnp.roll(line[2][2], 1), line[2][1], jnp.roll(line[2][0], -1)])
             return _band_times(transposed, inverse.T).T, jnp.concatenate([inverse.real, inverse.imag])
 

@@ -1,4 +1,7 @@
-"""The Helmholtz solve: an approximate inverse, refined to a tolerance and differentiated implicitly."""
+"""The wave solve: an approximate inverse, refined to a tolerance and differentiated implicitly.
+
+It serves `Helmholtz`, and any operator with the same members.
+"""
 
 import math
 from functools import partial
@@ -7,12 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._solvers.cg import default_tolerance, implicit_solve, safe_divide
+from ..._solvers.cg import default_tolerance, implicit_solve, safe_divide, transposed
 from ..._solvers.protocols import Solution
 from ..._types.pytree import Array
+from ..operators.elements import ElementMesh
+from ..operators.probing import ElementSolver, StencilSolver
 from .born import BornSeries
 from .dissection import NestedDissection
-from .helmholtz import Helmholtz, HelmholtzSolver, trailing
+from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, trailing
 from .mesh import Mesh
 from .tridiagonal import BlockTridiagonal
 
@@ -28,6 +33,13 @@ def default_solver(mesh: Mesh) -> HelmholtzSolver:
     return BlockTridiagonal() if min(mesh.shape) <= WIDE_MESH else NestedDissection()
 
 
+def solver_for(operator: Any) -> Any:
+    """The default solver of an operator, or of its stencil."""
+    if isinstance(operator, Helmholtz | Stencil):
+        return default_solver(operator.mesh)
+    return ElementSolver() if isinstance(operator.mesh, ElementMesh) else StencilSolver()
+
+
 def factor_entries(mesh: Mesh, solver: HelmholtzSolver) -> float:
     """About how many complex numbers a solver holds while it factors."""
     if isinstance(solver, BlockTridiagonal):
@@ -41,43 +53,55 @@ def factorise(operator: Helmholtz, solver: HelmholtzSolver) -> Any:
 
 
 # A wavefield solve calls the next two many times. As jitted functions they are traced once.
-@partial(jax.jit, static_argnames="solver")
+@partial(jax.jit, static_argnames=("solver", "backward"))
 def _refined(
-    operator: Helmholtz, solver: HelmholtzSolver, factors: Any, source: Array, tolerance: Any
+    operator: Helmholtz, solver: HelmholtzSolver, factors: Any, source: Array, tolerance: Any, backward: bool
 ) -> Any:
-    """A^-1 source, its relative residual, and the number of refinements."""
+    """A^-1 source, its relative residual, and the number of refinements. `backward` transposes A."""
     target = operator.mass(source)
     size = jnp.linalg.norm(target)
+    apply, solve = operator.compact, partial(solver.solve, factors)
+    if backward:
+        apply, solve = partial(transposed, apply), partial(transposed, solve)
 
     def unfinished(carry: Any) -> Array:
         return (jnp.linalg.norm(carry[1]) > tolerance / 4 * size) & (carry[2] < MAX_REFINEMENTS)
 
     def refine(carry: Any) -> Any:
-        field = carry[0] + solver.solve(factors, carry[1])
-        return field, target - operator.compact(field), carry[2] + 1
+        field = carry[0] + solve(carry[1])
+        return field, target - apply(field), carry[2] + 1
 
     field, residual, count = jax.lax.while_loop(unfinished, refine, (jnp.zeros_like(target), target, 0))
     return field, safe_divide(jnp.linalg.norm(residual), size), count
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(jax.jit, static_argnames=("solver", "backward"))
 def solve_factored(
-    operator: Helmholtz, solver: HelmholtzSolver, factors: Any, source: Array, tolerance: Any = None
+    operator: Helmholtz,
+    solver: HelmholtzSolver,
+    factors: Any,
+    source: Array,
+    tolerance: Any = None,
+    backward: bool = False,
 ) -> Solution:
-    """A^-1 source, by iterative refinement with factors already made."""
-    shape = source.shape
-    source = source.astype(operator.stencil.volumes[0].dtype).reshape(*operator.mesh.shape, -1)
+    """A^-1 source, by iterative refinement with factors already made. `backward` transposes A."""
+    shape, volume = source.shape, operator.volume()
+    source = source.astype(jnp.result_type(operator.omega, 1j)).reshape(*operator.shape, -1)
     tolerance = default_tolerance(source) if tolerance is None else tolerance
-    volume = trailing(operator.volume(), source)
 
     def solve(vector: Array) -> Any:
-        return _refined(operator, solver, factors, vector, tolerance)
+        return _refined(operator, solver, factors, vector, tolerance, False)
 
-    def transposed(vector: Array) -> Any:
-        field, *status = solve(vector / volume)
-        return volume * field, *status
+    def solve_transposed(vector: Array) -> Any:
+        if volume is None:
+            return _refined(operator, solver, factors, vector, tolerance, True)
+        field, *status = solve(vector / trailing(volume, vector))
+        return trailing(volume, vector) * field, *status
 
-    solution = implicit_solve(operator, source, solve, transposed, tolerance)
+    if backward:
+        solution = implicit_solve(partial(transposed, operator), source, solve_transposed, solve, tolerance)
+    else:
+        solution = implicit_solve(operator, source, solve, solve_transposed, tolerance)
     return solution._replace(value=solution.value.reshape(shape))
 
 
@@ -97,5 +121,5 @@ def solve_helmholtz(
     >>> bool(solution.converged)
     True
     """
-    solver = solver or default_solver(operator.mesh)
+    solver = solver or solver_for(operator)
     return solve_factored(operator, solver, factorise(operator, solver), source, tolerance)
