@@ -48,11 +48,12 @@ from ._types.recording import Recording
 from ._types.terms import StationTerms
 from ._workflow.assembling import make_result
 from ._workflow.checks import check_adjoint, check_gradient, check_model_terms, check_prox
+from ._workflow.grid_seismograms import ricker
 from ._workflow.locating import locate
 from ._workflow.posing import Problem
 from ._workflow.predicting import plot_fit
 from ._workflow.result import Result, load_result
-from ._workflow.simulating import ricker, simulate
+from ._workflow.simulating import simulate
 from ._workflow.survey import Survey, load_survey, prepare
 from ._workflow.synthetic import elastic_example, example, faulted_model, smooth_model
 

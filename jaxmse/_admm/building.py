@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.acoustic.bands import design_bands
+from .._physics.acoustic.bands import WIDE_RATIO, design_bands
 from .._physics.acoustic.helmholtz import design_stencils
 from .._physics.acoustic.points import point_weights, receiver_response
 from .._physics.acoustic.setup import Setup
@@ -19,9 +19,6 @@ from .._types.pytree import Array, complex_type, real_type
 from .cutting import Windows
 from .system import NODES_PER_WAVELENGTH, System, with_margin
 
-# How far a frequency falls before it gets a coarser mesh. Every step is compiled once for each mesh, so
-# these bands are wider than a survey's.
-BAND_RATIO = 1.45
 # A state has room for so many events for each window, on average. Line 10 solves once for each.
 EVENTS_PER_WINDOW = 2
 
@@ -42,7 +39,7 @@ def _of_windows(windows: Windows, frequencies: np.ndarray, weights: Array, respo
 
 def _bands(setup: Setup, frequencies: np.ndarray, coarsen: bool) -> list[tuple[Any, np.ndarray]]:
     """Meshes for the set-up's waves, with their frequencies, from the lowest up."""
-    ratio = BAND_RATIO if coarsen else np.inf
+    ratio = WIDE_RATIO if coarsen else np.inf
     bands = design_bands(setup.model, frequencies, setup.points_per_wavelength, ratio=ratio)[::-1]
     return [(band.mesh, np.sort(frequencies[band.members])) for band in bands]
 
@@ -96,22 +93,19 @@ def operator_system(
     coarsen: bool,
     frequencies: np.ndarray,
 ) -> System:
-    """The system of an operator in a model. The set-up is that of its slowest waves.
-
-    The channels of a solid have `directions`, and record the motion itself.
-    """
+    """The system of an operator in a model. The set-up is that of its slowest waves."""
     equations = [
         operator.equations(model, operator.mesh_for(model, mesh.spacing), own)
         for mesh, own in _bands(setup, frequencies, coarsen)
     ]
-    component = "pressure" if operator.solid else setup.component
-    factors = directions if operator.solid else 1 / operator.components
-    orders = int(component == "vertical"), 0
-    response = receiver_response(2 * np.pi * frequencies, component)[:, None]
+    response = operator.response(frequencies, setup.component)[:, None]
     return _system(
         setup,
         equations,
-        [equation.form.points(setup.local_receivers, factors, orders) for equation in equations],
+        [
+            equation.form.receivers(setup.local_receivers, directions, setup.component)
+            for equation in equations
+        ],
         coarsen,
         start=operator.start_in(model),
         velocity_range=model.velocity_range,

@@ -84,6 +84,8 @@ def outer_loop(
         turn = _turn(system, state, choices, misfits)
         state, misfits = turn.corrected, [*misfits, float(turn.located.misfit)]
         yield turn
+        # The next G needs the memory of this one.
+        del turn
 
 
 def iterate(system: System, choices: Choices = Choices()) -> Iterator[Iterate]:  # noqa: B008
@@ -94,4 +96,6 @@ def iterate(system: System, choices: Choices = Choices()) -> Iterator[Iterate]: 
     if choices.update_velocity:
         system.require_operator("update_velocity")
     for turn in outer_loop(system, start(system, choices), choices):
-        yield replace(turn.located, green=None)
+        state = replace(turn.located, green=None)
+        del turn
+        yield state

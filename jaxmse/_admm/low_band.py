@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._physics.acoustic.bands import WIDE_RATIO
 from .._types.grid import Grid
-from .building import BAND_RATIO
 from .system import System, with_margin
 
 # The lower frequencies are those under the first share of the highest, and at least the second share of all.
-LOW, FEWEST = BAND_RATIO**-2, 1 / 3
+LOW, FEWEST = WIDE_RATIO**-2, 1 / 3
 
 
 def _first_stencils(system: System, count: int) -> tuple[Any, ...]:

@@ -8,15 +8,31 @@ import numpy as np
 from .._types.errors import InputError
 from .._types.events import TERMS
 from .._types.findings import Findings, Record
+from .._types.iterate import Iterate
 from .._types.pytree import Array
 from .fields import axes
 
 MOST_SIGNATURES = 12
 
 
-def plot_signatures(result: Findings, *, ax: Any = None) -> Any:
-    """Signatures about their origin times, on one amplitude scale. Of many, the strongest twelve."""
+def _spectra(state: Iterate, ax: Any) -> Any:
+    sizes = np.abs(state.signatures)
+    for row in np.sort(np.argsort(-sizes.max(axis=0))[:MOST_SIGNATURES]):
+        ax.plot(state.frequencies, sizes[:, row], ".-", linewidth=1, label=str(row + 1))
+    ax.set(xlabel="frequency (Hz)", ylabel="amplitude", title="signatures" if sizes.size else "no signatures")
+    if sizes.size:
+        ax.legend(title="event", fontsize=8)
+    return ax
+
+
+def plot_signatures(result: Findings | Iterate, *, ax: Any = None) -> Any:
+    """Signatures about their origin times, on one amplitude scale. Of many, the strongest twelve.
+
+    A state of Algorithm 1 has no origin times, and gives its amplitude spectra.
+    """
     ax = axes(ax)
+    if isinstance(result, Iterate):
+        return _spectra(result, ax)
     chosen = np.sort(np.argsort(-np.abs(result.events.amplitudes))[:MOST_SIGNATURES])
     width, largest = result.pulses.shape[1], np.abs(result.pulses).max(initial=0)
     for row, index in enumerate(chosen):
@@ -36,19 +52,25 @@ def plot_signatures(result: Findings, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_convergence(history: Sequence[Record], *, ax: Any = None) -> Any:
-    """The misfit after each search, marked with the number of events. Colour changes with the model."""
-    ax = axes(ax)
-    misfits = [1.0, *(record.misfit for record in history)]
+def plot_convergence(history: Sequence[Record] | Sequence[Iterate], *, ax: Any = None) -> Any:
+    """The misfit after each search, marked with the number of events. Colour changes with the model.
+
+    The history may be the states that `admm.iterate` gives.
+    """
+    records = [
+        Record(number, int(one.count), float(one.misfit), 0.0) if isinstance(one, Iterate) else one
+        for number, one in enumerate(history, 1)
+    ]
+    ax, misfits = axes(ax), [1.0, *(record.misfit for record in records)]
     ax.plot(misfits, color="0.7")
     ax.scatter(
         range(1, len(misfits)),
         misfits[1:],
-        c=[record.iteration for record in history],
+        c=[record.iteration for record in records],
         cmap="viridis",
         zorder=2,
     )
-    for search, record in enumerate(history, 1):
+    for search, record in enumerate(records, 1):
         ax.annotate(
             str(record.events),
             (search, record.misfit),

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._physics.acoustic.helmholtz import Helmholtz
-from .._types.errors import one_of
+from .._physics.operators.elements import ElementMesh
+from .._types.errors import InputError, one_of
 from .._types.events import ELLIPSE_90, Events
 from .._types.findings import Findings
 from .._types.grid import Grid
 from .._types.image import SourceImage
+from .._types.iterate import Iterate
 from .._types.model import VelocityModel, stored
 from .._types.pytree import Array
 from .._types.recording import Recording
@@ -70,22 +71,29 @@ def draw_grid(
 
 
 def plot_model(
-    model: VelocityModel,
+    model: VelocityModel | Iterate,
     *,
     ax: Any = None,
     view: str = "xz",
     through: Sequence[float] | None = None,
     cmap: str = "viridis",
+    shear: bool = False,
 ) -> Any:
-    """Velocity. In 3-D the slice passes `through` a point, or through the middle."""
-    values = stored(model.velocity)
+    """The velocity of a model or of a state of Algorithm 1, or with `shear` that of S waves.
+
+    In 3-D the slice passes `through` a point, or through the middle.
+    """
+    if shear and model.vs is None:
+        raise InputError("this model has no Vs; leave shear out.")
+    speed = np.asarray(model.vs if shear else model.velocity)
+    values = stored(speed)
     return draw_grid(
         axes(ax),
-        model.velocity,
+        speed,
         model.grid,
         view,
         through,
-        "velocity (m/s)",
+        "S velocity (m/s)" if shear else "velocity (m/s)",
         cmap=cmap,
         vmin=values.min(),
         vmax=values.max(),
@@ -94,31 +102,38 @@ def plot_model(
 
 def plot_wavefield(
     wavefield: Array,
-    operator: Helmholtz,
+    operator: Any,
     *,
     ax: Any = None,
     view: str = "xz",
     through: Sequence[float] | None = None,
     limit: float | None = None,
+    frequency: float | None = None,
+    window: int = 0,
+    component: int = -1,
 ) -> Any:
-    """The real part of a field on an operator's mesh, without its absorbing layers, clipped at `limit`."""
-    mesh = operator.mesh
-    values = np.real(wavefield)[
-        tuple(slice(before, size - after) for size, (before, after) in zip(mesh.shape, mesh.layers))
-    ]
+    """The real part of a field on an operator's mesh, without its absorbing layers, clipped at `limit`.
+
+    They may also be a state of Algorithm 1 and its system. The field is then that of one `window`, at the
+    nearest `frequency` in Hz, or the middle one. Of several components, the last is drawn by default.
+    """
+    if isinstance(wavefield, Iterate):
+        system, listed = operator, np.asarray(operator.frequencies)
+        row = len(listed) // 2 if frequency is None else int(np.abs(listed - frequency).argmin())
+        operator = system.operator(row)
+        wavefield = [one for part in system.by_band(wavefield.wavefields) for one in part[..., window]][row]
+    mesh, values = operator.mesh, np.real(np.asarray(wavefield))
+    values = values[..., component] if values.ndim > mesh.ndim else values
     origin = np.add(mesh.origin, [mesh.spacing * before for before, _ in mesh.layers[::-1]])
+    shape = tuple(size - sum(layers) for size, layers in zip(mesh.shape, mesh.layers))
+    grid = Grid(shape, mesh.spacing, tuple(origin))
+    if isinstance(mesh, ElementMesh):
+        values = mesh.interpolated(values, grid)
+    else:
+        values = values[mesh.interior() > 0].reshape(shape)
     limit = limit or float(np.quantile(np.abs(values), 0.995))
-    return draw_grid(
-        axes(ax),
-        values,
-        Grid(values.shape, mesh.spacing, tuple(origin)),
-        view,
-        through,
-        "pressure (data units)",
-        cmap=DIVERGING,
-        vmin=-limit,
-        vmax=limit,
-    )
+    style = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+    return draw_grid(axes(ax), values, grid, view, through, "wavefield (data units)", **style)
 
 
 def plot_gather(recording: Recording, *, ax: Any = None, limit: float | None = None) -> Any:
@@ -139,10 +154,12 @@ def plot_gather(recording: Recording, *, ax: Any = None, limit: float | None = N
     return ax
 
 
-def plot_events(events: Events, *, ax: Any = None, view: str = "xz", **style: Any) -> Any:
+def plot_events(events: Events | Iterate, *, ax: Any = None, view: str = "xz", **style: Any) -> Any:
     """Events as crosses, with 90% ellipses where they have covariances. `style` goes to `Axes.plot`."""
     from matplotlib.patches import Ellipse
 
+    if isinstance(events, Iterate):
+        events = Events(events.positions + events.grid.origin, np.zeros(len(events.positions)))
     ax, shown = axes(ax), shown_axes(view, events.positions.shape[1])
     (line,) = ax.plot(
         *events.positions[:, shown].T,
@@ -168,22 +185,32 @@ def plot_events(events: Events, *, ax: Any = None, view: str = "xz", **style: An
 
 
 def _scatter(image: SourceImage, unshrunk: bool) -> tuple[np.ndarray, Grid]:
-    points, low = image.points, image.points.min(axis=0)
+    """An image on the grid that its points span. Of several windows it is the brightest."""
+    points = np.asarray(image.points, float).reshape(-1, image.points.shape[-1])
+    low = points.min(axis=0)
     spacing = float(min(np.diff(np.unique(column)).min(initial=np.inf) for column in points.T))
     index = np.round((points - low) / spacing).astype(int).T[::-1]
     values = np.zeros(index.max(axis=1) + 1)
-    values[tuple(index)] = image.unshrunk_values if unshrunk else image.values
+    np.maximum.at(values, tuple(index), np.ravel(image.unshrunk_values if unshrunk else image.values))
     return values / (values.max() or 1), Grid(values.shape, spacing, tuple(low))
 
 
 def plot_image(
-    source: Findings | SourceImage, *, ax: Any = None, view: str = "xz", unshrunk: bool = False
+    source: Findings | SourceImage | Iterate, *, ax: Any = None, view: str = "xz", unshrunk: bool = False
 ) -> Any:
     """A source image. A result's is drawn over its velocity, with its receivers and events.
+
+    That of a state of Algorithm 1 has its events.
 
     For an inner loop's image, `unshrunk` shows it before the last prox. In 3-D the brightest value along the
     line of sight is drawn.
     """
+    if isinstance(source, Iterate):
+        if source.image is None or source.line == 2:
+            raise InputError("the state has no image; call focus first. Shots never have one.")
+        return plot_events(
+            source, ax=plot_image(source.image, ax=ax, view=view, unshrunk=unshrunk), view=view
+        )
     ax = axes(ax)
     if isinstance(source, SourceImage):
         return draw_grid(

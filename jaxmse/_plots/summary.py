@@ -80,17 +80,11 @@ def _update(figure: Any, result: Findings) -> Any:
             vmin=-limit,
             vmax=limit,
         )
-        draw_grid(
-            panels[2],
-            result.model_constraint,
-            grid,
-            "xz",
-            None,
-            "share of variance removed",
-            cmap="magma",
-            vmin=0,
-            vmax=1,
-        )
+        if result.model_constraint is None:
+            plot_model(result.model, ax=panels[2], shear=result.model.vs is not None)
+        else:
+            label, style = "share of variance removed", {"cmap": "magma", "vmin": 0, "vmax": 1}
+            draw_grid(panels[2], result.model_constraint, grid, "xz", None, label, **style)
         plot_events(result.events, ax=panels[2])
         return figure
     figure.set_size_inches(10, 5)

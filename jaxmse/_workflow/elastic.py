@@ -74,8 +74,7 @@ def require_solid(model: Any) -> Solid:
     if isinstance(model, VelocityModel) or hasattr(model, "setup"):
         raise InputError(
             "elastic waves need a profile with Vs or a 3-D grid with Vs; give a table of depth_m, vp_m_s and "
-            "vs_m_s, an .npz with vs, or NonLinLoc's P and S grids, or use --component vertical. A 2-D "
-            "grid with Vs and two components needs algorithm='admm'."
+            "vs_m_s, an .npz with vs, or NonLinLoc's P and S grids, or use --component vertical."
         )
     profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
     profile.require_elastic()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._admm.system import Shots, System
-from .._physics.elastic.wavenumber import STRESS
+from .._physics.operators.operator import Operator
 from .._types.errors import InputError
 from .._types.events import Events, term_factors
 from .._types.model import VelocityModel
@@ -28,12 +28,12 @@ def _windows_of(system: System, shots: Events, recording: Recording | list[Recor
     return np.searchsorted(system.spans[1:, 0], concrete(shots.times), side="right")
 
 
-def _tensors(system: System, shots: Events) -> Array:
+def _tensors(system: System, shots: Events, operator: Operator | None) -> Array:
     """The shots' coefficients. Where the sources are tensors, a shot without one is an explosion."""
     if system.terms == 1 and shots.tensors is None:
         return np.ones((len(shots), 1))
     factors = term_factors(system.grid.ndim)
-    if system.terms == 1 and hasattr(system.bands[0].stencils, "form"):
+    if system.terms == 1 and operator is not None:
         raise InputError("this operator's sources are monopoles; leave the shots' tensors out.")
     return (
         np.tile(1.0 * (factors == 1), (len(shots), 1)) if shots.tensors is None else shots.tensors * factors
@@ -49,14 +49,13 @@ def _spectra(system: System, shots: Events, signatures: Array, intervals: np.nda
     xp, width = jnp if is_traced(shots, signatures) else np, np.shape(signatures)[1]
     times = shots.times[:, None] + intervals[:, None] * (np.arange(width) - width // 2)
     phases = xp.exp(-2j * np.pi * system.frequencies[:, None, None] * times)
-    # A solid's moments are given in N m, and its equation has them in GN m.
-    unit = STRESS if system.terms > 1 else 1.0
-    return (phases * signatures).sum(axis=-1) * intervals * shots.amplitudes / unit
+    return (phases * signatures).sum(axis=-1) * intervals * shots.amplitudes
 
 
 def with_shots(
     system: System,
     model: VelocityModel,
+    operator: Operator | None,
     recording: Recording | list[Recording],
     shots: Events,
     signatures: Array,
@@ -71,5 +70,6 @@ def with_shots(
     spectra = (
         None if signatures is None else _spectra(system, shots, signatures, np.broadcast_to(dt, len(shots)))
     )
-    known = Shots(model.local(shots.positions), _tensors(system, shots), windows, spectra)
+    spectra = spectra if spectra is None or operator is None else spectra / operator.source_unit
+    known = Shots(model.local(shots.positions), _tensors(system, shots, operator), windows, spectra)
     return dataclasses.replace(system, shots=known, slot_count=len(shots))

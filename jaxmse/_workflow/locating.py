@@ -22,6 +22,7 @@ from .._types.progress import Progress, silent
 from .._types.recording import Recording
 from .._types.terms import StationTerms
 from .assembling import assemble
+from .by_operator import locate_by_operator, needs_operator
 from .elastic import ElasticSurvey
 from .inputs import checked_shots, checked_terms, laid_on, require_signal
 from .media import Choice, choose_physics
@@ -33,6 +34,8 @@ from .running import Job, is_short, learn, search
 from .scheduling import checked_cluster, cluster
 from .survey import Survey
 from .windows import Window, plan_windows
+
+ONLY_SHOTS = "no shots beside unknown events; leave either option out, or give shots alone to admm.pose"
 
 
 def checked_inputs(
@@ -69,7 +72,7 @@ def checked_inputs(
 def _without_admm(chosen: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The settings of a run with shots, of which Algorithm 1 knows nothing."""
     if "algorithm" in given:
-        raise InputError("Algorithm 1 alone takes no shots; leave either option out.")
+        raise InputError(f"Algorithm 1 alone takes {ONLY_SHOTS}.")
     return chosen | {"algorithm": "search"}
 
 
@@ -165,7 +168,8 @@ def locate(
     """Find the events in a recording: how many, where, when and with what signature.
 
     model: a `VelocityModel`, a `VelocityProfile`, one velocity, a `Survey` from `prepare`, or a `Physics`.
-        Three components or a fibre get elastic waves, and need a profile or a 3-D grid with Vs.
+        Three components or a fibre get elastic waves, and need a profile or a 3-D grid with Vs. Two
+        components in 2-D get P-SV waves and Algorithm 1, and need a profile or a 2-D grid with Vs.
     band: in Hz. It is chosen from the data if it is left out.
     datum: the elevation of z = 0 for the model, `depth` and the result, in m. By default it is the stations'
         mean surface.
@@ -177,12 +181,23 @@ def locate(
     executor, workers, scheduler: what a long record's windows run on: a Dask client or `concurrent.futures`
         executor, a local Dask cluster of so many workers, or the address of a Dask scheduler.
     options: those of `prepare`, such as `depth` and `region`, and the fields of `Settings`.
+        With an `operator`, an `admm.Operator`, Algorithm 1 runs on that.
+
+    For an operator, P-SV waves, or Algorithm 1 on a `Physics`, the record is worked on at once in this
+    process, with no checkpoint, and `callback` gets an `admm.Iterate`.
     """
     checked_cluster(executor, workers, scheduler)
+    recording, given = laid_on(recording, fibre), options | {"band": band, "datum": datum}
+    if needs_operator(recording, model, options):
+        if shots is not None or station_terms is not None:
+            raise InputError(f"Algorithm 1 alone takes no station terms, and {ONLY_SHOTS}.")
+        with progress_bars(progress) as bars:
+            recording = recording if datum is None else recording.with_datum(datum)
+            result = locate_by_operator(recording, model, band, options, callback, bars)
+        return dataclasses.replace(result, given=describe(given))
+    options.pop("operator", None)
     with progress_bars(progress) as bars:
-        choice, chosen = checked_inputs(
-            laid_on(recording, fibre), model, band, options | {"datum": datum}, bars
-        )
+        choice, chosen = checked_inputs(recording, model, band, options | {"datum": datum}, bars)
     choice = choice if is_older(checkpoint) else choice.in_order_of_place()
     known_shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     if shots is not None and chosen.get("algorithm") == "admm":
@@ -200,9 +215,7 @@ def locate(
         job = Job(_first_medium(choice, Settings(**chosen), bars), terms, chosen, callback)
         result = _work_through(job, choice, saved, known_shots, pool, bars)
     paths = {"shots": shots, "station_terms": station_terms}
-    given = (
-        options
-        | {"band": band, "datum": datum}
-        | {name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)}
-    )
+    given |= {
+        name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)
+    }
     return dataclasses.replace(result, given=describe(given))

@@ -62,9 +62,8 @@ def event_notes(events: Events, medium: Medium) -> list[str]:
     ]
 
 
-def method_notes(
-    recording: Recording, medium: Medium, settings: Settings, events: Events, outcomes: list[Outcome]
-) -> list[str]:
+def printed_notes(settings: Settings, period: float) -> list[str]:
+    """What follows from the paper's own choices."""
     notes = []
     if not (settings.slide if settings.algorithm == "admm" else settings.verify):
         notes.append(
@@ -73,9 +72,16 @@ def method_notes(
         )
     if settings.coupling == "mean":
         notes.append(
-            f"The mean source focuses only events whose time is a multiple of {medium.period:.4g} s; "
+            f"The mean source focuses only events whose time is a multiple of {period:.4g} s; "
             "coupling='time' focuses any."
         )
+    return notes
+
+
+def method_notes(
+    recording: Recording, medium: Medium, settings: Settings, events: Events, outcomes: list[Outcome]
+) -> list[str]:
+    notes = printed_notes(settings, medium.period)
     if any(part.by_onsets for part in outcomes):
         notes.append(
             "The waveforms cannot be predicted here, so onsets place the events, and first motions give "

@@ -1,45 +1,23 @@
 """`simulate`: time-domain recordings of events."""
 
 import dataclasses
-import math
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.fft import next_fast_len
 
-from .._physics.acoustic.forward import array_response
-from .._physics.acoustic.helmholtz import HelmholtzSolver, require_resolved
-from .._physics.acoustic.mesh import design_mesh
-from .._physics.acoustic.rays import longest_traveltime
-from .._physics.acoustic.wave import default_solver, factor_entries
+from .._physics.acoustic.helmholtz import HelmholtzSolver
 from .._physics.elastic.earth import layered, moved, sensors_of
 from .._physics.elastic.seismograms import seismogram
-from .._signal.tiling import ramp
-from .._solvers.storage import plan_memory
+from .._physics.operators.operator import Operator
+from .._physics.operators.solid import elastic_operator
 from .._solvers.threads import one_blas_thread
-from .._types.errors import ConvergenceWarning, InputError, checked_band, positive
+from .._types.errors import InputError, checked_band, positive
 from .._types.events import Events, term_factors
 from .._types.model import VelocityModel, VelocityProfile
 from .._types.pytree import Array, is_traced, known, real_type
 from .._types.recording import ACOUSTIC, Recording
-from .preparing import check_receivers
-
-# Each event's response is computed over this many of the model's longest traveltimes. Later coda wraps.
-RESPONSE_LENGTH = 2.0
-# A solve with a larger relative residual gets a warning or, under jit, gives NaN.
-TOLERANCE = 1e-2
-
-
-def ricker(times: Array, peak_frequency: Array) -> Array:
-    """The Ricker wavelet, centred on time zero, with a peak of one.
-
-    >>> float(ricker(0.0, 25.0))
-    1.0
-    """
-    square = (np.pi * peak_frequency * times) ** 2
-    return (1 - 2 * square) * (jnp if is_traced(square) else np).exp(-square)
+from .grid_seismograms import Waves, channels_on_grid, seismograms_on_grid
 
 
 def add_noise(traces: Array, dt: float, snr_db: float, band: tuple[float, float], seed: int) -> Array:
@@ -54,17 +32,6 @@ def add_noise(traces: Array, dt: float, snr_db: float, band: tuple[float, float]
     return traces + noise * largest * jnp.linalg.norm(jnp.fft.rfft(traces / largest) * inside) * 10 ** (
         -snr_db / 20
     )
-
-
-def _top_frequency(signatures: Array, dt: float) -> float:
-    """The frequency above which the signatures hold next to nothing."""
-    if is_traced(signatures):
-        raise InputError("the band of a traced signature cannot be measured; give max_frequency.")
-    size = 8 * signatures.shape[1]
-    spectrum = np.abs(np.fft.rfft(signatures, size)).max(axis=0)
-    if not spectrum.max() > 0:
-        raise InputError("the signatures are zero or not finite; give a wavelet for each event.")
-    return float(np.fft.rfftfreq(size, dt)[np.flatnonzero(spectrum > 0.01 * spectrum.max())[-1]])
 
 
 @one_blas_thread()
@@ -88,6 +55,7 @@ def simulate(
     corner_frequency: Array = None,
     directions: Array = None,
     gauge_length: float | None = None,
+    operator: Operator | None = None,
 ) -> Recording:
     """Solve m u_tt - laplace(u) = sum_j amplitude_j w_j(t - time_j) delta(x - x_j), and record u.
 
@@ -101,15 +69,21 @@ def simulate(
     Brune pulse with a `corner_frequency`. With `directions`, each receiver is one channel, and with a
     `gauge_length` too they are a fibre's strain rate.
 
-    `grad`, `jit` and `vmap` reach the events, the receivers, `signatures` and the velocity: a profile's
-    values, or those given to `model.with_velocity`. Where they hide an input that would be refused, the
-    traces are NaN.
+    In a 2-D grid, an `operator` takes the place of that equation. With Vs, `component="all"` gives P-SV
+    waves, as ground velocity along x and up. The wavelets are then moment rates, in N m/s for each metre.
+
+    `grad`, `jit` and `vmap` reach the events, the receivers, `signatures`, `quality`, an operator's fields
+    and the velocity: a profile's values, or those given to `model.with_velocity`. Where they hide an input
+    that would be refused, the traces are NaN.
     """
     receivers = jnp.asarray(receivers) if is_traced(receivers) else np.asarray(receivers, dtype=float)
     dt = positive(dt, "dt")
     samples = round(positive(duration, "duration") / dt)
     if isinstance(model, VelocityProfile):
-        if peak_frequency is not None or signatures is not None or component in ACOUSTIC:
+        if (
+            any(given is not None for given in (peak_frequency, signatures, operator))
+            or component in ACOUSTIC
+        ):
             raise InputError(
                 "a profile gives elastic waves, with a corner_frequency; for acoustic ones give a "
                 "VelocityModel."
@@ -118,24 +92,13 @@ def simulate(
         array = _array(receivers, dt, directions, gauge_length, component)
         recording = _elastic(model, array, receivers, events, samples, corner_frequency, top)
     else:
-        component = component or "pressure"
-        places = known(receivers)
-        check_receivers(model, receivers if places is None else places, component)
-        traces, top = _acoustic(
-            model,
-            receivers,
-            events,
-            dt,
-            samples,
-            peak_frequency,
-            signatures,
-            max_frequency,
-            component,
-            points_per_wavelength,
-            solver,
-            quality,
+        operator = elastic_operator(model) if operator is None and component == "all" else operator
+        array = channels_on_grid(model, receivers, dt, component, directions, operator)
+        waves = Waves(model, operator, points_per_wavelength, solver, quality)
+        traces, top = seismograms_on_grid(
+            waves, array, events, samples, peak_frequency, signatures, max_frequency
         )
-        recording = Recording(traces, dt, receivers, component=component)
+        recording = dataclasses.replace(array, traces=traces)
     if snr_db is None:
         return recording
     band = (0, top) if noise_band is None else checked_band(noise_band, dt)
@@ -203,104 +166,3 @@ def _elastic(
         traces = traces.at[:, jnp.where(columns < 0, samples, columns)].add(piece, mode="drop")
     receivers = stations.repeat(len(array.receivers) // len(stations), axis=0)
     return dataclasses.replace(array, traces=traces, receivers=receivers)
-
-
-def _acoustic(
-    model: VelocityModel,
-    receivers: Array,
-    events: Events,
-    dt: float,
-    samples: int,
-    peak_frequency: Array,
-    signatures: Array,
-    max_frequency: float | None,
-    component: str,
-    points_per_wavelength: float,
-    solver: HelmholtzSolver | None,
-    quality: Array,
-) -> tuple[Array, float]:
-    """The traces, and their top frequency."""
-    model.require_inside(events.positions, "event")
-    if (peak_frequency is None) == (signatures is None) or not len(events):
-        raise InputError("give one event or more, and either peak_frequency or signatures.")
-    if signatures is None:
-        half = math.ceil(1.5 / positive(np.min(peak_frequency), "peak_frequency") / dt)
-        peaks = np.broadcast_to(peak_frequency, len(events))[:, None]
-        signatures = ricker(dt * np.arange(-half, half + 1), peaks)
-    if np.ndim(signatures) != 2 or len(signatures) != len(events):
-        raise InputError(
-            f"signatures have shape {np.shape(signatures)}; give one row for each of {len(events)} events."
-        )
-    signatures = signatures if is_traced(signatures) else np.asarray(signatures)
-    top = (
-        _top_frequency(signatures, dt) if max_frequency is None else positive(max_frequency, "max_frequency")
-    )
-    checked_band((top / 2, top), dt)
-    spacing = model.velocity_range[0] / top / positive(points_per_wavelength, "points_per_wavelength")
-    require_resolved(model, top, spacing)
-    mesh = design_mesh(model, spacing)
-    plan_memory(
-        0,
-        8 * (factor_entries(mesh, solver or default_solver(mesh)) + 8 * mesh.size * len(events)),
-        1,
-        1,
-        None,
-    )
-
-    # The length comes from the model as built, so that it is the same whether or not the velocity is traced.
-    width, places = signatures.shape[1], known(receivers)
-    places = np.array([0, 1])[:, None] * model.grid.extent if places is None else model.local(places)
-    farthest = longest_traveltime(model.original, places)
-    length = next_fast_len(width + math.ceil(RESPONSE_LENGTH * farthest / dt), real=True)
-    frequencies = np.fft.rfftfreq(length, dt)
-    used = np.flatnonzero((frequencies > 0) & (frequencies < top))
-    coefficients = (
-        np.ones((len(events), 1)) if events.tensors is None else events.tensors * term_factors(model.ndim)
-    )
-    response, residual = array_response(
-        model,
-        model.local(receivers),
-        model.local(events.positions),
-        coefficients,
-        frequencies[used],
-        component,
-        points_per_wavelength,
-        solver,
-        quality,
-    )
-    if is_traced(residual):
-        response *= jnp.where(residual < TOLERANCE, 1, jnp.nan)
-    elif not residual < TOLERANCE:
-        warnings.warn(
-            f"the Helmholtz solver stopped at a relative residual of {residual:.2g}; allow it more "
-            "iterations.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-
-    # Under jit an event that is not in the model cannot be refused, and it must not pass for a silent one.
-    local = jnp.concatenate([model.local(events.positions), model.local(receivers)])
-    inside = ((local >= -1e-3) & (local <= model.grid.extent + 1e-3)).all() & jnp.isfinite(events.times).all()
-    xp = jnp if is_traced(events.times) else np
-    begins = events.times / dt - width // 2
-    first = xp.floor(jax.lax.stop_gradient(begins) if xp is jnp else begins)
-    shifts = xp.exp(-2j * np.pi * dt * frequencies[used, None] * (begins - first))
-    spectra = (
-        jnp.fft.rfft(signatures, length)[:, used].T
-        * shifts
-        * events.amplitudes
-        * ramp(10 * (1 - frequencies[used, None] / top))
-    )
-    pieces = jnp.fft.irfft(
-        jnp.pad(response * spectra[:, None], ((1, len(frequencies) - 1 - len(used)), (0, 0), (0, 0))),
-        length,
-        axis=0,
-    )
-    places = first.astype(int) + np.arange(length)[:, None]
-    traces = (
-        jnp.zeros((samples, len(receivers)), pieces.dtype)
-        .at[xp.where(places < 0, samples, places)]
-        .add(pieces.swapaxes(1, 2), mode="drop")
-        .T
-    )
-    return traces * jnp.where(inside, 1, jnp.nan), top

@@ -12,7 +12,8 @@ from .._types.events import Events
 from .._types.mechanism import double_couple
 from .._types.model import VelocityModel, VelocityProfile
 from .._types.recording import Recording
-from .simulating import ricker, simulate
+from .grid_seismograms import ricker
+from .simulating import simulate
 
 
 class Example(NamedTuple):

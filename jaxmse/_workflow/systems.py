@@ -97,18 +97,10 @@ def _operator_setup(model: VelocityModel, recording: Recording, operator: Operat
     """The set-up of an operator's slowest waves."""
     if "quality" in options:
         raise InputError("quality is that of the acoustic operator; give Q to this operator as a field.")
-    if recording.component not in (("all", "vertical") if operator.solid else ACOUSTIC):
-        raise InputError(
-            f"the operator cannot record the component {recording.component!r}; a solid needs 'all' or "
-            "'vertical', and any other operator 'pressure' or 'vertical'."
-        )
-    operator.fields_in(model)
-    slowest = model.original
-    if operator.solid and slowest.vs is not None:
-        slowest = dataclasses.replace(slowest, velocity=slowest.vs, vs=None)
+    operator.response(np.ones(1), recording.component)
     options = {"points_per_wavelength": operator.points_per_wavelength} | options
     component = "vertical" if operator.solid else recording.component
-    return make_setup(slowest, recording.receivers, component=component, **options)
+    return make_setup(operator.slowest_waves(model), recording.receivers, component=component, **options)
 
 
 def _of_physics(physics: Physics, first: Recording, recording: Any, cut: bool, weights: Array) -> Posed:
@@ -163,9 +155,8 @@ def posed(
         system = system_of(setup, windows, weights, coarsen=coarsen, **sampling)
         system = dataclasses.replace(system, start=(model.velocity**-2.0).astype(real_type()))
     else:
-        directions = (0, -1) if first.directions is None else first.directions
         system = operator_system(
-            setup, model, operator, windows, weights, directions=directions, coarsen=coarsen, **sampling
+            setup, model, operator, windows, weights, directions=first.directions, coarsen=coarsen, **sampling
         )
     require_room_for_windows(system)
     steps = np.diff(frequencies)
@@ -210,5 +201,7 @@ def pose(
     if shots is None and signatures is not None:
         raise InputError("signatures are those of known sources; give shots too.")
     return (
-        found.system if shots is None else with_shots(found.system, found.model, recording, shots, signatures)
+        found.system
+        if shots is None
+        else with_shots(found.system, found.model, found.operator, recording, shots, signatures)
     )

@@ -89,4 +89,6 @@ def test_source_regularizer_with_a_transform_is_refused():
             return jnp.diff(x)
 
     with pytest.raises(jaxmse.InputError, match="has a transform"):
-        jaxmse.Settings(source_regularizer=Differences())
+        jaxmse.locate(
+            analytic.recording(), analytic.uniform_model(), band=(5, 30), source_regularizer=Differences()
+        )

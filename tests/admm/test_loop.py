@@ -10,7 +10,7 @@ from analytic import POSITIONS, relative
 import jaxmse
 from jaxmse import admm
 from jaxmse._admm import green
-from jaxmse._admm.model import quadratic
+from jaxmse._admm.quadratic import quadratic
 from jaxmse._inversion import alone
 
 pytestmark = pytest.mark.slow

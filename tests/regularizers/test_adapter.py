@@ -1,5 +1,7 @@
 import dataclasses
+import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -81,3 +83,52 @@ def test_mistake_in_a_prox_is_passed_on():
 
     with pytest.raises(TypeError, match="str"):
         image(Broken())
+
+
+class Twice:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def prox(self, x, step):
+        return self.inner.prox(self.inner.prox(x, step / 2), step / 2)
+
+
+WEIGHTS = {"global": 0.5}
+
+
+@pytest.mark.parametrize("place", ["inner", "helper", "class", "enclosing", "global"])
+def test_new_weight_counts_wherever_it_is_kept(place, monkeypatch):
+    enclosing = 0.5
+
+    class Scattered:
+        shared = 0.5
+
+        def __init__(self):
+            self.helper = types.SimpleNamespace(weight=0.5)
+
+        def prox(self, x, step):
+            return soft(x, step * 8 * self.shared * self.helper.weight * enclosing * WEIGHTS["global"])
+
+    regularizer = Twice(Slotted(0.5)) if place == "inner" else Scattered()
+    values = jnp.array([0.0, 2.0, 3.0])
+    assert np.allclose(jaxmse.primal_dual(1.0, values, regularizer).value, [0, 1.5, 2.5], atol=0.01)
+    if place in ("inner", "helper"):
+        getattr(regularizer, place).weight = 1.5
+    Scattered.shared, enclosing = (1.5 if place == name else 0.5 for name in ("class", "enclosing"))
+    monkeypatch.setitem(WEIGHTS, place, 1.5)
+    assert np.allclose(jaxmse.primal_dual(1.0, values, regularizer).value, [0, 0.5, 1.5], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "kind", [jaxmse.L1, Slotted, Branching, InNumpy, lambda weight: Twice(Slotted(weight))]
+)
+def test_settings_carry_any_regularizer_through_jit(kind):
+    @jax.jit
+    def shrunk(settings):
+        return jaxmse.primal_dual(
+            1.0, jnp.array([3.0]), settings.model_regularizer, strength=settings.threshold
+        ).value
+
+    for weight in 0.5, 1.5:
+        settings = jaxmse.Settings(model_regularizer=kind(weight), threshold=weight)
+        assert shrunk(settings)[0] == pytest.approx(3 - weight**2, abs=0.01)

@@ -16,6 +16,7 @@ PYTHON_ONLY = {
     "preconditioner",
     "solver",
     "devices",
+    "operator",
 }
 PYTHON_ONLY |= {"verify", "momentum", "active_nodes", "compensate", "accelerate"}
 FLAGS = {"memory_gb": "memory"}

@@ -11,6 +11,8 @@ from .mesh import Mesh, design_mesh
 # below which another one costs more to compile than it saves.
 BAND_RATIO = {2: 1.18, 3: 1.2}
 SMALL_MESH = {2: 14_000, 3: 45_000}
+# Algorithm 1 compiles every step once for each mesh, so its bands are wider.
+WIDE_RATIO = 1.45
 
 
 class Band(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..._types.grid import Grid
 from ..._types.model import VelocityModel
 from ..._types.pytree import Array, is_traced
 from ..acoustic.mesh import GUARD_NODES, Mesh
@@ -58,6 +59,13 @@ class ElementMesh(Mesh):
         local = powers @ (SLOPES / self.spacing if order else POLYNOMIALS)
         is_node = (ORDER * element[:, None] + np.arange(ORDER + 1))[..., None] == np.arange(size)
         return (local[..., None] * is_node).sum(axis=1)
+
+    def interpolated(self, stored: np.ndarray, grid: Grid) -> np.ndarray:
+        """At a grid's nodes, a field that is stored times the root of each node's share of the area."""
+        down, across = (
+            self.weights(axis, grid.axis(axis)) / np.sqrt(node_shares(self.shape[axis])) for axis in range(2)
+        )
+        return down @ stored @ across.T
 
 
 def design_elements(model: VelocityModel, spacing: float) -> ElementMesh:

@@ -82,6 +82,12 @@ class Form:
             weights.append(np.broadcast_to(factors, (len(positions), self.components)).astype(real_type()))
         return Points(tuple(weights), self.mesh.spacing**2)
 
+    def receivers(self, positions: Array, directions: Array, component: str) -> Points:
+        """P for a recording's channels. Those of a solid that have no `directions` point up."""
+        if self.solid:
+            return self.points(positions, (0, -1) if directions is None else directions)
+        return self.points(positions, 1 / self.components, (int(component == "vertical"), 0))
+
     def applied(self, fields: Mapping[str, Array], field: Array, space: Space) -> Array:
         """The user's function of one plain field (component, z, x), on the mesh or on one of its elements."""
         is_held = False
@@ -193,12 +199,9 @@ class WaveOperator:
         """The conjugate transpose of A applied to a field."""
         return jnp.conj(transposed(self, jnp.conj(field)))
 
-    def points(self, positions: Array, *, directions: Array = None) -> Points:
-        """P for rows of (x, z) from the model's first node. Several components need their `directions`."""
-        form = self.stencil.form
-        return form.points(
-            np.asarray(positions, float), 1 / form.components if directions is None else directions
-        )
+    def points(self, positions: Array, *, component: str = "pressure", directions: Array = None) -> Points:
+        """P for rows of (x, z) from the model's first node. In a solid, each has a row of `directions`."""
+        return self.stencil.form.receivers(np.asarray(positions, float), directions, component)
 
     # A has no mass to be multiplied by, and is not taken to be symmetric.
     compact = __call__

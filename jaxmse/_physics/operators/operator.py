@@ -13,7 +13,10 @@ from ..._types.errors import InputError, checked_range, positive
 from ..._types.iterate import P_SLOWNESS, S_SLOWNESS
 from ..._types.model import VelocityModel
 from ..._types.pytree import Array, assign, complex_type, is_traced, known, pytree, real_type, static
+from ..._types.recording import ACOUSTIC
 from ..acoustic.mesh import Mesh, averaged, design_mesh
+from ..acoustic.points import receiver_response
+from ..elastic.wavenumber import STRESS
 from .elements import design_elements
 from .equation import Apply, Equation, Form, WaveOperator
 
@@ -65,6 +68,30 @@ class Operator:
     @property
     def points_per_wavelength(self) -> float:
         return ELEMENT_POINTS if self.elements else STENCIL_POINTS
+
+    @property
+    def source_unit(self) -> float:
+        """What a signature of one stands for. A solid's stresses are in GPa, and so its moments in GN m."""
+        return STRESS if self.solid else 1.0
+
+    def response(self, frequencies: np.ndarray, component: str) -> np.ndarray:
+        """What turns the sampled field into a recorded component. A solid's field is the motion itself."""
+        if component not in (("all", "vertical") if self.solid else ACOUSTIC):
+            raise InputError(
+                f"the operator cannot record the component {component!r}; a solid needs 'all' or 'vertical', "
+                "and any other operator 'pressure' or 'vertical'."
+            )
+        return receiver_response(2 * np.pi * frequencies, "pressure" if self.solid else component)
+
+    def slowest_waves(self, model: VelocityModel) -> VelocityModel:
+        """The model whose velocity sets the meshes: that of S waves in a solid that has one."""
+        self.fields_in(model)
+        built = model.original
+        return (
+            dataclasses.replace(built, velocity=built.vs, vs=None)
+            if self.solid and built.vs is not None
+            else built
+        )
 
     def fields_in(self, model: VelocityModel) -> dict[str, Array]:
         """Every field on a model's grid, by name."""
