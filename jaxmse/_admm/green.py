@@ -11,7 +11,6 @@ from .._physics.acoustic.helmholtz import Helmholtz, HelmholtzSolver, trailing
 from .._physics.acoustic.points import Points
 from .._physics.acoustic.tabulate import TOLERANCE, point_fields
 from .._physics.acoustic.wave import factorise, solve_factored, solver_for
-from .._solvers.cg import transposed
 from .._solvers.storage import available_bytes
 from .._types.grid import Grid
 from .._types.pytree import Array, complex_type, is_traced
@@ -76,20 +75,6 @@ def factors_in(system: System, model: Array, green: Green | None = None) -> tupl
     return tuple(_factorised(*one) for one in inputs)
 
 
-def _receiver_fields(
-    operator: Any, solver: HelmholtzSolver, factors: Any, receivers: Points, response: Array
-) -> tuple[Array, Array]:
-    """The transposed solve for each receiver, and its relative residual. It has no derivatives."""
-    if isinstance(operator, Helmholtz):
-        return point_fields(operator.stencil, factors, response, operator.model, receivers, solver)
-    sources = -response * receivers.deltas()
-    fields = transposed(partial(solver.solve, factors), sources)
-    # One combination of the right-hand sides checks them all for the price of one.
-    mixture = np.exp(1j * np.arange(fields.shape[-1]) ** 2).astype(fields.dtype)
-    left = transposed(operator, fields @ mixture) - sources @ mixture
-    return fields, jnp.linalg.norm(left) / jnp.linalg.norm(sources @ mixture)
-
-
 @partial(jax.jit, static_argnames=("grid", "solver", "differentiable"))
 def _tabulated(
     stencils: Any,
@@ -111,11 +96,12 @@ def _tabulated(
         stencil, kept, response, weights = frequency
         operator = stencil.at(model)
         factors = factorise(operator, solver) if kept is None else kept
-        if differentiable:
-            found = solve_factored(operator, solver, factors, -response * receivers.deltas(), backward=True)
-            fields, residual = found.value, found.residual
+        if isinstance(operator, Helmholtz) and not differentiable:
+            fields, residual = point_fields(stencil, factors, response, model, receivers, solver)
         else:
-            fields, residual = _receiver_fields(operator, solver, factors, receivers, response)
+            sources, tolerance = -response * receivers.deltas(), None if differentiable else TOLERANCE
+            found = solve_factored(operator, solver, factors, sources, tolerance, backward=True)
+            fields, residual = found.value, found.residual
         # On even nodes, the product of two acoustic waves is summed exactly by every second one.
         stride = 2 if isinstance(operator, Helmholtz) else 1
         rows = (fields * trailing(mesh.interior(), fields))[(slice(None, None, stride),) * mesh.ndim]

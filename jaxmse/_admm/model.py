@@ -12,7 +12,7 @@ from .._solvers.protocols import Solution
 from .._types.iterate import P_SLOWNESS, S_SLOWNESS, Iterate
 from .._types.pytree import Array, real_type
 from .choices import Choices
-from .quadratic import quadratic
+from .quadratic import descent, quadratic
 from .state import follows_wavefields
 from .step_length import searched_lengths
 from .system import System
@@ -101,7 +101,7 @@ def fit_model(system: System, state: Iterate, choices: Choices = Choices()) -> I
     system.require_operator("fit_model")
     in_turn = follows_wavefields(state, "fit_model")
     hessian, gradient = quadratic(system, state)
-    step = -gradient / (hessian + choices.model_damping + LEAST_DAMPING)
+    step = descent(system, hessian + choices.model_damping + LEAST_DAMPING, gradient)
     if choices.step_length is None:
         lengths = searched_lengths(system, state, step * system.unit)
     else:

@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.fft import dct
 
 from .._physics.acoustic.helmholtz import Helmholtz, trailing
+from .._physics.acoustic.mesh import along
 from .._solvers.cg import safe_divide, unit_scale
 from .._solvers.dense import largest_eigenvalue
-from .._types.iterate import Fields, Iterate
+from .._types.iterate import P_SLOWNESS, S_SLOWNESS, Fields, Iterate
 from .._types.pytree import Array
 from .state import membership
 from .system import System
@@ -61,10 +64,6 @@ def _diagonal_and_gradient(
     return (jax.lax.map(curvature, jnp.eye(len(units))) / units / units).reshape(unit.shape), gradient
 
 
-def _typical(hessian: Array) -> Array:
-    return hessian.mean()
-
-
 @jax.jit
 def _quadratic(
     system: System,
@@ -92,14 +91,42 @@ def _quadratic(
         shares = safe_divide(penalties[band.rows], penalties.max())
         summed += system.on_grid(jnp.tensordot(shares, each, 1), band.mesh)
     hessian, gradient = summed[0] * unit * unit, summed[1] * unit
-    typical = jax.vmap(lambda one: jnp.full_like(one, _typical(one)))(system.by_unknown(hessian))
-    return safe_divide(hessian, typical.reshape(model.shape)), safe_divide(
-        gradient, typical.reshape(model.shape)
-    )
+    average = jnp.mean if system.is_acoustic else jnp.median
+    typical = jnp.stack([jnp.full_like(one, average(one)) for one in system.by_unknown(hessian)])
+    hessian, gradient = (safe_divide(term, typical.reshape(model.shape)) for term in (hessian, gradient))
+    # Where A takes derivatives of m, H is thousands of times larger at a source or a free surface than in
+    # the waves. That would hold the model still there, and bend it round them.
+    return hessian if system.is_acoustic else jnp.minimum(hessian, 1), gradient
+
+
+def _smoothed(values: Array, nodes: Array) -> Array:
+    """Solve (1 - nodes^2 d^2/dx^2) smooth = values along each axis in turn, with free ends."""
+    for axis, size in enumerate(values.shape):
+        # Cosines are the eigenvectors of the second difference.
+        cosines = dct(np.eye(size, dtype=values.dtype), axis=0, norm="ortho")
+        roughness = (2 * np.sin(np.pi * np.arange(size, dtype=values.dtype) / (2 * size))) ** 2
+        values = along(cosines.T / (1 + nodes**2 * roughness) @ cosines, values, axis)
+    return values
+
+
+def descent(system: System, hessian: Array, gradient: Array) -> Array:
+    """The step -H^-1 gradient, for a damped diagonal of H, like the model.
+
+    An operator may take derivatives of m, so that H also resists changes that are rougher than its waves.
+    Its gradient is therefore smoothed over one radian of the shortest wave that each unknown governs.
+    """
+    if system.is_acoustic:
+        return -gradient / hessian
+    starts = dict(zip(system.unknowns, system.by_unknown(system.start)))
+    nodes = dict.fromkeys(starts, system.wavelength / (2 * np.pi * system.grid.spacing))
+    if {P_SLOWNESS, S_SLOWNESS} <= starts.keys():
+        nodes[P_SLOWNESS] *= jnp.sqrt(starts[S_SLOWNESS].max() / starts[P_SLOWNESS].max())
+    smooth = [_smoothed(*one) for one in zip(system.by_unknown(gradient), nodes.values())]
+    return -jnp.stack(smooth).reshape(gradient.shape) / hessian
 
 
 def quadratic(system: System, state: Iterate) -> tuple[Array, Array]:
-    """The diagonal of H_k and the gradient H_k m - g_k, for m over its unit, and a mean H_k of one.
+    """The diagonal of H_k and the gradient H_k m - g_k, for m over its unit, and a typical H_k of one.
 
     Both are sums over the frequencies and the windows. Each frequency's lambda is the largest eigenvalue of
     its G G^H, so that it counts as its data do, times the weight of those.

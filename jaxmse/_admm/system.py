@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._physics.acoustic.helmholtz import HelmholtzSolver
+from .._physics.acoustic.helmholtz import HelmholtzSolver, Stencil
 from .._physics.acoustic.mesh import Mesh, along, averaged, averaging_matrices
 from .._physics.acoustic.points import SINC_NODES, Points
 from .._solvers.cg import unit_scale
@@ -127,6 +127,11 @@ class System:
     def period(self) -> float:
         """The seconds over which origin times differ. Evenly spaced frequencies fold later ones back."""
         return self.duration or (len(self.data) - 1) / self.bandwidth
+
+    @property
+    def is_acoustic(self) -> bool:
+        """Whether A is the built-in acoustic operator, whose H is diagonal."""
+        return all(isinstance(band.stencils, Stencil) for band in self.bands)
 
     @property
     def is_cut(self) -> bool:

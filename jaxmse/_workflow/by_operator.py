@@ -173,7 +173,8 @@ def locate_by_operator(
         *printed_notes(settings, system.period),
         ERRORS_NOTE,
     ]
-    notes += [RELIEF_NOTE] * (not is_physics and np.ptp(recording.heights) > system.wavelength / 10)
+    if not is_physics and np.ptp(recording.heights) > system.wavelength / 10:
+        notes.append(RELIEF_NOTE)
     final, firsts = _model_of(case, state), Layout.of_recording(recording).firsts
     image, lattice = brightness_of(state, system.lattice.size), system.lattice
     physics = described(case.shape) if is_physics else setup_settings(case.shape) | {"physics": "operator"}

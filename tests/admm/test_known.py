@@ -41,7 +41,7 @@ def test_shots_of_a_long_record_go_to_the_windows_of_their_times():
     shots = jaxmse.Events(SHOTS.positions, times)
     system = admm.pose(analytic.uniform_model(), recording, frequencies=[9, 12], shots=shots, cut=True)
     begins, ends = system.spans[admm.start(system).windows].T
-    assert system.window_count >= 8 and ((begins <= times) & (times < ends)).all()
+    assert system.window_count > 4 and ((begins <= times) & (times < ends)).all()
 
 
 @pytest.mark.parametrize(

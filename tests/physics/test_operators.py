@@ -62,7 +62,7 @@ def test_scalar_elements_have_a_free_surface_and_reflect_at_a_step_of_density():
     places, source = np.array([[40.0, 12.0], [250.0, 60.0]]), np.array([150.0, 50.0])
 
     def heard(model, density):
-        operator = admm.Operator(with_density, {"density": density}, elements=True).at(model, 15, spacing=5)
+        operator = admm.Operator(with_density, {"density": density}, elements=True).at(model, 15, spacing=2.5)
         field = jaxmse.solve_helmholtz(operator, -operator.points([source]).deltas()).value
         return operator.points(places).sample(field)[:, 0]
 
@@ -82,7 +82,7 @@ def test_any_stencil_is_solved_and_assimilated_as_dense_algebra_does(float64):
     source, data = random_field(shape), random_field(3, 1)
     solved = jaxmse.solve_helmholtz(operator, source)
     assert (
-        solved.iterations == 1
+        solved.iterations <= 2
         and relative(solved.value.ravel(), np.linalg.solve(matrix, source.ravel())) < 1e-9
     )
     assert jaxmse.check_adjoint(operator, operator.adjoint, source)
@@ -118,7 +118,7 @@ def test_formulas_for_an_operator_of_ones_own_are_checked_against_autodiff():
     [
         (lambda: admm.Operator(lambda m, u, space: u[1:]), "gives the shape"),
         (lambda: admm.Operator(lambda m, u, space: u + 1), "not linear"),
-        (lambda: admm.Operator(lambda m, u, space: u + jnp.roll(u, 9, 0)), "9 apart"),
+        (lambda: admm.Operator(lambda m, u, space: u + jnp.roll(u, 5, 0)), "5 apart"),
         (lambda: admm.Operator(with_density, {"density": 1.0}), "elements=True"),
         (lambda: admm.Operator(with_density, {"density": np.ones((4, 3))}), r"model's shape, \(3, 4\)"),
         (lambda: admm.Operator(with_density, unknowns="density"), "unknown density"),

@@ -19,8 +19,13 @@ MOST_REACH = 4
 
 
 def _with_loss(operator: WaveOperator) -> WaveOperator:
-    """A part with fixed sides can resonate. A trace of loss keeps it invertible."""
-    return operator.at_frequency(operator.omega * (1 - 1j * float(np.finfo(real_type()).eps) ** (2 / 3)))
+    """The operator with a trace of loss, which refinement takes out again.
+
+    A part with fixed sides can resonate, and its elimination then magnifies rounding by one over the loss
+    squared.
+    """
+    loss = float(np.finfo(real_type()).eps) ** 0.5 / 2
+    return operator.at_frequency(operator.omega * (1 - 1j * loss))
 
 
 @dataclass(frozen=True)

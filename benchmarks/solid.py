@@ -144,3 +144,47 @@ def recording(traces, receivers, snr_db=None, band=(3, 25), seed=0):
         noise = np.fft.irfft(white * ((band[0] <= frequencies) & (frequencies <= band[1])), traces.shape[-1])
         traces = traces + noise * np.linalg.norm(traces) / np.linalg.norm(noise) * 10 ** (-snr_db / 20)
     return jaxmse.Recording(traces, DT, receivers, component="all")
+
+
+def _recorded(model, stations, events, duration, seed):
+    """On stations along the surface, at 10 dB."""
+    receivers = np.column_stack([np.linspace(20, model.grid.extent[0] - 20, stations), np.zeros(stations)])
+    traces = finite_differences(model, receivers, events, 10, duration, spacing=3.125)
+    return recording(traces, receivers, 10, seed=seed)
+
+
+def overlapping(seed, shape=(51, 101), stations=25):
+    """A rough model, three double couples within 0.1 s, and their recording."""
+    model, random = rough_model(shape, 10.0, seed, 0.05), np.random.default_rng(seed)
+    shares = np.column_stack(
+        [random.uniform(-0.05, 0.05, 3) + np.array([0.3, 0.5, 0.7]), random.uniform(0.5, 0.8, 3)]
+    )
+    events = jaxmse.Events(
+        shares * model.grid.extent,
+        np.sort(random.uniform(0.35, 0.45, 3)),
+        1e9 * random.uniform(0.7, 1.4, 3),
+        tensors=double_couples(random.uniform(0, 180, 3)),
+    )
+    return model, events, _recorded(model, stations, events, 2.4, seed)
+
+
+def in_turn(seed, shape=(51, 101), stations=25, count=16):
+    """A rough model, double couples that are 1.5 s apart, and their recording."""
+    model, random = rough_model(shape, 10.0, seed, 0.05), np.random.default_rng(seed)
+    shares = np.linspace(0.12, 0.88, count)[random.permutation(count)], random.uniform(0.56, 0.9, count)
+    events = jaxmse.Events(
+        np.column_stack(shares) * model.grid.extent,
+        0.4 + 1.5 * np.arange(count),
+        1e9 * random.uniform(0.7, 1.4, count),
+        tensors=double_couples(random.uniform(0, 180, count)),
+    )
+    return model, events, _recorded(model, stations, events, 1.5 * count + 0.5, seed)
+
+
+def error_ratios(found, start, true, events=None):
+    """The errors of Vp and Vs over the start's. With events, it is between them and the surface."""
+    z, x = np.indices(true.grid.shape) * true.spacing
+    places = np.array([[0, np.inf], [np.inf, np.inf]]) if events is None else events.positions
+    inside = (z <= places[:, 1].mean()) & (places[:, 0].min() <= x) & (x <= places[:, 0].max())
+    errors = [[(one.velocity - true.velocity)[inside], (one.vs - true.vs)[inside]] for one in (found, start)]
+    return np.divide(*np.linalg.norm(errors, axis=-1))
