@@ -52,7 +52,8 @@ def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | No
     acoustic = in_layers or args.source == "monopole" or given(args, ACOUSTIC_OPTIONS)
     if "component" not in options and getattr(model, "vs", None) is not None and not acoustic:
         options["component"] = WHAT_THERE_IS
-    if args.component == "all" or "fibre" in options:
+    is_section = isinstance(model, VelocityModel) and model.ndim == 2 and model.vs is not None
+    if (args.component == "all" and not is_section) or "fibre" in options:
         with naming(args, paths):
             require_solid(model)
     dimensions = args.dimensions or (model.ndim if isinstance(model, VelocityModel) else None)

@@ -29,7 +29,8 @@ class Settings(Choices):
         not, it is folded whole into one period of the frequencies, as in the paper.
 
     The source image:
-        source_regularizer: an object with `prox(x, step)`, or a smooth function.
+        source_regularizer: an object with `prox(x, step)`, or a smooth function. With "admm", one that has a
+            `transform`, or is `on_grid`, sees the image on its whole lattice.
         coupling: how the prox ties frequencies together: "time", "group", "frequency" or "mean".
         threshold: the prox's step, as a share of the first image's peak.
         penalty_ratio: lambda / mu of the inner loop, over the largest eigenvalue of G G^H.

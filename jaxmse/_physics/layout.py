@@ -38,7 +38,7 @@ class Layout:
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         station, directions = np.array([numbers[key] for key in keys]), recording.directions
         partner, turn = np.arange(len(keys)), np.zeros(len(keys))
-        level = np.abs(directions[:, 2]) < 0.02
+        level = np.abs(directions[:, -1]) < 0.02
         for number in numbers.values():
             pair = np.flatnonzero(level & (station == number))
             if len(pair) == 2 and abs(directions[pair[0]] @ directions[pair[1]]) < 0.05:

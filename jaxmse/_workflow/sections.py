@@ -35,7 +35,7 @@ def channels_of(recording: Recording, stations: tuple[str, ...]) -> dict[str, np
     three = recording.component == "all"
     for row in np.argsort(-np.abs(recording.directions[:, 0])) if three else range(len(recording.names)):
         if (station := numbers.get(recording.names[row])) is not None:
-            upright = not three or abs(recording.directions[row, 2]) > 0.7
+            upright = not three or abs(recording.directions[row, -1]) > 0.7
             table[0 if upright else 1 + int(table[1, station] >= 0), station] = row
     names = ("vertical", "east or first", "north or second") if three else (recording.component,)
     return {name: rows for name, rows in zip(names, table) if (rows >= 0).any()}

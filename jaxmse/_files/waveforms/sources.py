@@ -163,6 +163,10 @@ def array_segments(traces: Array, dt: float | None) -> list[Segment]:
 
 
 def recording_segments(held: Recording) -> list[Segment]:
+    if held.directions is not None and held.directions.shape[1] == 2:
+        raise InputError(
+            "two components in 2-D are read from one .npz, with its own receivers; give it alone."
+        )
     segments = []
     for row, (name, place) in enumerate(zip(held.names, held.receivers)):
         where = place[0], place[1] * (len(place) == 3), place[-1], np.nan, False
