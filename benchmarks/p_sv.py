@@ -1,8 +1,11 @@
 """Algorithm 1 on P-SV waves, which finite differences in time simulate in rough models, at 10 dB."""
 
 import argparse
+import multiprocessing
 import resource
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import solid
@@ -42,11 +45,11 @@ def update(seeds: list[int]) -> None:
         print_row(seed, len(result.events), f"{median:.1f}", *cells, len(result.history))
 
 
-def cost(seeds: list[int]) -> None:
-    """Of an iteration at all frequencies with the model step, once compiled, on a grid of 200 x 100."""
-    model, _, recording = solid.overlapping(seeds[0], shape=(100, 200), stations=40)
+def _iteration_cost(records: Callable[..., Any], seed: int) -> tuple[float, float]:
+    """The seconds of a compiled iteration with its model step, and the peak GB of this process."""
+    model, _, recording = records(seed, shape=(100, 200), stations=40)
     ends: list[float] = []
-    options = {"update_velocity": True, "low_iterations": 0, "max_iterations": 4, "tolerance": 0}
+    options = {"update_velocity": True, "low_iterations": 0, "max_iterations": 3, "tolerance": 0}
     jaxmse.locate(
         recording,
         solid.smoothed(model, 30),
@@ -56,8 +59,15 @@ def cost(seeds: list[int]) -> None:
         **options,
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print_row("s an iteration", "GB", heading=True)
-    print_row(f"{np.diff(ends)[:2].mean():.0f}", f"{peak:.1f}")
+    return ends[1] - ends[0], peak
+
+
+def cost(seeds: list[int]) -> None:
+    print_row("200 x 100 nodes, 40 stations", "s an iteration", "GB", heading=True)
+    for name, records in ("three events at once", solid.overlapping), ("16 in turn", solid.in_turn):
+        with multiprocessing.get_context("spawn").Pool(1) as fresh:
+            seconds, peak = fresh.apply(_iteration_cost, (records, seeds[0]))
+        print_row(name, f"{seconds:.0f}", f"{peak:.1f}")
 
 
 if __name__ == "__main__":

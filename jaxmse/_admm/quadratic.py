@@ -118,7 +118,7 @@ def descent(system: System, hessian: Array, gradient: Array) -> Array:
     if system.is_acoustic:
         return -gradient / hessian
     starts = dict(zip(system.unknowns, system.by_unknown(system.start)))
-    nodes = dict.fromkeys(starts, system.wavelength / (2 * np.pi * system.grid.spacing))
+    nodes: dict[str, Array] = dict.fromkeys(starts, system.wavelength / (2 * np.pi * system.grid.spacing))
     if {P_SLOWNESS, S_SLOWNESS} <= starts.keys():
         nodes[P_SLOWNESS] *= jnp.sqrt(starts[S_SLOWNESS].max() / starts[P_SLOWNESS].max())
     smooth = [_smoothed(*one) for one in zip(system.by_unknown(gradient), nodes.values())]

@@ -52,7 +52,7 @@ def plot_signatures(result: Findings | Iterate, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_convergence(history: Sequence[Record] | Sequence[Iterate], *, ax: Any = None) -> Any:
+def plot_convergence(history: Sequence[Record | Iterate], *, ax: Any = None) -> Any:
     """The misfit after each search, marked with the number of events. Colour changes with the model.
 
     The history may be the states that `admm.iterate` gives.

@@ -63,7 +63,7 @@ def elliptic(m, u, space):
     return space.divergence(flux) + space.omega**2 * m["squared_slowness"] * u
 
 
-def test_operator_of_ones_own_finds_events_and_learns_its_anisotropy():
+def test_operator_of_ones_own_finds_events_and_learns_its_anisotropy_from_shots():
     # Elliptic waves are isotropic ones in a model that is squeezed along x.
     squeeze = np.array([1.3**-0.5, 1])
     squeezed = analytic.recording(
@@ -71,13 +71,15 @@ def test_operator_of_ones_own_finds_events_and_learns_its_anisotropy():
     )
     recording = jaxmse.Recording(squeezed.traces, analytic.DT, analytic.RECEIVERS)
 
-    def states(epsilon, **settings):
+    def posed(epsilon, **options):
         operator = admm.Operator(elliptic, {"epsilon": epsilon}, unknowns="epsilon", elements=True)
-        system = admm.pose(analytic.uniform_model(), recording, band=(4, 20), operator=operator)
-        return list(admm.iterate(system, jaxmse.Settings(**settings)))
+        return admm.pose(analytic.uniform_model(), recording, band=(4, 20), operator=operator, **options)
 
-    (known,) = states(0.15)
-    assert known.positions == pytest.approx(analytic.POSITIONS, abs=2) and known.misfit < 1e-3
-    first, *_, last = states(0.1, update_velocity=True, low_iterations=0, tolerance=0, max_iterations=6)
-    assert last.converged and last.misfit < first.misfit / 3
-    assert 0.11 < last.model[:18, 10:50].mean() < 0.17
+    (found,) = admm.iterate(posed(0.15))
+    assert found.positions == pytest.approx(analytic.POSITIONS, abs=2) and found.misfit < 1e-3
+    system = posed(0.1, shots=jaxmse.Events(analytic.POSITIONS, analytic.TIMES))
+    first, *_, last = admm.iterate(
+        system, jaxmse.Settings(update_velocity=True, low_iterations=0, tolerance=0)
+    )
+    assert last.converged and last.misfit < first.misfit / 10
+    assert last.model[:18, 10:50].mean() == pytest.approx(0.15, abs=0.02)

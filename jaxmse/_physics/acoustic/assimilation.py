@@ -155,13 +155,18 @@ def assimilate_windows(
     weights = jnp.broadcast_to(weights, len(data)).astype(dtype)[:, None]
     known = jnp.zeros((*operator.shape, windows), dtype) if source is None else source.astype(dtype)
     region = trailing(jnp.broadcast_to(region, operator.mesh.shape), known)
-    solve = partial(solve_factored, operator, solver, factors)
+    solve, finest = partial(solve_factored, operator, solver, factors), default_tolerance(known)
+    tolerance = finest if tolerance is None else tolerance
+    # The solves within CG need only be somewhat more exact than its answer.
+    solve_within = partial(solve, tolerance=jnp.maximum(tolerance / 5, finest))
 
     def sample(field: Array) -> Array:
         return weights * receivers.sample(field)
 
     def radiated(values: Array) -> tuple[Array, Array]:
-        return _radiated(solve, operator.volume(), region, receivers.spread(weights * jnp.conj(values)))
+        return _radiated(
+            solve_within, operator.volume(), region, receivers.spread(weights * jnp.conj(values))
+        )
 
     if gram is None:
         fields = solve(receivers.deltas() * receivers.cell * weights[:, 0], backward=True).value
@@ -182,10 +187,7 @@ def assimilate_windows(
     project = heard.unexplained
     # Every window is solved to the tolerance, however quiet it is.
     levels = jax.lax.stop_gradient(jax.vmap(unit_scale, 1)(misfit))
-    target, tolerance = (
-        project(misfit) / levels,
-        default_tolerance(misfit) if tolerance is None else tolerance,
-    )
+    target = project(misfit) / levels
     solution = iterated(
         lambda values: project(normal(project(values)) - values) + values,
         target,

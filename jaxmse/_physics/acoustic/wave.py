@@ -22,6 +22,8 @@ from .mesh import Mesh
 from .tridiagonal import BlockTridiagonal
 
 MAX_REFINEMENTS = 10
+# A refinement that leaves more than this share of the residual has met the limit of the precision.
+STALLED = 0.8
 # Nodes across a 2-D mesh beyond which nested dissection wins, its compilation included.
 WIDE_MESH = 320
 
@@ -65,13 +67,18 @@ def _refined(
         apply, solve = partial(transposed, apply), partial(transposed, solve)
 
     def unfinished(carry: Any) -> Array:
-        return (jnp.linalg.norm(carry[1]) > tolerance / 4 * size) & (carry[2] < MAX_REFINEMENTS)
+        _, residual, before, count = carry
+        left = jnp.linalg.norm(residual)
+        is_falling = (count < 2) | (left < STALLED * before)
+        return (left > tolerance / 4 * size) & is_falling & (count < MAX_REFINEMENTS)
 
     def refine(carry: Any) -> Any:
-        field = carry[0] + solve(carry[1])
-        return field, target - apply(field), carry[2] + 1
+        field, residual, _, count = carry
+        field = field + solve(residual)
+        return field, target - apply(field), jnp.linalg.norm(residual), count + 1
 
-    field, residual, count = jax.lax.while_loop(unfinished, refine, (jnp.zeros_like(target), target, 0))
+    start = jnp.zeros_like(target), target, size, 0
+    field, residual, _, count = jax.lax.while_loop(unfinished, refine, start)
     return field, safe_divide(jnp.linalg.norm(residual), size), count
 
 

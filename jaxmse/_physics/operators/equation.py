@@ -192,7 +192,8 @@ class WaveOperator:
         """A applied to a field."""
         form, fields, space = self.stencil.form, self.fields, self.space
         batch = jnp.asarray(field).reshape(*self.mesh.shape, form.components, -1).transpose(3, 2, 0, 1)
-        result = jax.vmap(lambda one: form.applied(fields, one, space))(batch / self.scale) * self.scale
+        # One field at a time keeps the function's intermediate arrays small.
+        result = jax.lax.map(lambda one: form.applied(fields, one / self.scale, space) * self.scale, batch)
         return result.transpose(2, 3, 1, 0).reshape(field.shape)
 
     def adjoint(self, field: Array) -> Array:

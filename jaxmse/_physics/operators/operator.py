@@ -151,7 +151,7 @@ def _checked_reach(form: Form, fields: dict[str, Array], frequency: float) -> in
     trial = {}
     for name, values in fields.items():
         # A field that is zero here may not stay so.
-        values = np.ones(shape) if known(values) is None else known(values)
+        values = np.ones(shape) if (given := known(values)) is None else given
         trial[name] = np.where(values == 0, 1e-3, values) * random.uniform(0.99, 1.01, shape)
     centre, impulse = np.array(shape) // 2, np.zeros((form.components, *shape), complex_type())
     impulse[:, *centre] = random.uniform(1, 2, form.components)

@@ -62,7 +62,7 @@ class StencilSolver:
         return chained(front, np.arange(0, nx, reach), len(x) // 2, products.dtype)[1]
 
     def solve(self, factors: Chain, sources: Array) -> Array:
-        nz, nx, count = *sources.shape[:2], sources.shape[-1]
+        (nz, nx), count = sources.shape[:2], sources.shape[-1]
         columns = sources.swapaxes(0, 1).reshape(-1, count)
         lines, size = len(factors.lines.inverse) + 1, len(factors.last)
         loads = jnp.pad(columns, ((0, lines * size - len(columns)), (0, 0))).reshape(lines, size, count)
@@ -139,11 +139,11 @@ class ElementSolver:
             edges, on_lines = condensed(summed, len(strip.edges) - 2 * line)
             return (interiors, edges), on_lines
 
-        kept, chain = chained(front, element_nodes(nx), line, complex_type())
-        return Factors(*kept, chain, operator.scale)
+        (interiors, edges), chain = chained(front, element_nodes(nx), line, complex_type())
+        return Factors(interiors, edges, chain, operator.scale)
 
     def solve(self, factors: Factors, sources: Array) -> Array:
-        nz, nx, count = *sources.shape[:2], sources.shape[-1]
+        (nz, nx), count = sources.shape[:2], sources.shape[-1]
         scale, line = factors.scale[..., None, None], len(factors.chain.last)
         strip, inner = _strip(nz, line // nz), factors.edges.inverse.shape[-1]
         columns = (sources.reshape(nz, nx, -1, count) * scale).swapaxes(0, 1).reshape(nx, line, count)
