@@ -18,8 +18,9 @@ CATALOGUE = np.genfromtxt(HERE / "events_v1.csv", delimiter=",", names=True)
 
 @pytest.mark.parametrize("name", INTERFACE["names"])
 def test_name_keeps_its_arguments_and_members(name):
-    value, old = getattr(jaxmse, name), INTERFACE["names"][name]
-    assert name in jaxmse.__all__
+    module, own_name = jaxmse.admm if name.startswith("admm.") else jaxmse, name.removeprefix("admm.")
+    value, old = getattr(module, own_name), INTERFACE["names"][name]
+    assert own_name in module.__all__
     fields = vars(jaxmse.load_survey(HERE / "survey_v1.npz")) if name == "Survey" else {}
     fields = {*fields, *getattr(value, "__dataclass_fields__", ())}
     assert [
@@ -71,7 +72,7 @@ def test_second_format_of_result_opens_whole(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "options"), [(1, {}), (1, {"update_velocity": True, "max_iterations": 2}), (2, {})]
+    ("version", "options"), [(1, {}), (1, {"update_velocity": True, "max_iterations": 2}), (2, {}), (3, {})]
 )
 def test_windows_of_an_unfinished_run_are_used(version, options, tmp_path):
     shutil.copytree(HERE / f"windows_v{version}", tmp_path / "windows")
@@ -88,3 +89,27 @@ def test_windows_of_an_unfinished_run_are_used(version, options, tmp_path):
     )
     result.save(tmp_path / "out")
     assert jaxmse.load_result(tmp_path / "out").table() == result.table()
+
+
+def test_third_format_of_result_opens_whole(tmp_path):
+    result = jaxmse.load_result(HERE / "result_v3")
+    result.save(tmp_path)
+    for name in "events.csv", "arrivals.csv", "station_terms.csv":
+        old, new = (
+            np.genfromtxt(folder / name, delimiter=",", names=True)
+            for folder in (HERE / "result_v3", tmp_path)
+        )
+        for column in old.dtype.names:
+            assert new[column] == pytest.approx(old[column], nan_ok=True)
+    model = jaxmse.read_model(HERE / "result_v3" / "velocity.npz")
+    assert model.velocity[:, 0, 0] == pytest.approx([3500, 3700, 3900, 4100, 4300])
+    assert model.velocity == pytest.approx(1.75 * model.vs) and model.origin == (-750, -750, 0)
+
+
+@pytest.mark.slow
+def test_saved_settings_repeat_their_run_with_its_ray_tables(tmp_path):
+    assert (
+        main(["locate", "--config", str(HERE / "result_v3" / "settings.toml"), "--out", str(tmp_path)]) == 0
+    )
+    old, new = (jaxmse.load_result(folder).events for folder in (HERE / "result_v3", tmp_path))
+    assert new.positions == pytest.approx(old.positions, abs=15)
