@@ -30,3 +30,11 @@ def reference():
     if not (folder / "cases").is_dir():
         pytest.skip("the reference recordings are not beside this checkout")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The manual's examples compile all of Algorithm 1, twice."""
+    for item in items:
+        if item.name == "extending.md":
+            item.add_marker(pytest.mark.slow)

@@ -29,4 +29,4 @@ def test_noise_density_is_that_of_white_noise_beside_events():
     sigma = 0.05 * np.abs(traces).max()
     traces = traces + sigma * np.random.default_rng(0).standard_normal(traces.shape)
     expected = len(traces) * sigma**2 * DT
-    assert noise_density(traces, DT, FREQUENCIES).mean() == pytest.approx(expected, rel=0.15)
+    assert noise_density(traces, DT, FREQUENCIES, 0.25).mean() == pytest.approx(expected, rel=0.15)
