@@ -58,5 +58,6 @@ def largest_eigenvalue(gram: Array) -> Array:
         length = jnp.sqrt(jnp.sum(image.real**2 + image.imag**2, axis=-2, keepdims=True) + 1e-36)
         return image / length, length
 
-    start = jnp.exp(1j * jnp.arange(gram.shape[-1]) ** 2).astype(gram.dtype)[:, None] + 0 * gram[..., :1]
+    phases = jnp.exp(1j * jnp.arange(gram.shape[-1]) ** 2).astype(jnp.result_type(gram, 1j))
+    start = phases[:, None] + 0 * gram[..., :1]
     return (scale * jax.lax.scan(step, start, length=POWER_STEPS)[1][-1])[..., 0, 0]
