@@ -10,6 +10,8 @@ from analytic import dense, random_field, relative
 
 import jaxmse
 from jaxmse import admm
+from jaxmse._physics.acoustic.wave import solve_factored
+from jaxmse._physics.operators import probing
 
 UNIFORM = jaxmse.VelocityModel(np.full((21, 31), analytic.SPEED), 10.0)
 TINY = jaxmse.VelocityModel(np.random.default_rng(0).uniform(1800, 2600, (3, 4)), 10.0)
@@ -43,6 +45,18 @@ def test_p_sv_waves_are_those_of_a_full_space():
         for found, tensor in zip(channels.sample(fields.value).T / 1e9, tensors):
             exact = solid.full_space(places - source, tensor, frequency, 3000, 1600, 2400)
             assert fields.converged and relative(found, exact.ravel()) < within
+
+
+@pytest.mark.slow
+def test_factors_that_a_resonance_spoils_are_made_again(monkeypatch):
+    """Every element resonates at this frequency. With less loss than usual, that alone ruins the factors."""
+    with_loss, solver = probing._with_loss, probing.ElementSolver()
+    monkeypatch.setattr(probing, "_with_loss", lambda operator, multiple: with_loss(operator, multiple / 5))
+    model = jaxmse.VelocityModel(np.full((21, 31), 3000.0), 10.0, vs=np.full((21, 31), 1600.0))
+    operator = admm.elastic_operator(model, density=2400).at(model, 21.319, spacing=12.8)
+    source = operator.points([[100.0, 0.0], [200.0, 100.0]]).deltas()
+    assert not solve_factored(operator, solver, solver._eliminated(operator, 1), source).converged
+    assert solve_factored(operator, solver, solver.factor(operator), source).converged
 
 
 @pytest.mark.slow

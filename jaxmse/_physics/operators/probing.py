@@ -16,15 +16,17 @@ from .equation import Form, WaveOperator
 
 # The work grows with the square of a stencil's reach, in nodes.
 MOST_REACH = 4
+# Factors whose refinement leaves more than this share of a residual are made again, with this much more loss.
+SLOW, MORE_LOSS = 0.2, 6
 
 
-def _with_loss(operator: WaveOperator) -> WaveOperator:
-    """The operator with a trace of loss, which refinement takes out again.
+def _with_loss(operator: WaveOperator, multiple: Array = 1) -> WaveOperator:
+    """The operator with a trace of loss, or a multiple of that, which refinement takes out again.
 
     A part with fixed sides can resonate, and its elimination then magnifies rounding by one over the loss
     squared.
     """
-    loss = float(np.finfo(real_type()).eps) ** 0.5 / 2
+    loss = multiple * float(np.finfo(real_type()).eps) ** 0.5 / 2
     return operator.at_frequency(operator.omega * (1 - 1j * loss))
 
 
@@ -121,8 +123,33 @@ class ElementSolver:
     """For spectral elements. Only the lines between columns of elements are left to the chain."""
 
     def factor(self, operator: WaveOperator) -> Factors:
+        """The factors, made again with more loss if a resonance has spoilt them."""
+
+        def attempt(carry: Any) -> Any:
+            factors = self._eliminated(operator, carry[1])
+            return factors, MORE_LOSS * carry[1], self._refines_slowly(operator, factors)
+
+        def is_needed(carry: Any) -> Array:
+            return carry[2] & (carry[1] <= MORE_LOSS)
+
+        shapes = jax.eval_shape(self._eliminated, operator, 1)
+        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        return jax.lax.while_loop(is_needed, attempt, (blank, 1, True))[0]
+
+    def _refines_slowly(self, operator: WaveOperator, factors: Factors) -> Array:
+        """Tried on a random source."""
+
+        def refine(residual: Array, _: None) -> tuple[Array, Array]:
+            residual -= operator(self.solve(factors, residual))
+            return residual, jnp.linalg.norm(residual)
+
+        source = np.random.default_rng(0).normal(size=(*operator.shape, 1)).astype(complex_type())
+        before, after = jax.lax.scan(refine, source, length=3)[1][1:]
+        return after > SLOW * before
+
+    def _eliminated(self, operator: WaveOperator, loss: Array) -> Factors:
         form, (nz, nx) = operator.stencil.form, operator.mesh.shape
-        fields, space, strip = operator.fields, _with_loss(operator).space, _strip(nz, form.components)
+        fields, space, strip = operator.fields, _with_loss(operator, loss).space, _strip(nz, form.components)
         line = nz * form.components
 
         def matrix(rows: Array, columns: Array) -> Array:
