@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammainccinv
 
+from .._solvers.compiling import jit
 from .._solvers.dense import inverses
 from .._types.pytree import Array
 from .pulses import DAMPING, Fit, Pulses, blank, either, fit, slid
@@ -92,7 +93,7 @@ class Verdict(NamedTuple):
     above_noise: Array
 
 
-@jax.jit
+@jit
 def weigh(window: Window, found: Fit, standards: Standards) -> Verdict:
     """What each source takes off the misfit, against what noise and a wrong model could in its place.
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.compiling import jit
 from .._types.iterate import Iterate
 from .._types.pytree import Array
 from .system import System
@@ -25,7 +25,7 @@ class Errors(NamedTuple):
     coherence: np.ndarray
 
 
-@jax.jit
+@jit
 def _slopes(system: System, table: Array, positions: Array, active: Array) -> Array:
     """G and its derivative along each axis, as (slot, 1 + axis, term, frequency, receiver)."""
     return window_of(system, table, jnp.ones(len(table)), 0).responses(positions, active)

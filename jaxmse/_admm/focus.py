@@ -9,6 +9,7 @@ from .._regularizers.adapter import with_regularizer
 from .._regularizers.berhu import Berhu
 from .._regularizers.protocols import Penalty
 from .._solvers.cg import unit_scale
+from .._solvers.compiling import jit
 from .._types.errors import InputError, one_of
 from .._types.image import SourceImage
 from .._types.pytree import Array, pytree, static
@@ -46,7 +47,7 @@ class InnerLoop:
     shape: tuple[int, ...] | None = static(default=None)
 
 
-@jax.jit
+@jit
 def focused(imaging: Imaging, regularizer: Any, loop: InnerLoop) -> tuple[Array, ...]:
     """The fields of a `SourceImage` that follow its points."""
     shape, coupling = imaging.columns.shape[:3], loop.coupling

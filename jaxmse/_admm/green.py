@@ -11,6 +11,7 @@ from .._physics.acoustic.helmholtz import Helmholtz, HelmholtzSolver, trailing
 from .._physics.acoustic.points import Points
 from .._physics.acoustic.tabulate import TOLERANCE, point_fields
 from .._physics.acoustic.wave import factorise, solve_factored, solver_for
+from .._solvers.compiling import jit
 from .._solvers.storage import available_bytes
 from .._types.grid import Grid
 from .._types.pytree import Array, complex_type, is_traced
@@ -52,7 +53,7 @@ def is_current(green: Green | None, model: Array) -> bool:
     return not is_traced(green.model, model) and np.array_equal(green.model, model)
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(jit, static_argnames="solver")
 def _factorised(stencils: Any, model: Array, solver: HelmholtzSolver) -> Any:
     return jax.lax.map(lambda stencil: factorise(stencil.at(model), solver), stencils)
 
@@ -75,7 +76,7 @@ def factors_in(system: System, model: Array, green: Green | None = None) -> tupl
     return tuple(_factorised(*one) for one in inputs)
 
 
-@partial(jax.jit, static_argnames=("grid", "solver", "differentiable"))
+@partial(jit, static_argnames=("grid", "solver", "differentiable"))
 def _tabulated(
     stencils: Any,
     factors: Any,
@@ -111,7 +112,7 @@ def _tabulated(
     return jax.lax.map(one, (stencils, factors, response, weights))
 
 
-@partial(jax.jit, donate_argnames="table")
+@partial(jit, donate_argnames="table")
 def _filled(table: Array, rows: Array, first: int) -> Array:
     """The table with some rows written in place, since a copy of it may not fit in memory."""
     return jax.lax.dynamic_update_slice_in_dim(table, rows, first, 0)

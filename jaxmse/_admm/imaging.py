@@ -10,6 +10,7 @@ import numpy as np
 
 from .._regularizers.adapter import with_regularizer
 from .._solvers.cg import unit_scale
+from .._solvers.compiling import jit
 from .._types.image import SourceImage
 from .._types.iterate import Iterate
 from .._types.pytree import Array, is_traced
@@ -32,7 +33,7 @@ class Screening(NamedTuple):
     scaling: Array
 
 
-@partial(jax.jit, static_argnames=("coupling", "count", "compensate"))
+@partial(jit, static_argnames=("coupling", "count", "compensate"))
 def _screened(system: System, table: Array, coupling: str, count: int, compensate: bool) -> Screening:
     rows, data = lattice_rows(system), system.by_window(system.data)
     data = data / jax.vmap(unit_scale, 2)(data)
@@ -60,7 +61,7 @@ def _screened(system: System, table: Array, coupling: str, count: int, compensat
     return Screening(jax.lax.map(brightest, jnp.moveaxis(back_projection, -1, 0)), gains, scaling)
 
 
-@jax.jit
+@jit
 def multiplier_on_lattice(system: System, wave_multiplier: Array) -> Array:
     """v / lambda at the nodes of the lattice, as the spectra (frequency, node, window) of monopoles.
 
@@ -76,7 +77,7 @@ def multiplier_on_lattice(system: System, wave_multiplier: Array) -> Array:
     return -(lattice.spacing**lattice.ndim) * jnp.concatenate(values).reshape(shape)
 
 
-@jax.jit
+@jit
 def _images(
     system: System, table: Array, screening: Screening, multiplier: Array, regularizer: Any, loop: InnerLoop
 ) -> SourceImage:

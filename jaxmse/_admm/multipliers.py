@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._physics.acoustic.points import Points
+from .._solvers.compiling import jit
 from .._types.iterate import Fields, Iterate
 from .._types.pytree import Array, real_type
 from .state import follows_wavefields
@@ -19,7 +20,7 @@ class Residuals(NamedTuple):
     data: Array
 
 
-@jax.jit
+@jit
 def _applied(stencils: Any, receivers: Points, model: Array, wavefields: Array) -> Array:
     """A u, and u at the receivers."""
 

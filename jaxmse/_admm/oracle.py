@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.compiling import jit
 from .._types.image import SourceImage
 from .._types.iterate import SLOTS, resized, slots_for
 from .._types.pytree import Array, is_traced, real_type
@@ -24,7 +25,7 @@ def _points(system: System, nodes: Array) -> Array:
     return jnp.asarray(system.lattice.points(np.arange(system.lattice.size)), real_type())[nodes]
 
 
-@jax.jit
+@jit
 def _brightest(system: System, values: Array, nodes: Array) -> Peaks:
     def one(image: tuple[Array, Array]) -> Peaks:
         rows, filled = lattice_peaks(*image, system.lattice, system.wavelength)
@@ -50,7 +51,7 @@ def _found_by(finder: PeakFinder, system: System, image: SourceImage) -> Peaks:
     return jax.pure_callback(find, like, jax.lax.stop_gradient(image), vmap_method="sequential")
 
 
-@jax.jit
+@jit
 def _centred(system: System, values: Array, nodes: Array, peaks: Peaks) -> Peaks:
     """A source between nodes lights those around it, and their centroid finds it."""
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.compiling import jit
 from .._solvers.dense import inverse
 from .._types.errors import InputError
 from .._types.iterate import EVENT_AXES, Iterate, Slots, resized, slots_for
@@ -87,7 +88,7 @@ def _stand_out(system: System, sources: Sources, least_signature: Array) -> Arra
     return sources.active & (sizes >= least_signature * largest[:, None])
 
 
-@partial(jax.jit, static_argnames="slide")
+@partial(jit, static_argnames="slide")
 def _picked(
     system: System, table: Array, peaks: Peaks, least_signature: Array, slide: bool
 ) -> tuple[Slots, Array]:

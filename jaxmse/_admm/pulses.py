@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.compiling import full_precision, jit
 from .._solvers.dense import inverse
 from .._types.pytree import Array
 from .window import Window
@@ -66,7 +67,7 @@ def _fields(window: Window, pulses: Pulses) -> Array:
     return jnp.hstack([fields, by_term[:, 0] - tensors[..., None, None] * fields[:, :1]])
 
 
-@jax.jit
+@jit
 def fit(window: Window, pulses: Pulses) -> Fit:
     """The signatures that best fit a window, for sources that stay where they are."""
     fields = _fields(window, pulses) * window.delays(pulses.times)[:, None, :, None]
@@ -156,6 +157,7 @@ def _drift(window: Window, pulses: Pulses) -> Array:
 
 
 @_drift.defjvp
+@full_precision
 def _drift_derivative(primals: tuple[Window, Pulses], tangents: tuple[Window, Pulses]) -> tuple[Array, Array]:
     window, pulses = primals
     zero, (low, high) = _drift(window, pulses), window.bounds

@@ -12,6 +12,7 @@ from scipy.fft import dct
 from .._physics.acoustic.helmholtz import Helmholtz, trailing
 from .._physics.acoustic.mesh import along
 from .._solvers.cg import safe_divide, unit_scale
+from .._solvers.compiling import jit
 from .._solvers.dense import largest_eigenvalue
 from .._types.iterate import P_SLOWNESS, S_SLOWNESS, Fields, Iterate
 from .._types.pytree import Array
@@ -64,7 +65,7 @@ def _diagonal_and_gradient(
     return (jax.lax.map(curvature, jnp.eye(len(units))) / units / units).reshape(unit.shape), gradient
 
 
-@jax.jit
+@jit
 def _quadratic(
     system: System,
     model: Array,

@@ -17,6 +17,7 @@ from .._physics.acoustic.helmholtz import HelmholtzSolver
 from .._physics.acoustic.points import Points
 from .._physics.acoustic.wave import factorise, solve_factored
 from .._solvers.cg import safe_divide, unit_scale
+from .._solvers.compiling import jit
 from .._solvers.dense import inverse
 from .._types.iterate import Iterate, Slots
 from .._types.pytree import Array
@@ -30,7 +31,7 @@ from .weights import model_weights
 RIDGE = 1e-3
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(jit, static_argnames="solver")
 def _scattered(
     stencils: Any,
     receivers: Points,
@@ -58,7 +59,7 @@ def _scattered(
     return jax.lax.map(one, (stencils, factors, wavefields))
 
 
-@partial(jax.jit, static_argnames="resolved")
+@partial(jit, static_argnames="resolved")
 def _best_multiples(
     data: Array, changes: Array, slots: Slots, members: Array, weights: Array, resolved: float
 ) -> Array:

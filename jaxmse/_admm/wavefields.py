@@ -10,6 +10,7 @@ from .._physics.acoustic.assimilation import Preconditioner, assimilate_windows,
 from .._physics.acoustic.helmholtz import HelmholtzSolver
 from .._physics.acoustic.points import Points
 from .._solvers.cg import unit_scale
+from .._solvers.compiling import jit
 from .._solvers.dense import largest_eigenvalue
 from .._types.iterate import Iterate, Slots
 from .._types.pytree import Array, is_traced
@@ -46,7 +47,7 @@ class Frequency(NamedTuple):
     signatures: Array
 
 
-@partial(jax.jit, static_argnames=("preconditioner", "solver", "resolved"))
+@partial(jit, static_argnames=("preconditioner", "solver", "resolved"))
 def _solved(
     band: Frequency,
     receivers: Points,
@@ -85,7 +86,7 @@ def _solved(
     return jax.lax.map(one, band)
 
 
-@partial(jax.jit, static_argnames="resolved")
+@partial(jit, static_argnames="resolved")
 def _best_signatures(data: Array, slots: Slots, members: Array, resolved: float) -> tuple[Array, Array]:
     """The signatures that best fit the data through the slots' responses, and the share that they leave."""
     size = unit_scale(data)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._solvers.cg import safe_divide, unit_scale
+from .._solvers.compiling import jit
 from .._types.pytree import Array
 from .system import System
 
@@ -33,7 +34,7 @@ def spectral_weights(system: System, number: Array) -> tuple[Array, Array]:
     return jax.lax.rsqrt(error), jnp.sqrt(signal)
 
 
-@jax.jit
+@jit
 def model_weights(system: System, membership: Array) -> Array:
     """The weights (frequency, window) of squared residuals in line 11, of which the largest is one.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._physics.acoustic.points import SINC_NODES, sinc_kernel
 from .._solvers.cg import unit_scale
+from .._solvers.compiling import jit
 from .._types.grid import Grid
 from .._types.iterate import Slots
 from .._types.pytree import Array, pytree, static
@@ -80,7 +81,7 @@ class Window:
         return jnp.exp(-1j * times[:, None] * self.omega)
 
 
-@jax.jit
+@jit
 def table_gains(system: System, table: Array) -> Array:
     """For each frequency, about the root mean square of G."""
     sparser = table[:, *[slice(None, None, 4)] * system.lattice.ndim]
@@ -123,7 +124,7 @@ def window_of(system: System, table: Array, gains: Array, number: Array) -> Wind
     )
 
 
-@jax.jit
+@jit
 def responses_in(system: System, table: Array, slots: Slots) -> Array:
     """G Phi from a table, as (frequency, receiver, slot)."""
     window = window_of(system, table, jnp.ones(len(table)), 0)

@@ -13,6 +13,7 @@ from .._likelihood.catalogue import Catalogue
 from .._likelihood.objective import TAIL, mean_tiles, prior_terms, tile_cost
 from .._likelihood.unknowns import BEFORE, Fit, Waves
 from .._signal.tiling import REDUNDANCY
+from .._solvers.compiling import jit
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
 from .problem import Problem, State
@@ -65,9 +66,9 @@ class DifferentiableFit:
             [[not fit.shot] * unknowns.ndim + [self._forward.source.needs_shift] for fit in state.fits],
             real_type(),
         )
-        self._fitted = jax.jit(self._fit)
+        self._fitted = jit(self._fit)
         # The errors' sizes, which are held, pull on the fit too. This stands for them.
-        self._pull = -jax.jit(jax.grad(self._cost))(self._start, self._recorded, self._waves)
+        self._pull = -jit(jax.grad(self._cost))(self._start, self._recorded, self._waves)
 
     def _unknowns(self, free: Array) -> list[Array]:
         count = self._moves.shape[1]

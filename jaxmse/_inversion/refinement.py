@@ -13,6 +13,7 @@ from .._physics.acoustic.forward import array_response
 from .._physics.acoustic.mesh import to_mesh
 from .._physics.acoustic.rays import smoothing
 from .._search.moves import settle
+from .._solvers.compiling import jit
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.pytree import Array, complex_type, real_type
@@ -106,7 +107,7 @@ def refine(
 
     optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
-    @jax.jit
+    @jit
     def advance(values: Any, memory: Any) -> Any:
         value, gradient = jax.value_and_grad(loss)(values)
         updates, memory = optimizer.update(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._solvers.compiling import jit
 from .._types.errors import InputError
 from .._types.model import VelocityModel
 from .._types.pytree import Array, real_type
@@ -47,7 +48,7 @@ class UserMedium(Medium):
             raise InputError("a physics with a moment needs the 6 terms of a tensor in 3-D.")
         self._start: Array = getattr(physics, "velocity", None)
         self._updatable = self._start is not None and np.size(self._start) <= MOST_SPEEDS
-        self._kernel = jax.jit(jax.jacfwd(self._delays, argnums=1))
+        self._kernel = jit(jax.jacfwd(self._delays, argnums=1))
 
     def _checked_terms(self, point: np.ndarray) -> int:
         terms, wanted = (1, 3 * (len(point) - 1)), (len(self.receivers), len(self.frequencies))

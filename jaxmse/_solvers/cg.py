@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._types.pytree import Array
+from .compiling import full_precision
 from .protocols import Solution
 
 Linear = Callable[[Array], Array]
@@ -76,6 +77,7 @@ def implicit_solve(
     return Solution(value, residual, iterations.astype(int), residual <= tolerance)
 
 
+@full_precision
 def conjugate_gradient(
     matvec: Linear,
     rhs: Array,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
 from .._types.pytree import Array
+from .compiling import full_precision
 
 POWER_STEPS = 30
 
@@ -22,6 +23,7 @@ def inverse(matrix: Array) -> Array:
 
 
 @inverse.defjvp
+@full_precision
 def _inverse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = inverse(*primals)
     return value, -value @ tangents[0] @ value
@@ -40,6 +42,7 @@ def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
 
 
 @pseudo_inverse.defjvp
+@full_precision
 def _pseudo_derivative(cutoff: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Golub and Pereyra's, for a constant rank."""
     (matrix,), (change,) = primals, tangents

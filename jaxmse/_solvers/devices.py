@@ -10,6 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .compiling import jit
 from .threads import one_blas_thread
 
 SPLIT, SHARED = PartitionSpec("frequency"), PartitionSpec()
@@ -23,11 +24,9 @@ def _compiled(function: Callable[..., Any], settings: tuple[Any, ...], devices: 
         return jax.tree.map(lambda value: value[None], result)
 
     if len(devices) == 1:
-        return jax.jit(batched)
+        return jit(batched)
     mesh = Mesh(np.array(devices), ("frequency",))
-    return jax.jit(
-        jax.shard_map(batched, mesh=mesh, in_specs=(SPLIT, SHARED), out_specs=SPLIT, check_vma=False)
-    )
+    return jit(jax.shard_map(batched, mesh=mesh, in_specs=(SPLIT, SHARED), out_specs=SPLIT, check_vma=False))
 
 
 class Devices:

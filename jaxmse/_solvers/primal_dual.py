@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from .._types.pytree import Array
+from .compiling import jit
 from .protocols import Solution
 
 CHECK_EVERY = 25
 
 
-@partial(jax.jit, static_argnames="max_iterations")
+@partial(jit, static_argnames="max_iterations")
 def minimise_regularized(
     curvature: Array,
     target: Array,

@@ -11,6 +11,7 @@ import numpy as np
 from .._admm.quadratic import autodiff_terms, model_terms
 from .._physics.acoustic.helmholtz import Helmholtz
 from .._regularizers.adapter import checked_regularizer
+from .._solvers.compiling import jit
 from .._types.errors import InputError
 from .._types.pytree import Array
 
@@ -185,7 +186,7 @@ def check_prox(
     lengths = np.concatenate([np.geomspace(1e-3, 1, 16), -np.geomspace(1e-3, 1, 16)])
     trials = answer + np.multiply.outer(lengths, directions).reshape(-1, *x.shape)
     try:
-        values = jax.jit(jax.vmap(objective))(trials)
+        values = jit(jax.vmap(objective))(trials)
     except jax.errors.JAXTypeError:  # The penalty is written in NumPy.
         values = np.array([objective(trial) for trial in trials])
     gain = objective(found) - values.min()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._solvers.cg import default_tolerance, iterated, safe_divide, unit_scale
+from ..._solvers.compiling import jit
 from ..._solvers.dense import inverse, largest_eigenvalue, pseudo_inverse
 from ..._types.pytree import Array
 from .helmholtz import Helmholtz, HelmholtzSolver, trailing
@@ -49,7 +50,7 @@ class Heard(NamedTuple):
         return data - self.columns @ self.signatures(data)
 
 
-@partial(jax.jit, static_argnames=("preconditioner", "solver", "max_iterations"))
+@partial(jit, static_argnames=("preconditioner", "solver", "max_iterations"))
 def assimilate(
     operator: Helmholtz,
     receivers: Points,

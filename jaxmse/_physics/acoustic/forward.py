@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.compiling import jit
 from ..._types.model import VelocityModel
 from ..._types.pytree import Array
 from .bands import design_bands
@@ -16,7 +17,7 @@ from .setup import Setup
 from .wave import solve_helmholtz
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(jit, static_argnames="solver")
 def _band(stencils: Stencil, squared_slowness: Array, receivers: Points, sources: Array, solver: Any) -> Any:
     # Checkpointing refactors in the backward pass, so that memory holds one frequency's factors, not all.
     @jax.checkpoint

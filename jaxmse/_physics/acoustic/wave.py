@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._solvers.cg import default_tolerance, implicit_solve, safe_divide, transposed
+from ..._solvers.compiling import jit
 from ..._solvers.protocols import Solution
 from ..._types.pytree import Array
 from ..operators.elements import ElementMesh
@@ -55,7 +56,7 @@ def factorise(operator: Helmholtz, solver: HelmholtzSolver) -> Any:
 
 
 # A wavefield solve calls the next two many times. As jitted functions they are traced once.
-@partial(jax.jit, static_argnames=("solver", "backward"))
+@partial(jit, static_argnames=("solver", "backward"))
 def _refined(
     operator: Helmholtz, solver: HelmholtzSolver, factors: Any, source: Array, tolerance: Any, backward: bool
 ) -> Any:
@@ -82,7 +83,7 @@ def _refined(
     return field, safe_divide(jnp.linalg.norm(residual), size), count
 
 
-@partial(jax.jit, static_argnames=("solver", "backward"))
+@partial(jit, static_argnames=("solver", "backward"))
 def solve_factored(
     operator: Helmholtz,
     solver: HelmholtzSolver,
@@ -112,7 +113,7 @@ def solve_factored(
     return solution._replace(value=solution.value.reshape(shape))
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(jit, static_argnames="solver")
 def solve_helmholtz(
     operator: Helmholtz,
     source: Array,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.compiling import jit
 from ..._types.pytree import Array, pytree
 from .earth import Earth, Sensors
 from .motion import Incidence, dispersed, pattern, radiated, recorded, safe_root
@@ -90,7 +91,7 @@ def _legs(earth: Earth, depths: Array) -> tuple[Array, Array, Array]:
     )
 
 
-@jax.jit
+@jit
 def trace(earth: Earth, position: Array, points: Array) -> Rays:
     """The first to arrive of the direct ray and those refracted along a deeper layer."""
     offsets = safe_root(((points[:, :2] - position[:2]) ** 2).sum(axis=-1))

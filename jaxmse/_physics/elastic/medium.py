@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..._signal.tiling import ramp
+from ..._solvers.compiling import jit
 from ..._types.model import VelocityModel, VelocityProfile
 from ..._types.pytree import Array, complex_type, real_type
 from ..protocol import Medium
@@ -21,7 +22,7 @@ from .wavenumber import damped_spectra, plan
 # The most (frequency, wavenumber, layer) that the complete response may take for each event.
 MOST_PLANE_WAVES = 2e7
 
-_layer_times = jax.jit(DirectWaves.layer_times)
+_layer_times = jit(DirectWaves.layer_times)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

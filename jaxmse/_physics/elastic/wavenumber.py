@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.compiling import jit
 from ..._types.pytree import Array, is_traced
 from ..protocol import UNIT_MOMENT
 from .bessel import bessel
@@ -176,7 +177,7 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
     return jnp.where((levels < depth)[:, None, None, None], higher[places], deeper[places])
 
 
-@partial(jax.jit, static_argnames="count")
+@partial(jit, static_argnames="count")
 def _spectra(
     earth: Earth,
     sensors: Sensors,

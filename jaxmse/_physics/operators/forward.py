@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.compiling import jit
 from ..._types.model import VelocityModel
 from ..._types.pytree import Array
 from ..acoustic.bands import WIDE_RATIO, design_bands
@@ -17,7 +18,7 @@ from .equation import Equation
 from .operator import Operator
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(jit, static_argnames="solver")
 def _band(
     equations: Equation, model: Array, receivers: Points, events: tuple[Array, Array], solver: Any
 ) -> Any:

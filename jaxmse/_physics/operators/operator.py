@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.compiling import jit
 from ..._types.errors import InputError, checked_range, positive
 from ..._types.iterate import P_SLOWNESS, S_SLOWNESS
 from ..._types.model import VelocityModel
@@ -165,7 +166,7 @@ def _checked_reach(form: Form, fields: dict[str, Array], frequency: float) -> in
         return result.reshape(field.shape)
 
     with jax.core.eval_context():
-        once, turned = np.asarray(jax.jit(jax.vmap(product))(np.stack([impulse, 2j * impulse])))
+        once, turned = np.asarray(jit(jax.vmap(product))(np.stack([impulse, 2j * impulse])))
     if not np.abs(turned - 2j * once).max() < 1e-3 * np.abs(once).max():
         raise InputError("the operator is zero, not finite or not linear in u; leave sources out of it.")
     reach = max(int(np.abs(np.argwhere(once.any(axis=0)) - centre).max()), 1)
