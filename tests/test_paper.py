@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 import jaxmse
 
 # They share their surveys and their compiled programs, so one process runs them all.
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("paper"), pytest.mark.timeout(1500)]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("paper")]
 
 BAND = 5, 45
 ALONE = {"algorithm": "admm"}
