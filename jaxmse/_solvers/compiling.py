@@ -7,7 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-Arguments, Answer = ParamSpec("Arguments"), TypeVar("Answer")
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 # With the first two, XLA's CPU programs for small arrays compile in half the time and run several times as
 # fast. The third keeps an FFT from waiting on XLA's threads, which several at once could do for ever.
@@ -32,7 +33,7 @@ def full_precision(function: Callable[Arguments, Answer]) -> Callable[Arguments,
     return precise
 
 
-def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
+def jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` in `full_precision`. The package compiles nothing in any other way."""
     return jax.jit(full_precision(function), **options)  # noqa: TID251
 
