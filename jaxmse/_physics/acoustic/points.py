@@ -85,7 +85,7 @@ class Points:
     def spread(self, values: Array) -> Array:
         """The transpose of `sample`, for values at each point. Further axes follow."""
         for weights in self.weights[:0:-1]:
-            values = jnp.einsum("pn,p...->pn...", weights, values)
+            values = jnp.einsum("pn,p...->pn...", weights, values, precision="highest")
         return jnp.tensordot(self.weights[0], values, (0, 0), precision="highest")
 
     def deltas(self) -> Array:
