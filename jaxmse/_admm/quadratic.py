@@ -12,7 +12,7 @@ from scipy.fft import dct
 from .._physics.acoustic.helmholtz import Helmholtz, trailing
 from .._physics.acoustic.mesh import along
 from .._solvers.cg import safe_divide, unit_scale
-from .._solvers.compiling import jit
+from .._solvers.compiling import full_precision, jit
 from .._solvers.dense import largest_eigenvalue
 from .._types.iterate import P_SLOWNESS, S_SLOWNESS, Fields, Iterate
 from .._types.pytree import Array
@@ -100,6 +100,7 @@ def _quadratic(
     return hessian if system.is_acoustic else jnp.minimum(hessian, 1), gradient
 
 
+@full_precision
 def _smoothed(values: Array, nodes: Array) -> Array:
     """Solve (1 - nodes^2 d^2/dx^2) smooth = values along each axis in turn, with free ends."""
     for axis, size in enumerate(values.shape):

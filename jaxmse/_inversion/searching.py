@@ -14,6 +14,7 @@ from .._search.leads import Lead, add_shot, best_match, each_screened, leads_of
 from .._search.probability import judged
 from .._search.proposals import complete, follow, reconsider
 from .._search.targets import Target, with_images
+from .._solvers.compiling import full_precision
 from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
@@ -23,6 +24,7 @@ from .settings import Settings
 from .timing import by_onsets, may_go_by_onsets, without_distant
 
 
+@full_precision
 def imaging(problem: Problem, state: State) -> Imaging:
     """The inner loop's problem, for what the state's events leave of the traces.
 

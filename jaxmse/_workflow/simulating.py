@@ -11,6 +11,7 @@ from .._physics.elastic.earth import layered, moved, sensors_of
 from .._physics.elastic.seismograms import seismogram
 from .._physics.operators.operator import Operator
 from .._physics.operators.solid import elastic_operator
+from .._solvers.compiling import full_precision
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError, checked_band, positive
 from .._types.events import Events, term_factors
@@ -35,6 +36,7 @@ def add_noise(traces: Array, dt: float, snr_db: float, band: tuple[float, float]
 
 
 @one_blas_thread()
+@full_precision
 def simulate(
     model: VelocityModel | VelocityProfile,
     receivers: Array,

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from ..._signal.tiling import ramp
-from ..._solvers.compiling import full_precision
 from ..._types.pytree import Array, known
 from ..protocol import UNIT_MOMENT
 from .earth import Earth, Sensors
@@ -50,7 +49,6 @@ def _fading(share: np.ndarray) -> np.ndarray:
     return np.where((left.real > 0) & (left.real < 1), np.sin(np.pi / 2 * left) ** 2, left.real >= 1)
 
 
-@full_precision
 def seismogram(
     earth: Earth,
     sensors: Sensors,
