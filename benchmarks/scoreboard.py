@@ -18,9 +18,9 @@ from scipy.stats import chi2
 
 import jaxmse
 from jaxmse._admm.shrinkage import magnitudes
-from jaxmse._inversion import searching
+from jaxmse._inversion import by_waveforms
 from jaxmse._likelihood import catalogue
-from jaxmse._search import leads, proposals
+from jaxmse._locate import following, leads
 from jaxmse._types.image import SourceImage
 
 
@@ -36,11 +36,11 @@ TUNING_SEED, HELD_OUT_SEED = 1, 2
 FULL, DAILY = 17, 8
 # Each mechanism: where it is used, its name there, and what takes its place.
 MECHANISMS = {
-    name: (proposals, name, lambda *_: None) for name in ("restart", "merge", "turn", "split", "exchange")
+    name: (following, name, lambda *_: None) for name in ("restart", "merge", "turn", "split", "exchange")
 }
 MECHANISMS["pair-price"] = catalogue, "pair_cost", lambda *_: 0.0
 MECHANISMS["echo-screen"] = leads, "echo_ratio", lambda *_: 0.0
-MECHANISMS["inner-loop"] = searching, "focus_with", back_projection
+MECHANISMS["inner-loop"] = by_waveforms, "focus_with", back_projection
 BINS = (0.5, 0.7, 0.9, 0.99, 1.0)
 
 

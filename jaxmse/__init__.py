@@ -10,15 +10,16 @@ from ._admm.focus import focus_source
 from ._admm.model import primal_dual
 from ._admm.peaks import find_peaks
 from ._admm.quadratic import model_terms
+from ._compat.refinement import projected_misfit, refine
+from ._compat.steps import update_model, update_multipliers, update_wavefields
 from ._files.models.velocity import read_model
 from ._files.waveforms.recording import read_recording
+from ._inversion.by_waveforms import image_source, imaging, pick_events
+from ._inversion.calibrating import update_stations
 from ._inversion.differentiating import DifferentiableFit
-from ._inversion.loop import init, step
 from ._inversion.problem import State
-from ._inversion.refinement import projected_misfit, refine
-from ._inversion.searching import find_events, image_source, imaging, pick_events
 from ._inversion.settings import AS_PRINTED, Settings
-from ._inversion.updating import update_model, update_multipliers, update_stations, update_wavefields
+from ._inversion.stages import find_events, init, step
 from ._physics.acoustic.assimilation import assimilate, gram_preconditioner
 from ._physics.acoustic.born import BornSeries
 from ._physics.acoustic.dissection import NestedDissection

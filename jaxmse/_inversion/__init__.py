@@ -1,1 +1,1 @@
-"""Algorithm 1, one file a step, and the Green functions that it works on."""
+"""The stages over one window of a record, with their settings and their state."""

@@ -18,12 +18,12 @@ from .._admm.state import start
 from .._admm.system import NODES_PER_WAVELENGTH, System, with_margin
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit
+from .._locate.leads import best
+from .._locate.matching import matched
+from .._locate.minima import same_minimum
 from .._physics.acoustic.gridded import GriddedGreen
 from .._physics.acoustic.mesh import design_mesh
 from .._physics.acoustic.setup import Setup
-from .._search.leads import best
-from .._search.matching import matched
-from .._search.minima import same_minimum
 from .._solvers.storage import GB, available_bytes, release, spilled
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record

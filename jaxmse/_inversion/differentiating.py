@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.objective import TAIL, mean_tiles, prior_terms, tile_cost
+from .._likelihood.coherent import mean_tiles
+from .._likelihood.objective import TAIL, prior_terms, tile_cost
 from .._likelihood.unknowns import BEFORE, Fit, Waves
 from .._signal.tiling import REDUNDANCY
 from .._solvers.compiling import jit
@@ -51,7 +52,8 @@ class DifferentiableFit:
         self._forward, self._fits, self._dt = catalogue.forward, state.fits, problem.recording.dt
         self._rows, self.velocity = problem.given_rows, state.survey.velocity
         self.traces = np.asarray(problem.recording.traces, real_type())[np.argsort(self._rows)]
-        self._waves, self._firsts = zip(*map(self._forward.waves, state.fits))
+        self._waves, self._firsts = zip(*(self._forward.waves(fit, self._forward.gate) for fit in state.fits))
+        self._factors = [self._forward.factors(fit) for fit in state.fits]
         traces, unknowns = self._forward.traces, self._forward.unknowns
         self._tiles = slice(np.min(self._firsts), np.max(self._firsts) + BEFORE + traces.tiling.gate)
         self._variance = catalogue.variance[..., self._tiles].astype(real_type())
@@ -95,7 +97,7 @@ class DifferentiableFit:
 
     def _cost(self, free: Array, values: Array, waves: Any) -> Array:
         left, priors = self._residuals(free, values, waves)
-        return jnp.sum(tile_cost(left, self._variance)) + priors @ priors / 2
+        return jnp.sum(tile_cost(left.real**2 + left.imag**2, self._variance)) + priors @ priors / 2
 
     def _values(self, samples: Array) -> Array:
         """The tiles of other traces, under the same filter."""
@@ -104,12 +106,11 @@ class DifferentiableFit:
         change = (samples - self.traces)[self._rows]
         return self._recorded + self._forward.traces.tiles_of(change, self._dt, self._tiles)
 
-    def _in_velocity(self, fit: Fit, waves: Waves, first: np.ndarray, velocity: Array) -> Waves:
+    def _in_velocity(self, fit: Fit, waves: Waves, factors: np.ndarray, velocity: Array) -> Waves:
         forward, medium = self._forward, self._forward.medium
         position, tensor = fit.position.astype(real_type()), forward.tensor(fit).astype(real_type())
-        factors = forward.factors(fit, first)
 
-        def heard(velocity: Array) -> tuple[Array, Array]:
+        def heard(velocity: Array) -> Array:
             def at(point: Array) -> Array:
                 return (
                     medium.layout.turned(medium.response(point, velocity), forward.calibration.azimuths)
@@ -121,15 +122,11 @@ class DifferentiableFit:
                 along
             )
             delayed = 1j * forward.gate.omega * waves.slowness[..., None] * jnp.tensordot(tensor, response, 1)
-            return response, jnp.tensordot(tensor, slopes, (0, 1)) + delayed
+            return jnp.concatenate([response, jnp.tensordot(tensor, slopes, (0, 1)) + delayed])
 
         # Only the change is taken, since the events were fitted with a table or with more than these waves.
-        response, slopes = jax.lax.map(heard, jnp.stack([velocity, self.velocity]).astype(real_type()))
-        return dataclasses.replace(
-            waves,
-            response=waves.response + (response[0] - response[1]),
-            slopes=waves.slopes + (slopes[0] - slopes[1]),
-        )
+        changed, held = jax.lax.map(heard, jnp.stack([velocity, self.velocity]).astype(real_type()))
+        return dataclasses.replace(waves, terms=waves.terms + (changed - held).view(real_type()))
 
     def _solve(self, values: Array, waves: Any) -> Array:
         def gradient(free: Array) -> Array:
@@ -181,7 +178,7 @@ class DifferentiableFit:
         forward, waves = self._forward, self._waves
         values = self._recorded if traces is None else self._values(traces)
         if velocity is not None:
-            waves = tuple(self._in_velocity(*one, velocity) for one in zip(self._fits, waves, self._firsts))
+            waves = tuple(self._in_velocity(*one, velocity) for one in zip(self._fits, waves, self._factors))
         parts = [forward.unknowns.split(unknowns) for unknowns in self._unknowns(self._solve(values, waves))]
         places = np.array([fit.position for fit in self._fits]) + forward.medium.origin
         moves = forward.medium.wavelength * jnp.stack([part["move"] for part in parts])

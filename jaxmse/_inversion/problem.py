@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._admm.system import System
-from .._calibration.cycles import Wanted
-from .._likelihood.arrivals import OnsetModel
+from .._calibrate.loop import Wanted
+from .._detect.targets import Target
+from .._detect.triggers import Trigger
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
+from .._likelihood.onsets import OnsetModel
 from .._likelihood.terms import Calibration, with_noise_levels, with_terms
+from .._likelihood.timing import Located, strays_beside
 from .._likelihood.unknowns import Fit
+from .._locate.distant import PlaneWave
 from .._physics.protocol import Medium, Physics
 from .._physics.user import UserMedium
-from .._search.association import strays_beside
-from .._search.distant import PlaneWave
-from .._search.envelopes import Trigger
-from .._search.targets import Target
 from .._signal.noise import without_common_noise
 from .._signal.onsets import Onsets, find_onsets
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
 from .._types.errors import InputError
-from .._types.events import Events
+from .._types.events import COHERENT, Events
 from .._types.findings import Record
 from .._types.image import SourceImage
 from .._types.iterate import Iterate
@@ -36,7 +36,6 @@ from .._types.recording import Recording
 from .._types.terms import StationTerms
 from .alone import can_run, posed, require_affordable
 from .settings import Settings, completed
-from .strategies import strategy_for
 from .wavefields import Multipliers, Wavefields
 
 
@@ -77,7 +76,6 @@ class Problem:
         self.settings = Settings(**completed(settings, can_run(self.survey)))
         self.bounds = self.settings.bounds(self.survey)
         require_room(self.settings.signature_length, self.survey.period, self.survey.band)
-        self.strategy = strategy_for(self.survey)
         if self.settings.update_velocity:
             self.survey.require_updatable()
         if self.settings.algorithm == "admm":
@@ -113,6 +111,7 @@ class Problem:
             common=recording.gauge_length is not None,
             ringing=survey.rings,
             nyquists=recording.nyquists,
+            clock=recording.start.timestamp() if recording.start else 0.0,
         )
 
     @cached_property
@@ -131,8 +130,7 @@ class Problem:
         assert self.onsets is not None
         calibration = state.calibration or self.calibration
         model = OnsetModel(state.survey, self.onsets, calibration, np.isfinite(self.onsets.times[0]))
-        located = [fit.located for fit in state.fits if fit.located is not None]
-        return replace(model, strays=strays_beside(model, located))
+        return replace(model, strays=strays_beside(model, state.timed or ()))
 
     def solves_stations(self, state: "State") -> bool:
         """Whether the stations' terms are solved for, on request or because the events call for them."""
@@ -143,7 +141,7 @@ class Problem:
     @cached_property
     def criteria(self) -> Criteria:
         """The least `snr` and `coherence` of an event."""
-        price = self.catalogue(State(self.survey)).forward.price
+        price = self.forward(State(self.survey)).price
         return Criteria(self.settings.min_snr or price, self.settings.min_coherence)
 
     def unless_too_weak(self, fit: Fit) -> Fit:
@@ -181,12 +179,15 @@ class Problem:
         ratios = stored(medium.model.velocity) / stored(self.survey.model.velocity)
         return float(np.sqrt(np.mean((ratios - 1) ** 2)))
 
-    def catalogue(self, state: "State") -> Catalogue:
-        """A working copy of the state's events, with what they leave of the traces."""
+    def forward(self, state: "State") -> ForwardModel:
+        """What the state's sources are fitted to the waveforms with."""
         length = self.settings.signature_length or state.survey.span
         calibration, highest_price = state.calibration or self.calibration, self.settings.min_snr or np.inf
-        forward = ForwardModel(state.survey, self.traces, calibration, length, highest_price)
-        return Catalogue(forward, (*state.fits, *state.unlisted))
+        return ForwardModel(state.survey, self.traces, calibration, length, highest_price)
+
+    def catalogue(self, state: "State") -> Catalogue:
+        """A working copy of the state's events, with what they leave of the traces."""
+        return Catalogue(self.forward(state), (*state.fits, *state.unlisted))
 
 
 @pytree
@@ -200,7 +201,8 @@ class State:
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
     `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone,
     after line 10. Its next iteration begins with the `corrected` one.
-    `distant` are the waves that came from beyond the region. `onsets_tried` says that onsets gave no event.
+    `distant` are the waves that came from beyond the region. `timed` are the sources that the onsets show,
+    once those have been searched. Nothing reads `onsets_tried`.
     """
 
     survey: Any = static()
@@ -224,6 +226,7 @@ class State:
     distant: tuple[PlaneWave, ...] = static(default=())
     onsets_tried: bool = static(default=False)
     corrected: Iterate | None = None
+    timed: tuple[Located, ...] | None = None
 
     @property
     def model(self) -> VelocityModel:
@@ -240,8 +243,9 @@ class State:
 
     @property
     def by_onsets(self) -> bool:
-        """Whether onsets place the events, since their waveforms cannot be predicted."""
-        return self.calibration is not None and bool(self.calibration.by_onsets)
+        """Whether even strong events have shown waveforms that cannot be predicted, which leaves their onsets."""
+        coherence = self.calibration and self.calibration.coherence
+        return coherence is not None and bool(coherence <= COHERENT)
 
     @property
     def incoherent(self) -> bool:
@@ -254,6 +258,13 @@ class State:
         triggers = [target.trigger for target in self.targets if target.trigger]
         times, reach = np.array([fit.time for fit in self.fits]), self.survey.span / 2
         return np.array([one.time for one in triggers if not one.faint or any(abs(times - one.time) < reach)])
+
+    def without_timed(self) -> "State":
+        """The state without the sources that onsets have placed."""
+        fits, unlisted = (
+            tuple(fit for fit in some if fit.located is None) for some in (self.fits, self.unlisted)
+        )
+        return replace(self, fits=fits, unlisted=unlisted)
 
     def holding(self, catalogue: Catalogue) -> "State":
         """The state with a catalogue's sources, medium and calibration."""

@@ -7,7 +7,6 @@ from .._admm.choices import Choices
 from .._admm.focus import require_plain
 from .._admm.model import LEEWAY
 from .._admm.shrinkage import COUPLINGS
-from .._physics.acoustic.assimilation import gram_preconditioner
 from .._physics.protocol import Medium
 from .._regularizers.adapter import checked_regularizer
 from .._regularizers.protocols import require_weights
@@ -29,6 +28,8 @@ class Settings(Choices):
         not, it is folded whole into one period of the frequencies, as in the paper.
 
     The source image:
+        sparse_image: whether the inner loop also runs around each trigger of an elastic or a user's physics.
+            If not, their image is a back-projection. Giving a `source_regularizer` asks for it.
         source_regularizer: an object with `prox(x, step)`, or a smooth function. With "admm", one that has a
             `transform`, or is `on_grid`, sees the image on its whole lattice.
         coupling: how the prox ties frequencies together: "time", "group", "frequency" or "mean".
@@ -66,8 +67,9 @@ class Settings(Choices):
         wave_penalty_ratio: lambda / mu of the wavefield solve.
         preconditioner: of that solve.
         accelerate: whether wavefields and events follow the model within its step. If not, the step is
-            the paper's. If so, H_k comes from each event's own wavefield, unless one of the last two is
-            given.
+            the paper's. If so, H_k comes from each event's own wavefield.
+        joint_wavefields: whether it comes from the joint wavefields of line 10 instead. Giving a
+            `preconditioner` asks for them.
         max_iterations: outer iterations.
         tolerance: the loop stops once an iteration improves the fit by less than this share.
 
@@ -87,6 +89,8 @@ class Settings(Choices):
     velocity_uncertainty: float = 0.02
     correlation_length: float | None = None
     solve_station_terms: bool | None = None
+    sparse_image: bool = False
+    joint_wavefields: bool = False
 
     def __post_init__(self) -> None:
         one_of(self.coupling, COUPLINGS, "coupling")
@@ -133,23 +137,13 @@ class Settings(Choices):
 
     @property
     def assimilates(self) -> bool:
-        """Whether `step` solves for the joint wavefields. An accelerated step needs them only if they are
-        customised.
-        """
-        return not self.accelerate or (self.wave_penalty_ratio, self.preconditioner) != (
-            Settings.wave_penalty_ratio,
-            gram_preconditioner,
-        )
+        """Whether `step` solves for the joint wavefields."""
+        return self.joint_wavefields or not self.accelerate
 
     @property
     def shapes_image(self) -> bool:
-        """Whether any choice of the inner loop is not its default."""
-        names = "coupling", "threshold", "penalty_ratio", "inner_iterations", "momentum"
-        regularizer, usual = self.source_regularizer, Choices()
-        same = type(regularizer) is type(usual.source_regularizer) and vars(regularizer) == vars(
-            usual.source_regularizer
-        )
-        return not same or any(getattr(self, name) != getattr(usual, name) for name in names)
+        """Another name for `sparse_image`."""
+        return self.sparse_image
 
     def solves_stations(self, medium: Any) -> bool:
         """Whether the stations' terms are solved for with this physics."""
@@ -196,12 +190,17 @@ AS_PRINTED: dict[str, Any] = {
 }
 
 
+# Steps that are off unless they are asked for, or given a part of the user's own to run with.
+SWITCHES = {"sparse_image": "source_regularizer", "joint_wavefields": "preconditioner"}
+
+
 def completed(keywords: dict[str, Any], admm_can_run: bool) -> dict[str, Any]:
     """Keywords of `Settings` with what they imply, checked against the physics.
 
     With `verify` and `accelerate` off, as in `AS_PRINTED`, nothing is left of the search, and the whole of
     Algorithm 1 runs wherever it can.
     """
+    keywords = {switch: True for switch, part in SWITCHES.items() if part in keywords} | keywords
     if admm_can_run and not (keywords.get("verify", True) or keywords.get("accelerate", True)):
         return {"algorithm": "admm", "update_velocity": True} | keywords
     if keywords.get("algorithm") == "admm" and not admm_can_run:

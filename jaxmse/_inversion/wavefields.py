@@ -2,20 +2,21 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._admm import imaging
 from .._admm.building import system_of
-from .._admm.choices import Choices
 from .._admm.cutting import Windows
-from .._admm.model import lit_size
+from .._admm.model import fit_model, lit_size
+from .._admm.multipliers import ascend
 from .._admm.quadratic import quadratic
 from .._admm.state import start
 from .._admm.system import System
 from .._admm.wavefields import fit_wavefields
-from .._likelihood.catalogue import Catalogue
+from .._calibrate.waveforms import refitted
+from .._locate.moves import settle
 from .._physics.acoustic.bands import Band
 from .._physics.acoustic.gridded import GriddedGreen
 from .._physics.acoustic.helmholtz import Stencil
@@ -23,6 +24,9 @@ from .._types.errors import ConvergenceWarning, InputError
 from .._types.iterate import Iterate
 from .._types.model import VelocityModel
 from .._types.pytree import Array, complex_type, real_type
+
+if TYPE_CHECKING:
+    from .problem import Problem, State
 
 
 class BandFields(NamedTuple):
@@ -69,20 +73,19 @@ def multipliers_of(iterate: Iterate) -> Multipliers:
     return Multipliers(wave if isinstance(wave, tuple) else (wave,), iterate.data_multiplier)
 
 
-def in_model(fields: Wavefields, model: VelocityModel) -> Iterate:
+def _in_model(fields: Wavefields, model: VelocityModel) -> Iterate:
     """The wavefields' state, in another model."""
     return replace(fields.iterate, model=(model.velocity**-2.0).astype(real_type()))
 
 
-def warn_unless_converged(iterate: Iterate, solve: str, remedy: str) -> None:
+def _warn_unless_converged(iterate: Iterate, solve: str, remedy: str) -> None:
     if not iterate.converged:
         warnings.warn(f"{solve} did not converge; {remedy}.", ConvergenceWarning, stacklevel=3)
 
 
-def wavefields_of(
-    catalogue: Catalogue, first: Any, multipliers: Multipliers | None, choices: Choices
-) -> Wavefields:
-    """Line 10 for a catalogue's sources. `first` is the survey of the starting model."""
+def with_wavefields(problem: "Problem", state: "State") -> "State":
+    """Line 10 for the state's sources."""
+    catalogue, multipliers = problem.catalogue(state), state.multipliers
     forward, survey = catalogue.forward, catalogue.forward.medium
     green = getattr(survey, "green", None)
     if not isinstance(green, GriddedGreen):
@@ -91,7 +94,7 @@ def wavefields_of(
             "layered=False."
         )
     weights = forward.gains / forward.traces.weights.max()
-    system = system_of(first.setup, Windows(catalogue.spectra()), weights)
+    system = system_of(problem.survey.setup, Windows(catalogue.spectra()), weights)
     grams = np.array([green.gram(index) for index in range(len(system.data))]) * np.outer(weights, weights)
     iterate = replace(
         start(system),
@@ -102,10 +105,35 @@ def wavefields_of(
     )
     if multipliers is not None:
         iterate = replace(iterate, wave_multiplier=multipliers.wave[0], data_multiplier=multipliers.data)
-    iterate = fit_wavefields(system, iterate, choices)
+    iterate = fit_wavefields(system, iterate, problem.settings)
     remedy = "raise wave_penalty_ratio or use a stronger preconditioner"
-    warn_unless_converged(iterate, "the wavefield solve", remedy)
-    return Wavefields(system, replace(iterate, converged=True))
+    _warn_unless_converged(iterate, "the wavefield solve", remedy)
+    return replace(state, wavefields=Wavefields(system, replace(iterate, converged=True)))
+
+
+def wavefields_in(state: "State") -> Wavefields:
+    if state.wavefields is None:
+        raise InputError("the state has no wavefields; call update_wavefields first.")
+    return state.wavefields
+
+
+def with_paper_step(problem: "Problem", state: "State") -> "State":
+    """Line 11 with the wavefields held still. The sources are then fitted in the new model."""
+    settings, catalogue, fields = problem.settings, problem.catalogue(state), wavefields_in(state)
+    stepped = fit_model(fields.system, _in_model(fields, state.model), replace(settings, step_length=1.0))
+    _warn_unless_converged(stepped, "the model step", "test the regularizer, or lower its weight")
+    model = problem.survey.model.with_velocity(np.clip(np.asarray(stepped.velocity, float), *problem.bounds))
+    forward = replace(catalogue.forward, medium=state.survey.with_model(model, problem.progress))
+    moved = refitted(catalogue, forward, catalogue.fits, catalogue.fits, 0)
+    settle(moved, moved.fits, moving=settings.verify)
+    return replace(state.holding(moved), relaxation=1.0)
+
+
+def with_multipliers(state: "State") -> "State":
+    """Line 12. A model step longer than the paper's needs a dual step as much shorter."""
+    fields, length = wavefields_in(state), 1 / max(state.relaxation, 1)
+    raised = ascend(fields.system, _in_model(fields, state.model), length=length)
+    return replace(state, multipliers=multipliers_of(raised))
 
 
 def relaxation_of(fields: Wavefields, before: VelocityModel, after: VelocityModel, damping: float) -> float:

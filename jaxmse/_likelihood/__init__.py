@@ -1,1 +1,1 @@
-"""The score of a catalogue, the fit of one event to what the others leave, and its covariance."""
+"""The two terms of the score, J of the waveforms and O of the onsets, and how a source is fitted by each."""

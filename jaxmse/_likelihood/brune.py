@@ -10,7 +10,6 @@ from .._signal.tiling import Tiling
 from .._signal.traces import PULSE_WIDTHS
 from .._types.mechanism import moment_magnitude
 from .._types.pytree import Array
-from .signatures import across
 from .unknowns import PATTERN_ERROR, Fit, Gate, Measured, Parts
 
 if TYPE_CHECKING:
@@ -55,28 +54,13 @@ class BrunePulse:
     def signature(self, gate: Gate, parts: Parts, xp: Any = jnp) -> Array:
         return xp.exp(1j * parts["phase"]) / (1 + 1j * gate.omega * xp.exp(-parts["corner"])) ** 2
 
-    def _tilts(self, gate: Gate) -> list[Array]:
-        """The derivatives of the logarithm of each phase's amplitude by `balance` and `fade`."""
-        count, rising = gate.unknowns.phases, gate.omega / gate.omega[-1]
-        balance = np.linspace(1, -1, count, dtype=np.float32)[:, None]
-        fades = [-own[:, None] * rising for own in np.eye(count, dtype=np.float32)]
-        return [balance - balance.mean() + 0 * rising, *fades]
-
     def emitted(self, gate: Gate, parts: Parts, xp: Any = jnp) -> Array:
-        values = [*parts["balance"], *parts["fade"]]
-        tilt = sum(value * slope for value, slope in zip(values, self._tilts(gate)))
+        sides = np.linspace(1, -1, gate.unknowns.phases, dtype=np.float32)[:, None]
+        tilt = parts["balance"] * (sides - sides.mean()) - parts["fade"][:, None] * gate.omega / gate.top
         return self.signature(gate, parts, xp) * xp.exp(tilt)
-
-    def emitted_slopes(self, gate: Gate, parts: Parts) -> np.ndarray:
-        emitted = self.emitted(gate, parts, np)
-        ratio = 1j * gate.omega * np.exp(-parts["corner"]) + 0 * emitted
-        return np.stack([2 * ratio / (1 + ratio), 1j + 0 * ratio, *self._tilts(gate)]) * emitted
 
     def tensor(self, parts: Parts) -> Array:
         return parts["tensor"]
-
-    def tensor_slopes(self, parts: Parts) -> np.ndarray:
-        return np.eye(len(parts["tensor"]))
 
     def _sphere(self, gate: Gate) -> np.ndarray:
         """The unit isotropic tensor."""
@@ -90,24 +74,16 @@ class BrunePulse:
         # What no channel hears is given no size.
         return [odd / ISOTROPY, tensor / 2]
 
-    def prior_slopes(self, gate: Gate, parts: Parts, shot: bool) -> list[tuple[str, np.ndarray]]:
-        sphere, identity = self._sphere(gate), np.eye(gate.unknowns.terms)
-        odd = identity if shot else np.outer(sphere, sphere)
-        return [("tensor", odd @ across(parts["tensor"]) / ISOTROPY), ("tensor", identity / 2)]
+    def coda_fall(self, age: Array, tail: Array) -> Array:
+        return jnp.exp(-(jnp.exp(tail) + 1) * jnp.log(1 + age * jnp.exp(-tail)))
 
-    def coda_fall(self, parts: Parts, age: Array, xp: Any = jnp) -> Array:
-        power = xp.exp(parts["tail"][0])
-        return xp.exp(-(power + 1) * xp.log(1 + age / power))
-
-    def leakage(
-        self, gate: Gate, tiles: Array, lag: Array, rate: Array, xp: Any = jnp
-    ) -> tuple[Array, Array]:
-        ringing = 1 / (1 + xp.square(lag / RINGING))
+    def leakage(self, gate: Gate, tiles: Array, lag: Array, rate: Array) -> tuple[Array, Array]:
+        ringing = 1 / (1 + jnp.square(lag / RINGING))
         ringing = RINGING_SHARE / RINGING * ringing * ringing * ringing
         return ringing, ringing / 2
 
-    def support(self, gate: Gate) -> tuple[int, np.ndarray | None]:
-        return max(len(gate.omega) // PULSE_WIDTHS, 1), PULSE
+    def support(self, frequencies: int) -> tuple[int, np.ndarray | None]:
+        return max(frequencies // PULSE_WIDTHS, 1), PULSE
 
     def best_pulse(self, matches: np.ndarray) -> tuple[int, float, np.ndarray, Parts]:
         powers = (matches.real**2).sum(axis=1)

@@ -11,8 +11,8 @@ from .._signal.tiling import REDUNDANCY
 from .._signal.traces import Traces
 from .._solvers.threads import on_cores
 from .._types.pytree import complex_type, real_type
-from .fitting import MOST_STEPS, Fitted, examine, fit_event
-from .forward import ForwardModel
+from .fitting import MOST_STEPS, Fitted, fit_event
+from .forward import ForwardModel, Timing
 from .objective import tile_cost
 from .pairs import pair_cost
 from .unknowns import BEFORE, Excerpt, Fit, among
@@ -23,7 +23,7 @@ LISTED = 0.5
 
 def _costs(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Each tile's share of J, in the precision of the fits."""
-    return tile_cost(residual.astype(complex_type()), variance.astype(real_type()), np)
+    return tile_cost(np.abs(residual.astype(complex_type())) ** 2, variance.astype(real_type()), np)
 
 
 def _from(tiles: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
@@ -129,25 +129,34 @@ class Catalogue:
             residual.astype(complex_type()), variance.astype(real_type()), live.astype(real_type())
         )
 
+    def cut_pulses(self, timing: Timing, more: int = 0) -> Excerpt:
+        """What is left on each phase's pulse and `more` tiles after it, with the phase as a first axis."""
+        count = self.forward.pulse_gate.pulse_length + more
+        parts = [self.cut(timing.first + BEFORE + start, count) for start in timing.starts]
+        return Excerpt(*map(np.array, zip(*parts)))
+
     def fitted(self, fit: Fit, steps: int = MOST_STEPS, *, moving: bool = True, plain: bool = False) -> Fit:
         """A source that is not among these, fitted to what they leave."""
-        return fit_event(self.forward, self.cut, fit, steps, moving=moving, plain=plain)
+        return fit_event(self.forward, self.cut, fit, steps, moving=moving, plain=plain).fit
 
-    def refit(self, fits: Sequence[Fit], starts: Sequence[Fit], steps: int, *, moving: bool = True) -> None:
+    def refit(self, fits: Sequence[Fit], starts: Sequence[Fit], steps: int, **fitting: bool) -> list[Fitted]:
         """Fit some of the sources again from their `starts`, whatever that does to the score."""
 
-        def refitted(row: int) -> Fit:
-            cut = partial(self.cut, without=fits[row])
-            return fit_event(self.forward, cut, starts[row], steps, moving=moving)
+        def refitted(row: int) -> Fitted:
+            return fit_event(
+                self.forward, partial(self.cut, without=fits[row]), starts[row], steps, **fitting
+            )
 
+        found = {}
         for rows in self.forward.batches([fit.time for fit in fits]):
-            for row, new in zip(rows, on_cores(refitted, rows)):
+            for row, found[row] in zip(rows, on_cores(refitted, rows)):
                 self.remove(fits[row])
-                self.add(new)
+                self.add(found[row].fit)
+        return [found[row] for row in range(len(fits))]
 
     def examined(self, fit: Fit) -> Fitted:
         """J about one of the sources, as it stands."""
-        return examine(self.forward, partial(self.cut, without=fit), fit)
+        return fit_event(self.forward, partial(self.cut, without=fit), fit, 0, inform=True)
 
     def misfit(self) -> float:
         """The share of the traces' energy that the coherent waves leave."""

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
 
-from .._physics.protocol import Medium
-from .._signal.tiling import BANDS
+from .._physics.protocol import Linear, Medium
+from .._signal.tiling import BANDS, one_in, phasors
 from .._signal.traces import PULSE_WIDTHS, Traces
+from .._solvers.kernels import split_matrix
 from .._types.pytree import complex_type, real_type
 from .brune import BrunePulse
-from .objective import coherent_share, prior_terms
+from .coherent import emitted_coherently
+from .objective import prior_terms
 from .signatures import FreeSignature
 from .terms import Calibration
 from .unknowns import BEFORE, Fit, Gate, Parts, Unknowns, Waves
@@ -40,6 +43,33 @@ FIRST_GUESS = {
 # Arrivals scatter by no more than this many times the first guess, which makes 4.5% of the traveltime.
 WIDEST = 6.0
 KEPT_PLACES = 16
+# Until a record shows a higher rate, one event is expected in so many seconds.
+QUIET = 3600.0
+
+
+def batches(times: Sequence[float], apart: float) -> list[list[int]]:
+    """The rows of some times, in batches whose times are so far apart.
+
+    Of two that are closer, the one that is listed first is in an earlier batch.
+    """
+    numbers = np.zeros(len(times), int)
+    for row, time in enumerate(times):
+        numbers[row] = numbers[:row][np.abs(np.subtract(times[:row], time)) < apart].max(initial=-1) + 1
+    return [np.flatnonzero(numbers == number).tolist() for number in np.unique(numbers)]
+
+
+class Timing(NamedTuple):
+    """Where an event's waves lie among the tiles.
+
+    Its stretch begins at each channel's tile `first`. `arrivals` and the `starts` of their pulses' tiles are
+    (phase, channel), from the start of the gate. `factors` (phase, channel, frequency) take the physics'
+    spectra to those of the tiles from each start.
+    """
+
+    first: np.ndarray
+    arrivals: np.ndarray
+    starts: np.ndarray
+    factors: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,33 +130,63 @@ class ForwardModel:
         table[0, at["scatter"]] += np.log(Calibration.neutral(self.medium).spreads[:-1] / 2 / interval)
         return table
 
-    @cached_property
-    def gate(self) -> Gate:
+    def _gate(self, step: int) -> Gate:
         tiling, layout, typical = self.traces.tiling, self.medium.layout, self.calibration.typical
-        real, turns = real_type(), layout.turn.any()
+        real, turns, kept = real_type(), layout.turn.any(), one_in(step)
         centre, spread = self.first_guess[:, self.unknowns.errors]
         basis, room = self.source.pulses(self.length, tiling)
+        omega, windows = (
+            2 * np.pi * tiling.frequencies * tiling.interval,
+            step * tiling.windows / tiling.period,
+        )
+        advances = np.exp(1j * np.outer(range(tiling.gate // step), omega[kept])).astype(complex_type())
+        synthesis = windows.T[kept, :, None].astype(real) * advances.T[:, None]
+        every, pulse = self.source.support(len(synthesis))
+        sparse = (
+            every
+            * windows.T[kept, :, None]
+            * np.exp(1j * np.outer(omega[kept], range(tiling.gate) if pulse is None else pulse))[:, None]
+        )
         return Gate(
-            omega=(2 * np.pi * tiling.frequencies * tiling.interval).astype(real),
-            filters=tiling.filters.astype(real),
-            carriers=tiling.carriers.astype(complex_type()),
-            windows=(tiling.windows / tiling.period).astype(real),
+            omega=omega[kept].astype(real),
+            top=omega[-1].astype(real),
+            windows=windows[:, kept].astype(real),
+            synthesis=synthesis,
+            split_synthesis=split_matrix(synthesis),
+            sparse_synthesis=split_matrix(sparse[one_in(every)]).astype(real),
+            advances=advances,
             centre=(centre if typical is None else typical).astype(real),
             spread=spread.astype(real),
             widest=(self.first_guess[0, self.unknowns.slices["scatter"]] + np.log(WIDEST)).astype(real),
             partner=layout.partner if turns else None,
             turn=layout.turn.astype(real) if turns else None,
-            basis=basis.astype(complex_type()),
+            basis=basis[:, kept].astype(complex_type()),
             room=room.astype(real),
             unknowns=self.unknowns,
-            firsts=tiling.firsts,
+            length=tiling.gate,
             # Coda is followed for two spans after the gate.
             stretch=BEFORE + tiling.gate + round(2 * self.medium.span / tiling.interval),
+            step=step,
         )
 
     @cached_property
-    def gate_on_device(self) -> Gate:
-        return jax.device_put(self.gate)
+    def gate(self) -> Gate:
+        """The gate with every frequency."""
+        return self._gate(1)
+
+    @cached_property
+    def pulse_gate(self) -> Gate:
+        """The gate with as few as the physics' pulses need."""
+        return self._gate(self.medium.pulse_step) if self.medium.pulse_step > 1 else self.gate
+
+    def gate_of(self, fit: Fit) -> Gate:
+        """That which an event is fitted in. The complete response has waves between its pulses too."""
+        return self.pulse_gate if fit.remainder is None else self.gate
+
+    @cached_property
+    def on_device(self) -> Callable[[Gate], Gate]:
+        """Either gate, which is sent to the device once."""
+        return lru_cache(jax.device_put)
 
     @cached_property
     def heard(self) -> np.ndarray:
@@ -174,10 +234,9 @@ class ForwardModel:
     def tensor(self, fit: Fit) -> np.ndarray:
         return self.parts(fit)["tensor"]
 
-    def coherent_source(self, fit: Fit) -> np.ndarray:
+    def coherent_source(self, fit: Fit, gate: Gate) -> np.ndarray:
         """The part of an event's spectrum, for a unit size, that each phase carries coherently."""
-        parts = self.parts(fit)
-        return self.source.emitted(self.gate, parts, np) * coherent_share(self.gate, parts, np)
+        return emitted_coherently(gate, self.parts(fit), np)
 
     def spectrum(self, fit: Fit) -> np.ndarray:
         """What an event's response is multiplied by in the tiles, about its origin time."""
@@ -188,15 +247,8 @@ class ForwardModel:
         return self.spectrum(fit) * self.medium.term_scale / self.traces.whitening
 
     def batches(self, times: Sequence[float]) -> list[list[int]]:
-        """The rows of some origin times, in batches whose sources share no gate and can be fitted at once.
-
-        Of two that are close, the one that is listed first is in an earlier batch.
-        """
-        numbers: list[int] = []
-        for time in times:
-            near = [number for number, other in zip(numbers, times) if abs(other - time) < self.medium.period]
-            numbers.append(max(near, default=-1) + 1)
-        return [np.flatnonzero(np.equal(numbers, number)).tolist() for number in sorted(set(numbers))]
+        """The rows of some origin times, in batches whose sources share no gate and can be fitted at once."""
+        return batches(times, self.medium.period)
 
     def open_gate(self, time: float, arrivals: np.ndarray) -> np.ndarray:
         """Each channel's first tile of the stretch that holds these traveltimes (phase, channel)."""
@@ -213,64 +265,77 @@ class ForwardModel:
         """From the physics' spectra to the tiles', as (channel, frequency)."""
         return np.outer(self.gains, self.heard) * self.traces.passband
 
-    def factors(self, fit: Fit, first: np.ndarray) -> np.ndarray:
-        """What turns an event's response into its gates' spectra, as (phase, channel, frequency)."""
-        delays = self.traces.tiling.rough_delays(self.lateness(fit.time, first))
-        return (fit.size * self._filters).astype(real_type()) * delays
+    def _timing(self, gate: Gate, time: float, arrivals: np.ndarray) -> Timing:
+        tiling, first = self.traces.tiling, self.open_gate(time, arrivals)
+        late = self.lateness(time, first) / tiling.interval
+        arrivals = arrivals / tiling.interval + late
+        starts = np.round(arrivals - LEAD * self.medium.span / tiling.interval).astype(np.int32)
+        starts = np.clip(starts, 0, gate.length - gate.pulse_length)
+        delays = phasors(np.multiply.outer(starts - late, gate.omega))
+        return Timing(first, arrivals, starts, self._filters[:, gate.kept].astype(real_type()) * delays)
+
+    def factors(self, fit: Fit) -> np.ndarray:
+        """What turns an event's response into its whole gates' spectra, as (phase, channel, frequency)."""
+        arrivals = self.medium.linearise(fit.position, self.tensor(fit)).arrivals
+        return real_type().type(fit.size) * self._timing(self.gate, fit.time, arrivals).factors
+
+    def _linearised(self, gate: Gate, position: np.ndarray, tensor: np.ndarray) -> Linear:
+        return (self.medium.linearise if gate.step == 1 else self.medium.linearise_pulses)(position, tensor)
 
     @cached_property
-    def _response_at(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-        """From coordinates to the turned sensors' response and the arrivals. Searches repeat places."""
-        medium, azimuths, terms = self.medium, self.calibration.azimuths, np.ones(self.unknowns.terms)
+    def _typical_response(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+        """From a gate and coordinates to a typical event's response and arrivals. Searches repeat places."""
+        layout, calibration = self.medium.layout, self.calibration
+        guess = self.guess(self.medium.bounds[0], 0.0)
 
         @lru_cache(KEPT_PLACES)
-        def response_at(*position: float) -> tuple[np.ndarray, np.ndarray]:
-            linear = medium.linearise(np.array(position), terms)
-            return medium.layout.turned(linear.response, azimuths), linear.arrivals
+        def response_at(gate: Gate, *position: float) -> tuple[np.ndarray, np.ndarray]:
+            linear = self._linearised(gate, np.array(position), np.ones(self.unknowns.terms))
+            pulse = (
+                guess.size
+                * self.coherent_source(guess, gate)[:, None]
+                * np.abs(calibration.polarity)[:, None]
+            )
+            return layout.turned(linear.response, calibration.azimuths) * pulse.astype(
+                complex_type()
+            ), linear.arrivals
 
         return response_at
 
-    @cached_property
-    def _typical_pulse(self) -> np.ndarray:
-        """What a typical event's response is multiplied by, as (phase, channel, frequency)."""
-        guess = self.guess(self.medium.bounds[0], 0.0)
-        known = np.abs(self.calibration.polarity)[:, None]
-        source = guess.size * self.coherent_source(guess)[:, None]
-        return (source * known * self._filters).astype(complex_type())
+    def pulses(
+        self, position: np.ndarray, time: float, gate: Gate | None = None
+    ) -> tuple[np.ndarray, Timing]:
+        """A typical event's coherent spectra (term, phase, channel, frequency), by default in the `pulse_gate`."""
+        gate = gate or self.pulse_gate
+        response, arrivals = self._typical_response(gate, *position)
+        timing = self._timing(gate, time, arrivals)
+        return response * timing.factors, timing
 
-    def pulses(self, position: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A typical event's coherent spectra (term, phase, channel, frequency), arrivals and first tiles."""
-        response, arrivals = self._response_at(*position)
-        first = self.open_gate(time, arrivals)
-        late = self.lateness(time, first)
-        factors = self._typical_pulse * self.traces.tiling.rough_delays(late)
-        return response * factors, (arrivals + late) / self.traces.tiling.interval, first
-
-    def waves(self, fit: Fit) -> tuple[Waves, np.ndarray]:
-        """An event's waves, and the first tiles of their stretch."""
-        medium, tiling, real = self.medium, self.traces.tiling, real_type()
-        linear = medium.linearise(fit.position, self.tensor(fit))
+    def waves(self, fit: Fit, gate: Gate | None = None) -> tuple[Waves, np.ndarray]:
+        """An event's waves, by default in its own gate, and the first tiles of their stretch."""
+        medium, tiling, real, gate = self.medium, self.traces.tiling, real_type(), gate or self.gate_of(fit)
+        linear = self._linearised(gate, fit.position, self.tensor(fit))
         if fit.remainder is not None:
-            delays = tiling.delays(linear.arrivals).astype(complex_type())
-            linear = linear._replace(response=linear.response + fit.remainder * delays)
-        first = self.open_gate(fit.time, linear.arrivals)
-        late = self.lateness(fit.time, first)
-        factors = self.factors(fit, first)
-        response, slopes = (
-            medium.layout.turned(part, self.calibration.azimuths) * factors for part in linear[:2]
+            remainder = fit.remainder * tiling.rough_delays(linear.arrivals)
+            linear = linear._replace(response=linear.response + remainder)
+        timing = self._timing(gate, fit.time, linear.arrivals)
+        factors = real.type(fit.size) * timing.factors
+        terms = np.concatenate([linear.response, linear.slopes * real.type(medium.wavelength)])
+        terms = np.ascontiguousarray(
+            medium.layout.turned(terms, self.calibration.azimuths) * factors, complex_type()
         )
-        power = np.abs(self.source.emitted(self.gate, self.parts(fit), np)[:, None]) ** 2
-        energy, weights = self._energy(response, power)
+        power = np.abs(self.source.emitted(gate, self.parts(fit), np)[:, None]) ** 2
+        energy, weights = self._energy(gate, terms[: len(linear.response)], power)
         return Waves(
-            response,
-            slopes * real.type(medium.wavelength),
+            terms.view(real),
             (linear.slowness * (medium.wavelength / tiling.interval)).astype(real),
-            ((linear.arrivals + late) / tiling.interval).astype(real),
+            timing.arrivals.astype(real),
+            timing.starts,
             energy.astype(real),
             weights.astype(real),
             np.abs(self.calibration.polarity).astype(real),
             np.asarray(fit.shot),
-        ), first
+        ), timing.first
 
     @cached_property
     def _mixing(self) -> sparse.csr_array:
@@ -282,14 +347,14 @@ class ForwardModel:
             mixing[own, others] += (1 - BLURRED_POLARISATION) / 2
         return sparse.csr_array(mixing * scale[:, None] / np.where(scale > 0, scale, 1))
 
-    def _energy(self, response: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _energy(self, gate: Gate, response: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Waves.energy` and `Waves.weights`, for a response and each phase's power spectrum."""
         tiling, layout = self.traces.tiling, self.medium.layout
         # Energy is smooth in frequency, so a long gate's is summed over fewer.
-        step = max(len(tiling.frequencies) // (2 * PULSE_WIDTHS), 1)
+        step, windows = max(len(gate.omega) // (2 * PULSE_WIDTHS), 1), tiling.windows[:, gate.kept]
         parts = np.ascontiguousarray(np.moveaxis(response[..., ::step], 0, 2)).view(response.real.dtype)
         bands = np.repeat(
-            (step * tiling.windows**2 * power * tiling.gate / tiling.period**2)[..., ::step], 2, axis=-1
+            (step * gate.step * windows**2 * power * tiling.gate / tiling.period**2)[..., ::step], 2, axis=-1
         ).astype(parts.dtype)
         weighted = (parts[:, :, None] * bands[:, None, :, None]).reshape(
             *parts.shape[:2], -1, parts.shape[-1]
@@ -303,7 +368,7 @@ class ForwardModel:
                 energy.shape
             )
         spectrum = np.einsum("pctf,pctf->pf", parts, parts).reshape(len(parts), -1, 2).sum(axis=-1)
-        spectrum = np.repeat(spectrum, step, axis=1)[:, : len(tiling.frequencies)]
-        weights = tiling.windows**2 * spectrum[:, None].astype(float)
+        spectrum = np.repeat(spectrum, step, axis=1)[:, : len(gate.omega)]
+        weights = windows**2 * spectrum[:, None].astype(float)
         weights /= (weights * power).sum(axis=-1, keepdims=True) + 1e-300
         return energy * np.exp(self.calibration.site)[..., None, None], weights

@@ -1,4 +1,4 @@
-"""J, the negative log-likelihood of the record, which fits events and gives their covariance.
+"""J, the negative log-likelihood of the record, and its gradient by one event's unknowns.
 
 Each tile of the record is a complex variable about the sum of the events' coherent waves. Its variance is
 the background plus each event's incoherent waves: the part of its arrivals that the physics gets wrong, and
@@ -12,103 +12,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._signal.tiling import BANDS, REDUNDANCY
-from .._solvers.compiling import small_jit
+from .._signal.tiling import BANDS, REDUNDANCY, one_in
+from .._solvers.kernels import runs, summed
 from .._types.pytree import Array
-from .unknowns import BEFORE, Excerpt, Gate, Parts, Waves
+from .coherent import laid_out, pulse_tiles, sum_of_terms, term_weights
+from .incoherent import envelope_slopes, envelopes, incoherent_energies, shaping_of, spread_in_time
+from .unknowns import Excerpt, Gate, Waves
 
 # A tile is Student's t with twice this many degrees of freedom, so that a knock costs its logarithm.
 TAIL = 4.0
 # The stiffness of the limit on scatter. Without it, a blur would stand in for a coda, and lose the onset.
 WALL = 30.0
-# The width of the shortest pulse's power, in tiles.
-PULSE_WIDTH = 0.6
 
 
 class Evaluation(NamedTuple):
     """J less its value without the event, for each channel and then for the prior.
 
     `gradient` is that of the sum, and `pulls` that of each channel's share by its own delays, gain and turn.
-    `mean` and `variance` are what the event adds to the tiles, and `curvature` is Fisher's information.
+    `precision` is that of the mean on the sampled tiles, and `curvature` is Fisher's information.
     """
 
     value: Array
     gradient: Array
     pulls: Array
-    mean: Array
-    variance: Array
+    precision: Array
     curvature: Array = None
 
 
-def tile_cost(residual: Array, variance: Array, xp: Any = jnp) -> Array:
-    """Each tile's share of J: r^H C^-1 r + log det C, with a heavy tail."""
-    power = residual.real**2 + residual.imag**2
+def tile_cost(power: Array, variance: Array, xp: Any = jnp) -> Array:
+    """Each tile's share of J, for the power of its residual: r^H C^-1 r + log det C, with a heavy tail."""
     # `log1p` takes several times as long.
     return ((TAIL + 1) * xp.log(1 + power / (TAIL * variance)) + xp.log(variance)) / REDUNDANCY
-
-
-def coherent_share(gate: Gate, parts: Parts, xp: Any = jnp) -> Array:
-    """The share of each phase's amplitude, (phase, frequency), that survives its scatter in time."""
-    blur = (gate.omega * xp.exp(parts["scatter"])[:, None]) ** 2
-    return xp.exp(-(blur + xp.logaddexp(0, parts["share"])[:, None]) / 2)
-
-
-def delays(waves: Waves, parts: Parts) -> Array:
-    """How much later each arrival is than the waves have it, as (phase, channel)."""
-    moved: Array = sum(step * slowness for step, slowness in zip(parts["move"], waves.slowness))
-    return moved + parts["shift"] + parts["delay"].reshape(len(moved), -1)
-
-
-def mean_tiles(gate: Gate, waves: Waves, parts: Parts) -> Array:
-    """The event's coherent waves in the gate, as (channel, band, tile)."""
-    heard = sum(weight * term for weight, term in zip(gate.source.tensor(parts), waves.response))
-    heard += sum(step * slope for step, slope in zip(parts["move"], waves.slopes))
-    source = gate.source.emitted(gate, parts) * coherent_share(gate, parts)
-    angle = delays(waves, parts)[..., None] * gate.omega
-    spectra: Array = sum(heard * source[:, None] * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle)))
-    if gate.partner is not None:
-        # The turn stays zero, so no other derivative passes through the partner.
-        spectra += (parts["turn"] * gate.turn)[:, None] * jax.lax.stop_gradient(spectra)[gate.partner]
-    spectra *= (waves.coherent * jnp.exp(parts["gain"]))[:, None]
-    bands = jnp.stack([spectra[:, first : first + gate.length] for first in gate.firsts], 1)
-    return jnp.fft.ifft(bands * gate.filters) * gate.carriers
-
-
-def energies(gate: Gate, waves: Waves, parts: Parts, xp: Any = jnp) -> tuple[Array, Array]:
-    """The energy of each arrival, (phase, channel, band), and its incoherent part."""
-    tensor, source = gate.source.tensor(parts), gate.source.emitted(gate, parts, xp)[:, None]
-    pattern = waves.energy.reshape(*waves.energy.shape[:-2], -1) @ xp.outer(tensor, tensor).ravel()
-    pattern *= xp.exp(2 * parts["gain"])[:, None] * xp.exp(parts["colour"]).reshape(-1, 1, BANDS)
-    power = waves.weights * (source.real**2 + source.imag**2)
-    whole = power.sum(axis=-1)[:, None]
-    lost = (power * (1 - coherent_share(gate, parts, xp) ** 2)[:, None]).sum(axis=-1)[:, None]
-    return pattern * whole, pattern * xp.where(waves.coherent[:, None] > 0, lost, whole)
-
-
-def envelopes(gate: Gate, parts: Parts, tiles: Array, lag: Array, xp: Any = jnp) -> tuple[Array, Array]:
-    """The power of each phase's arrival and of its coda, at `tiles` of the stretch that are `lag` after it.
-
-    Both have about unit area, and tails that fall as a power.
-    """
-    scatter, rate = xp.exp(parts["scatter"])[:, None, None], xp.exp(-parts["decay"])[:, None, None]
-    width = xp.sqrt(PULSE_WIDTH**2 + scatter**2)
-    # Scattering delays energy. No path is much faster than the first arrival's.
-    bell = 1 / (1 + xp.square((lag - scatter) / width) / 7)
-    arrival = 0.44 / width * bell * xp.square(bell * bell)
-    onset = lag / xp.sqrt(lag * lag + xp.square(2 * width))
-    rise = (1 + onset) / 2
-    coda = rise * rise * rise * gate.source.coda_fall(parts, lag * onset * rate, xp)
-    around_arrival, around_coda = gate.source.leakage(gate, tiles, lag, rate, xp)
-    return arrival + around_arrival, (coda + around_coda) * rate
-
-
-def variance_tiles(gate: Gate, waves: Waves, parts: Parts) -> Array:
-    """The event's incoherent power in its stretch."""
-    (whole, lost), tiles = energies(gate, waves, parts), np.arange(gate.stretch, dtype=np.float32)
-    lag = tiles - BEFORE - (waves.arrivals + delays(waves, parts))[..., None]
-    arrival, coda = envelopes(gate, parts, tiles, lag)
-    whole *= jnp.exp(parts["coda"])[:, None, None]
-    return sum(lost[..., None] * arrival[:, :, None] + whole[..., None] * coda[:, :, None])
 
 
 def prior_terms(gate: Gate, values: Array, shot: Array, xp: Any = jnp) -> Array:
@@ -119,26 +53,90 @@ def prior_terms(gate: Gate, values: Array, shot: Array, xp: Any = jnp) -> Array:
     return xp.concatenate([errors, too_wide, *gate.source.prior(gate, parts, shot, xp)])
 
 
-def objective(gate: Gate, waves: Waves, excerpt: Excerpt, parts: Parts) -> tuple[Array, Array, Array]:
-    """What an event adds to each channel's share of J, to the tiles' mean and to their variance."""
-    mean, added = mean_tiles(gate, waves, parts), variance_tiles(gate, waves, parts)
-    padded = jnp.pad(mean, [(0, 0), (0, 0), (BEFORE, gate.stretch - gate.tiles.stop)])
-    change = tile_cost(excerpt.residual - padded, excerpt.variance + added)
-    change -= tile_cost(excerpt.residual, excerpt.variance)
-    return (excerpt.live * change).sum(axis=(1, 2)), mean, added
+def _power(parts: Array) -> Array:
+    return parts[:, 0] ** 2 + parts[:, 1] ** 2
 
 
-@small_jit
-def evaluate(gate: Gate, waves: Waves, excerpt: Excerpt, values: Array) -> Evaluation:
-    """J for one event against the rest, and its gradient."""
+class Sample(NamedTuple):
+    """The `tiles` (channel, tile) of an excerpt that a fit sums J over, each with a weight and its own `costs`.
+
+    They are all of the pulses' tiles, and one in the gate's `step` of the others, where only a smooth coda
+    lies. Each phase's pulse begins at its entry of `places`. The `residual` is (channel, real or imaginary,
+    band, tile).
+    """
+
+    tiles: Array
+    places: Array
+    weights: Array
+    residual: Array
+    variance: Array
+    costs: Array
+
+    @classmethod
+    def of(cls, gate: Gate, waves: Waves, excerpt: Excerpt) -> "Sample":
+        tiles, places, weights = _sampled_tiles(gate, waves)
+        residual, variance, live = (
+            jnp.take_along_axis(values, tiles[:, None], -1, mode="clip") for values in excerpt
+        )
+        residual = jnp.stack([residual.real, residual.imag], axis=1)
+        return cls(tiles, places, weights * live, residual, variance, tile_cost(_power(residual), variance))
+
+
+def _sampled_tiles(gate: Gate, waves: Waves) -> tuple[Array, Array, Array]:
+    """`Sample.tiles`, `Sample.places`, and how many tiles each stands for."""
+    length, starts = gate.pulse_length, gate.tiles.start + waves.starts
+    if gate.step == 1:
+        return np.arange(gate.stretch)[None], starts, np.float32(1)
+    # Each phase has a block of tiles, which begins with its pulse unless the block before still lasts.
+    packed = length * np.arange(len(starts))[:, None]
+    blocks = packed + jax.lax.cummax(starts - packed)
+    others = np.arange(gate.stretch - len(starts) * length)[one_in(gate.step)]
+    others += length * jnp.sum((blocks - packed)[..., None] <= others, axis=0)
+    tiles = jnp.concatenate([*(blocks[..., None] + np.arange(length)), others], axis=1)
+    weights = np.where(np.arange(tiles.shape[1]) < len(starts) * length, 1, gate.step)
+    return tiles, packed + starts - blocks, weights.astype(np.float32)
+
+
+def evaluate(gate: Gate, waves: Waves, sample: Sample, values: Array) -> Evaluation:
+    """J for one event against the rest, and its gradient.
+
+    Autodiff takes the gradient through the small factors. The chain through the many tiles is written out,
+    which takes half the time.
+    """
     unknowns = gate.unknowns
 
-    def total(values: Array, nudges: Array) -> Any:
+    def factors(values: Array, nudges: Array, heard: Array) -> tuple[Array, Array, Array, Array]:
         parts = unknowns.split(values) | {"delay": nudges[:-2], "gain": nudges[-2], "turn": nudges[-1]}
-        costs, *tiles = objective(gate, waves, excerpt, parts)
-        costs = jnp.append(costs, jnp.sum(prior_terms(gate, values, waves.shot) ** 2) / 2)
-        return costs.sum(), (costs, *tiles)
+        prior = jnp.sum(prior_terms(gate, values, waves.shot) ** 2) / 2
+        sizes = incoherent_energies(gate, waves, parts)
+        return pulse_tiles(gate, waves, parts, heard), sizes, shaping_of(waves, parts), prior
 
     nudges = jnp.zeros((unknowns.size - unknowns.own, len(waves.coherent)), values.dtype)
-    (gradient, pulls), (costs, mean, variance) = jax.grad(total, (0, 1), has_aux=True)(values, nudges)
-    return Evaluation(costs, gradient, pulls, mean, variance)
+    weights, pull_weights_back = jax.vjp(lambda values: term_weights(gate, unknowns.split(values)), values)
+    (pulses, sizes, shaping, prior), pull_back = jax.vjp(
+        factors, values, nudges, sum_of_terms(waves, weights)
+    )
+    shapes = envelopes(gate, shaping, sample.tiles)
+    # The first phase's place is the same on every channel, which spares it a gather.
+    count, first = sample.tiles.shape[-1], gate.tiles if gate.step == 1 else slice(0, gate.pulse_length)
+    left = sample.residual - jnp.pad(pulses[0], [(0, 0)] * 3 + [(first.start, count - first.stop)])
+    left -= laid_out(pulses[1:], sample.places[1:], count)
+    power, variance = _power(left), sample.variance + spread_in_time(sizes, shapes)
+    costs = summed((sample.weights * (tile_cost(power, variance) - sample.costs)).reshape(len(left), -1))
+
+    precision = 2 * (TAIL + 1) / REDUNDANCY * sample.weights / (TAIL * variance + power)
+    by_mean = -precision[:, None] * left
+    later = [
+        runs(by_mean, place[:, None, None], gate.pulse_length) for place in sample.places[1 : len(pulses)]
+    ]
+    by_pulses = jnp.stack([by_mean[..., first], *later])
+    by_variance = TAIL * (precision / 2 - sample.weights / variance / REDUNDANCY)
+    by_sizes = jnp.stack([summed(by_variance * shape[:, :, None]) for shape in shapes])
+    by_arrival, by_coda = (
+        sum(size[:, :, band, None] * by_variance[:, band] for band in range(BANDS)) for size in sizes
+    )
+    slopes = envelope_slopes(gate, shaping, sample.tiles)
+    by_shaping = jnp.stack([summed(by_arrival * arrival + by_coda * coda) for arrival, coda in slopes])
+    gradient, pulls, by_heard = pull_back((by_pulses, by_sizes, by_shaping, jnp.ones_like(prior)))
+    gradient += pull_weights_back(waves.terms.reshape(len(weights), -1) @ by_heard.ravel())[0]
+    return Evaluation(jnp.append(costs, prior), gradient, pulls, precision)

@@ -62,15 +62,8 @@ class FreeSignature:
         """The signature as each phase carries it, as (phase, frequency)."""
         return self.signature(gate, parts, xp) * np.ones((gate.unknowns.phases, 1), np.float32)
 
-    def emitted_slopes(self, gate: Gate, parts: Parts) -> np.ndarray:
-        """Its derivatives by this kind's unknowns."""
-        return np.concatenate([gate.basis, 1j * gate.basis])[:, None] * np.ones((gate.unknowns.phases, 1))
-
     def tensor(self, parts: Parts) -> Array:
         return parts["tensor"] / (parts["tensor"] @ parts["tensor"]) ** 0.5
-
-    def tensor_slopes(self, parts: Parts) -> np.ndarray:
-        return across(parts["tensor"])
 
     def prior(self, gate: Gate, parts: Parts, shot: Array, xp: Any = jnp) -> list[Array]:
         """Deviations whose half sum of squares is the prior's share of J."""
@@ -78,30 +71,20 @@ class FreeSignature:
         compact = (2**0.5 * pulses / gate.room).ravel() / xp.linalg.norm(pulses)
         return [compact, UNIT_TENSOR * (tensor @ tensor - 1)[None]]
 
-    def prior_slopes(self, gate: Gate, parts: Parts, shot: bool) -> list[tuple[str, np.ndarray]]:
-        """For each of those, the unknowns that it depends on and its Jacobian."""
-        weights = 2**0.5 / np.tile(gate.room, 2)[:, None]
-        return [
-            ("pulses", weights * across(parts["pulses"])),
-            ("tensor", 2 * UNIT_TENSOR * parts["tensor"][None]),
-        ]
-
-    def coda_fall(self, parts: Parts, age: Array, xp: Any = jnp) -> Array:
+    def coda_fall(self, age: Array) -> Array:
         """A coda's power at an `age` in units of its duration."""
         return (1 + age / CODA_POWER) ** -(CODA_POWER + 1)
 
-    def leakage(
-        self, gate: Gate, tiles: Array, lag: Array, rate: Array, xp: Any = jnp
-    ) -> tuple[Array, Array]:
+    def leakage(self, gate: Gate, tiles: Array, lag: Array, rate: Array) -> tuple[Array, Array]:
         """What is added to the shapes of an arrival and of its coda.
 
         A full wavefield outlasts its gate, and what comes later is folded back into it.
         """
         inside = (tiles >= gate.tiles.start) & (tiles < gate.tiles.stop)
-        return 0.0, inside * self.coda_fall({}, xp.maximum(lag + gate.length, 0) * rate, xp)
+        return 0.0, inside * self.coda_fall(jnp.maximum(lag + gate.length, 0) * rate)
 
-    def support(self, gate: Gate) -> tuple[int, np.ndarray | None]:
-        """One in how many frequencies holds its waves, and their tiles about an arrival, or None."""
+    def support(self, frequencies: int) -> tuple[int, np.ndarray | None]:
+        """One in how many of so many frequencies holds its waves, and their tiles about an arrival, or None."""
         return 1, None
 
     def best_pulse(self, matches: np.ndarray) -> tuple[int, float, np.ndarray, Parts]:
@@ -154,9 +137,3 @@ def at_peak(forward: "ForwardModel", time: float, spectrum: np.ndarray) -> dict[
     tiling, lag = forward.traces.tiling, peak_lag(forward, spectrum)
     peak = 2 * (tiling.delays(lag).conj() @ spectrum) / tiling.period
     return {"times": time + lag, "amplitudes": math.copysign(abs(peak), peak.real)}
-
-
-def across(vector: np.ndarray) -> np.ndarray:
-    """The Jacobian of a vector's direction."""
-    length = np.linalg.norm(vector)
-    return (np.eye(len(vector)) - np.outer(vector, vector) / length**2) / length

@@ -35,7 +35,7 @@ class Calibration:
     places: of the events that it was learnt from. Weak events are sought around them.
     onset_errors: the size of each phase's errors in O. onset_counts (phase, station): the onsets that each
         delay was learnt from.
-    by_onsets: whether the events have shown that their waveforms cannot be predicted. None until some have.
+    coherence: the share of a strong event's energy that the physics predicts. None until some have shown it.
     """
 
     delays: np.ndarray
@@ -53,7 +53,7 @@ class Calibration:
     unresolved: Array = None
     onset_errors: Array = field(default_factory=lambda: np.full(2, ONSET_ERRORS))
     onset_counts: Array = 0
-    by_onsets: Array = None
+    coherence: Array = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

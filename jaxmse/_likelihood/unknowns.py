@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._signal.tiling import BANDS
-from .._types.pytree import Array, pytree, static
+from .._signal.tiling import BANDS, one_in
+from .._types.pytree import Array, complex_type, pytree, static
 
 # Tiles kept before a gate, for the precursors of the filter.
 BEFORE = 4
@@ -95,6 +95,8 @@ class Fit(NamedTuple):
     energy: float = 0.0
     # That it is an event of its own, and not noise, a disturbance at one site or another event's echo.
     probability: float = 1.0
+    # The curvature of J by its own unknowns, from which its next fit begins.
+    curvature: Array = None
     # Its fit to the onsets, where those and not its waveforms place it.
     located: Any = None
 
@@ -116,15 +118,22 @@ def among(fit: Fit, fits: Iterable[Fit]) -> bool:
 class Gate:
     """What is the same for every event of a record. Times are in tiles, and `omega` in radians a tile.
 
-    `windows`, `firsts`, `filters` and `carriers` are the tiling's, and `partner` and `turn` the layout's.
-    An event's waves lie in a gate of `length` tiles, and its coda in a `stretch` around that. `centre` and
-    `spread` are the prior of the errors, which rises steeply beyond the `widest` scatter.
+    An event's waves lie in a gate of `length` tiles, and its coda in a `stretch` around that. Short pulses
+    need only one in `step` of the frequencies, and as small a share of the gate about each arrival.
+    `synthesis` (frequency, band, tile) takes their spectra to those tiles, through the bands' `windows`.
+    `split_synthesis` is the same as a real matrix, and `sparse_synthesis` that of the source's `support`.
+    `advances` (tile, frequency) bring a spectrum so many tiles forward.
+    `top` is the band's upper end, and `partner` and `turn` are the layout's. `centre` and `spread` are the
+    prior of the errors, which rises steeply beyond the `widest` scatter.
     """
 
     omega: Array
-    filters: Array
-    carriers: Array
+    top: Array
     windows: Array
+    synthesis: Array
+    split_synthesis: Array
+    sparse_synthesis: Array
+    advances: Array
     centre: Array
     spread: Array
     widest: Array
@@ -134,12 +143,19 @@ class Gate:
     basis: Array
     room: Array
     unknowns: Unknowns = static()
-    firsts: tuple[int, ...] = static()
+    length: int = static()
     stretch: int = static()
+    step: int = static()
 
     @property
-    def length(self) -> int:
-        return self.filters.shape[-1]
+    def kept(self) -> slice:
+        """Its frequencies among the physics'."""
+        return one_in(self.step)
+
+    @property
+    def pulse_length(self) -> int:
+        """The tiles that each phase's pulse has."""
+        return self.length // self.step
 
     @property
     def tiles(self) -> slice:
@@ -153,22 +169,28 @@ class Gate:
 
 @pytree
 class Waves:
-    """An event's waves about its present place, timed from each channel's gate and scaled to its size.
+    """An event's waves about its present place, scaled to its size.
 
-    `response`, `slopes` and `slowness` are as in `Linear`, for a move in wavelengths. `arrivals` are in
-    tiles. `energy` (phase, channel, band, term, term) is a quadratic form in the tensor, and `weights`
+    `terms` are the `response` and then the `slopes` of `Linear`, with real and imaginary parts in turn. Like
+    `slowness`, they are for a move in wavelengths. `arrivals` are in
+    tiles from the start of each channel's gate, and so are the `starts` that each phase is timed from. `energy` (phase, channel, band, term, term) is a quadratic form in the tensor, and `weights`
     (phase, band, frequency) say how the signature's power enters it. `coherent` is zero for channels whose
     waveform cannot be predicted.
     """
 
-    response: Array
-    slopes: Array
+    terms: Array
     slowness: Array
     arrivals: Array
+    starts: Array
     energy: Array
     weights: Array
     coherent: Array
     shot: Array
+
+    @property
+    def response(self) -> Array:
+        """The spectra (term, phase, channel, frequency) of the tensor's terms."""
+        return self.terms[: -len(self.slowness)].view(complex_type())
 
 
 class Excerpt(NamedTuple):

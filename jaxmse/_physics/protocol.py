@@ -1,6 +1,6 @@
 """What the inversion asks of a physics, and what it can work out from that alone."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._solvers.compiling import small_jit
+from .._solvers.kernels import in_blocks
 from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
 from .._types.pytree import Array, pytree, real_type, static
@@ -15,7 +16,8 @@ from .._types.recording import Recording
 from .layout import Layout
 from .sampled import Sampled
 
-BLOCK = 128
+# The points that one call takes, for traveltimes alone and with their derivatives.
+BLOCK, FEW = 128, 4
 # Responses are to a moment of this many N m, so that single precision can square them.
 UNIT_MOMENT = 1e15
 
@@ -95,25 +97,25 @@ def linear_parts(physics: Any, frequencies: Array, position: Array, tensor: Arra
 _linear_parts = small_jit(linear_parts)
 
 
+def linearised(physics: Any, frequencies: np.ndarray, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    """`linear_parts` as NumPy arrays, of a physics that is a pytree."""
+    arguments = (part.astype(real_type()) for part in (frequencies, position, tensor))
+    return Linear(*map(np.asarray, _linear_parts(physics, *arguments)))
+
+
 @small_jit
 def _arrivals(physics: Any, points: Array) -> Array:
     return jax.vmap(physics.arrivals)(points)
 
 
 @small_jit
-def _moveout(physics: Any, position: Array) -> Any:
-    return jax.jacfwd(lambda point: (physics.arrivals(point),) * 2, has_aux=True)(position)
+def _moveouts(physics: Any, points: Array) -> Any:
+    return jax.vmap(jax.jacfwd(lambda point: (physics.arrivals(point),) * 2, has_aux=True))(points)
 
 
 def traveltimes(physics: Any, points: np.ndarray) -> np.ndarray:
     """`arrivals` for many points, of a physics that is a pytree."""
-    # Blocks of one size compile once.
-    padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % BLOCK, axis=0)]).astype(
-        real_type()
-    )
-    return np.concatenate(
-        [_arrivals(physics, block) for block in padded.reshape(-1, BLOCK, points.shape[1])]
-    )[: len(points)]
+    return in_blocks(partial(_arrivals, physics), (points.astype(real_type()),), BLOCK)
 
 
 class Medium(Sampled):
@@ -135,10 +137,14 @@ class Medium(Sampled):
     rings = True
     # Whether `delay_kernel` has errors that change sideways, and so differ from station to station.
     varies_sideways = False
+    # Whether its Green functions are tabulated from a wave equation on a grid.
+    tabulated = False
     # What the result calls this physics.
     name = "user"
     # Whether all sensors lie on one line.
     in_line: Any = False
+    # One in so many of the frequencies can hold any one phase, once that is timed from its arrival.
+    pulse_step: Any = 1
 
     @property
     def velocity(self) -> Array:
@@ -199,19 +205,32 @@ class Medium(Sampled):
         """This physics as a pytree."""
         return _Untraced(self)
 
+    @cached_property
+    def on_device(self) -> Any:
+        """The same, with its arrays on the device."""
+        return jax.device_put(self.traced)
+
     def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
-        arguments = (part.astype(real_type()) for part in (self.frequencies, position, tensor))
-        return Linear(*map(np.asarray, _linear_parts(self.traced, *arguments)))
+        return linearised(self.traced, self.frequencies, position, tensor)
+
+    def linearise_pulses(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+        """The same at one in `pulse_step` of the frequencies."""
+        return self.linearise(position, tensor)
 
     def traveltimes(self, points: np.ndarray) -> np.ndarray:
         """`arrivals` for many points."""
-        return traveltimes(self.traced, points)
+        return traveltimes(self.on_device, points)
 
     def moveout(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The traveltimes (phase, station), and their derivatives along each axis."""
-        slowness, arrivals = map(np.asarray, _moveout(self.traced, position.astype(real_type())))
+        traveltimes, slowness = self.moveouts(position[None])
+        return traveltimes[0], slowness[0]
+
+    def moveouts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`moveout` for many points."""
+        slowness, arrivals = in_blocks(partial(_moveouts, self.on_device), (points.astype(real_type()),), FEW)
         firsts = self.layout.firsts
-        return arrivals[:, firsts].astype(float), np.moveaxis(slowness[:, firsts], -1, 0).astype(float)
+        return arrivals[..., firsts].astype(float), np.moveaxis(slowness[:, :, firsts], -1, 1).astype(float)
 
     def ground(self, positions: np.ndarray) -> Array:
         """The least depth at which an event may lie, above each of some positions."""

@@ -121,7 +121,8 @@ class UserMedium(Medium):
         factors = np.exp(self._prior_root @ unknowns).reshape(np.shape(self._start))
         changed = copy.copy(self)
         changed.change = np.asarray(np.log(np.clip(self._start * factors, *bounds) / self._start))
-        changed.__dict__.pop("traced", None)
+        for name in "traced", "on_device":
+            changed.__dict__.pop(name, None)
         return changed
 
     def learnt(self, start: Medium, root: Array, spread: float, length: float | None) -> dict[str, Any]:

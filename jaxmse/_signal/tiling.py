@@ -21,6 +21,11 @@ def ramp(fraction: Array) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
 
 
+def one_in(step: int) -> slice:
+    """The middle one of each `step` frequencies."""
+    return slice(step // 2, None, step)
+
+
 def phasors(angles: np.ndarray) -> np.ndarray:
     """exp(i angles) in the precision of the fits. NumPy vectorises its sine, but not its complex `exp`."""
     angles, values = angles.astype(real_type(), copy=False), np.empty(angles.shape, complex_type())

@@ -160,21 +160,26 @@ def make_traces(
     common: bool = False,
     ringing: bool = False,
     nyquists: tuple[float, ...] = (),
+    clock: float = 0.0,
 ) -> Traces:
     """Tiles of `samples` (channel, sample), with `margin` seconds of room and `statics` taken off.
 
     With `common`, part of the noise is the same on every channel, as along a fibre. It is taken off.
     `ringing` is for a physics that predicts the full wavefield, which is not trusted far below its peak.
+    `clock` is the absolute time of the first sample, in s. The tiles stand on that, wherever the record begins.
     """
     samples = np.asarray(samples, dtype=float)
     if common:
         samples = without_common_noise(samples)
     channels, size = samples.shape
     interval, span = tiling.interval, PULSE_WIDTHS / tiling.width
-    count, room = int(size * dt / interval) + 1, math.ceil(margin / interval)
+    first = -clock % interval
+    count, room = int((size * dt - first) / interval) + 1, math.ceil(margin / interval)
 
     ends = (
-        np.round((interval * (np.arange(count) + np.array([[-1], [1]]))) / dt).clip(0, size - 1).astype(int)
+        np.round((first + interval * (np.arange(count) + np.array([[-1], [1]]))) / dt)
+        .clip(0, size - 1)
+        .astype(int)
     )
 
     def nearby(flags: np.ndarray) -> np.ndarray:
@@ -204,7 +209,7 @@ def make_traces(
     passed *= weights[:, None]
     whitening = _whitening(spectra * passed, bins, live, tiling)
     passed *= taper * np.exp(np.interp(bins, tiling.frequencies, np.log(whitening)))
-    spectra *= passed / length
+    spectra *= passed / length * np.exp(2j * np.pi * first * bins)
 
     values = np.zeros((channels, BANDS, count), complex_type())
     for band, window in enumerate(tiling.windows_at(bins)):
@@ -232,7 +237,7 @@ def make_traces(
         np.pad(live, padding[1:]),
         weights,
         whitening,
-        -room * interval,
+        first - room * interval,
         passed.astype(values.dtype),
         int(used[0]),
         length,

@@ -52,6 +52,17 @@ def _pseudo_derivative(cutoff: float, primals: tuple[Array], tangents: tuple[Arr
     return value, off_range + off_domain - value @ change @ value
 
 
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """The solution of one positive definite system by Gauss-Jordan elimination, or NaN if it is not one."""
+
+    def eliminate(row: Array, system: Array) -> Array:
+        pivot = system[row] / jnp.where(system[row, row] > 0, system[row, row], jnp.nan)
+        is_pivot = jnp.arange(len(system))[:, None] == row
+        return jnp.where(is_pivot, pivot, system - system[:, row, None] * pivot)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+
 def largest_eigenvalue(gram: Array) -> Array:
     """Of each Hermitian matrix (..., n, n), by power iteration, which is quicker than a decomposition."""
     scale = jnp.maximum(jnp.abs(gram).max(axis=(-2, -1), keepdims=True), 1e-36)

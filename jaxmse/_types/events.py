@@ -43,6 +43,7 @@ class Events:
     traveltimes: predicted, with the stations' delays, as (phase, station) for a result's `station_names`.
     onset_residuals, onset_sigmas: how much later than that each onset was measured, and its error, in s.
         They are NaN where none was seen.
+    by_onsets: one for an event that those onsets place, and zero where its waveforms do.
 
     With elastic waves, `times` are origin times, `tensors` are moment tensors, `amplitudes` are scalar
     moments, and there are also `magnitudes`, `corner_frequencies` in Hz, and their standard deviations.
@@ -73,6 +74,7 @@ class Events:
     traveltimes: Array = None
     onset_residuals: Array = None
     onset_sigmas: Array = None
+    by_onsets: Array = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

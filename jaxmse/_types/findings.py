@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     `shared` takes the errors that events have in common to each one's position, where that is known. The
     image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
     `clocks` are how late each station's is, where that is far more than a delay. `distant` has the time
-    and the slowness of each plane wave, and `by_onsets` says that onsets placed the events.
+    and the slowness of each plane wave.
     """
 
     events: Events
@@ -50,7 +50,6 @@ class Outcome(NamedTuple):
     errors: Array = None
     clocks: Array = None
     distant: Array = None
-    by_onsets: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

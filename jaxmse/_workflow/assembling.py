@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._files.fingerprint import describe
+from .._inversion.measuring import outcome
 from .._inversion.problem import Problem, State
-from .._inversion.report import outcome
 from .._inversion.settings import Settings
 from .._likelihood.terms import Calibration, as_terms
 from .._physics.acoustic.survey import AcousticMedium
@@ -74,10 +74,11 @@ def assemble(
         )
     if medium.moment and not recording.calibrated and len(events):
         events = dataclasses.replace(events, magnitudes=events.magnitudes - events.magnitudes.max())
+    timed = 0 if events.by_onsets is None else events.by_onsets.sum()
     own: dict[str, Any] = {
         "windows": len(windows),
         "calibrated": recording.calibrated,
-        "placed_by": "onsets" if any(part.by_onsets for part in outcomes) else "waveforms",
+        "placed_by": "onsets" if 2 * timed > len(events) else "waveforms",
         "profile_updated": "profile" in learnt,
     } | learnt.pop("settings", {})
     if isinstance(medium, AcousticMedium):

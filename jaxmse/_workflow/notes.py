@@ -82,16 +82,17 @@ def method_notes(
     recording: Recording, medium: Medium, settings: Settings, events: Events, outcomes: list[Outcome]
 ) -> list[str]:
     notes = printed_notes(settings, medium.period)
-    if any(part.by_onsets for part in outcomes):
+    timed = 0 if events.by_onsets is None else int(events.by_onsets.sum())
+    if timed:
         notes.append(
-            "The waveforms cannot be predicted here, so onsets place the events, and first motions give "
-            "their mechanisms."
+            f"Onsets place {timed} of the {len(events)} events, whose waveforms cannot be predicted, and first "
+            "motions give their mechanisms."
         )
-    elif medium.name == "elastic" and len(events):
-        complete = min(sum(part.complete for part in outcomes), len(events))
+    if medium.name == "elastic" and len(events) > timed:
+        complete = min(sum(part.complete for part in outcomes), len(events) - timed)
         notes.append(
             f"Events fitted with the complete elastic response: {complete}. With direct P and S waves: "
-            f"{len(events) - complete}."
+            f"{len(events) - timed - complete}."
         )
     if medium.moment and len(events) and not recording.calibrated:
         notes.append("The traces' units are unknown, so magnitudes are relative; give sensitivities for Mw.")

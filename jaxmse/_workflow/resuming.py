@@ -32,6 +32,8 @@ LATER_SETTINGS = (
     "low_iterations",
     "step_length",
     "multiplier_damping",
+    "sparse_image",
+    "joint_wavefields",
 )
 
 

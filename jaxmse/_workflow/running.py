@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inversion.loop import run
+from .._inversion.measuring import outcome
 from .._inversion.problem import Problem, State
-from .._inversion.report import outcome
+from .._inversion.stages import run
 from .._likelihood.terms import Calibration
 from .._physics.protocol import Medium
 from .._signal.band import loudness

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inversion.uncertainty import relative_covariances
+from .._measure.uncertainty import relative_covariances
 from .._types.events import Events
 from .._types.findings import Outcome
 from .._types.recording import ACOUSTIC, Recording

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxmse
+from jaxmse._detect.beams import steering
+from jaxmse._detect.envelopes import Trigger
+from jaxmse._detect.patches import imaged_around, posed_around
 from jaxmse._physics.layout import Layout
-from jaxmse._search.beams import steering
-from jaxmse._search.envelopes import Trigger
-from jaxmse._search.patches import imaged_around, posed_around
 from jaxmse._solvers import threads
 
 

@@ -1,6 +1,7 @@
 """Finished windows of a long recording, each saved under a fingerprint of everything that made it."""
 
 import contextlib
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from ..._types.events import Events
 from ..._types.findings import Outcome, Record
 from ..access import Archive, reading, write_archive
 
-KIND, FORMAT_VERSION = "jaxmse window", 3
+KIND, FORMAT_VERSION = "jaxmse window", 4
 ARRAYS, LATER_ARRAYS = ("pulses", "nodes", "brightness", "weights"), ("shared", "errors", "clocks", "distant")
 
 
@@ -50,7 +51,6 @@ class Checkpoint:
     def save(self, name: str, saved: Saved) -> None:
         outcome = saved.outcome
         header = {"history": outcome.history, "status": outcome.status, "complete": outcome.complete}
-        header["by_onsets"] = outcome.by_onsets
         arrays = {name: getattr(outcome, name) for name in ARRAYS + LATER_ARRAYS} | {
             "velocity": saved.velocity
         }
@@ -64,12 +64,15 @@ class Checkpoint:
         try:
             with reading(path), Archive(path) as archive:
                 header = archive.header(KIND, FORMAT_VERSION)
+                events = read_events(archive)
+                if "by_onsets" in header and events.onset_residuals is not None:
+                    # Version 3 placed all of a window's events in one way.
+                    events = replace(events, by_onsets=np.full(len(events), header["by_onsets"]))
                 outcome = Outcome(
-                    events=read_events(archive),
+                    events=events,
                     history=tuple(Record(*row) for row in header["history"]),
                     status=header["status"],
                     complete=header.get("complete", 0),
-                    by_onsets=header.get("by_onsets", False),
                     **{name: archive[name] for name in ARRAYS},
                     **{name: archive.get(name) for name in LATER_ARRAYS},
                 )

@@ -27,7 +27,8 @@ UNCONSTRAINED = 0.15
 
 def _sizes(events: Events, settings: dict[str, Any], frame: Frame | None) -> dict[str, Any]:
     """The columns of an elastic run."""
-    calibrated, by_onsets = settings.get("calibrated", True), settings.get("placed_by") == "onsets"
+    calibrated = settings.get("calibrated", True)
+    by_onsets = settings.get("placed_by") == "onsets" if events.by_onsets is None else events.by_onsets > 0
     columns = {"mw": events.magnitudes if calibrated else np.full(len(events), np.nan)}
     columns |= {} if calibrated else {"relative_magnitude": events.magnitudes}
     columns |= {
@@ -43,7 +44,7 @@ def _sizes(events: Events, settings: dict[str, Any], frame: Frame | None) -> dic
     known = np.where(angle < UNKNOWN_MECHANISM, 1, np.nan)
     columns |= dict(zip(("strike", "dip", "rake"), known * fault_planes(tensors)[:, 0].T))
     # First motions are fitted with a double couple, and say nothing of the rest.
-    measured = known * np.where((events.coherence > COHERENT) & (not by_onsets), 1, np.nan)
+    measured = known * np.where((events.coherence > COHERENT) & np.logical_not(by_onsets), 1, np.nan)
     return columns | {
         "sigma_mechanism_deg": angle,
         "non_double_couple": measured * non_double_couple(events.tensors),

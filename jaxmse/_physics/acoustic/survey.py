@@ -62,6 +62,7 @@ def empty_green(setup: Setup, search: Grid | None = None) -> Green:
 class AcousticMedium(Medium):
     """The scalar wave equation, with its Green functions tabulated for one model, array and band."""
 
+    tabulated = True
     name = "acoustic"
     varies_sideways = True
 

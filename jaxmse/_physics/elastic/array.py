@@ -8,18 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from ..._signal.tiling import one_in
 from ..._signal.traces import PULSE_WIDTHS
 from ..._types.errors import InputError
 from ..._types.pytree import Array, real_type
 from ..._types.recording import Recording
 from ..layout import Layout, by_place
-from ..protocol import UNIT_MOMENT, Medium, traveltimes
+from ..protocol import UNIT_MOMENT, Linear, Medium, linearised, traveltimes
 from .earth import Sensors, sensors_of
 from .fibre import averaged
 
 # Sensors within this share of their extent of a line, or of a plane, lie in it.
 FLAT = 0.02
 RING_POINTS = 24
+# The room for one phase's pulse and its echo, in spans.
+PULSE_ROOM = 1.2
 # So few stations may lie on a line by chance.
 FEWEST_IN_LINE = 8
 # A straight run of this share of the stations gives an event aliases around it.
@@ -79,12 +82,36 @@ class ArrayMedium(Medium):
         """Waves with enough frequencies for a gate that holds P, S and a span more."""
         corners = self.bounds[0] + np.argwhere(np.ones((2, 2, 2))) * np.ptp(self.bounds, axis=0)
         lag, (low, high) = np.diff(traveltimes(waves, corners), axis=1).max(), self.limits
-        frequencies = np.linspace(low, high, math.ceil((lag + 2.4 * self.echo) * (high - low)) + 1)
+        frequencies = np.linspace(low, high, math.ceil((lag + 2 * PULSE_ROOM * self.echo) * (high - low)) + 1)
         return dataclasses.replace(waves, frequencies=frequencies.astype(real_type()))
 
     @cached_property
     def frequencies(self) -> np.ndarray:
         return np.linspace(*self.limits, len(self.traced.frequencies))
+
+    @cached_property
+    def pulse_step(self) -> int:
+        return max(int(self.period / (PULSE_ROOM * self.span)), 1)
+
+    @cached_property
+    def _combs(self) -> list[Any]:
+        """The waves at each of `pulse_step` interleaved sets of frequencies, which one program serves."""
+        step, count = self.pulse_step, math.ceil(len(self.frequencies) / self.pulse_step)
+        combs = self.limits[0] + np.arange(step * count).reshape(count, step).T / self.period
+        return [dataclasses.replace(self.on_device, frequencies=comb.astype(real_type())) for comb in combs]
+
+    def linearise_pulses(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+        waves, count = self._combs[self.pulse_step // 2], len(self.frequencies[one_in(self.pulse_step)])
+        linear = linearised(waves, waves.frequencies, position, tensor)
+        return linear._replace(response=linear.response[..., :count], slopes=linear.slopes[..., :count])
+
+    def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+        parts = [linearised(waves, waves.frequencies, position, tensor) for waves in self._combs]
+        response, slopes = (
+            np.stack(combs, axis=-1).reshape(*combs[0].shape[:-1], -1)[..., : len(self.frequencies)]
+            for combs in list(zip(*parts))[:2]
+        )
+        return parts[self.pulse_step // 2]._replace(response=response, slopes=slopes)
 
     def arrivals(self, position: Array) -> Array:
         return self.traced.arrivals(position)

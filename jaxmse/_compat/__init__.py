@@ -1,0 +1,1 @@
+"""Adapters for what earlier releases offered or saved. Nothing but the public interface imports them."""

@@ -1,0 +1,158 @@
+"""The stages that use onsets: they find events, hand the strongest to the waveforms, and place the rest.
+
+The score has two terms: J, of the waveforms, and O, of the onsets. Both see the same arrivals, so each event
+is placed by only one of them: by J if that predicts a share of its waves, and else by O. J gives its size
+either way.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from .._calibrate.errors import with_typical_errors
+from .._calibrate.onsets import calibrate_onsets
+from .._detect.association import associate
+from .._detect.patches import imaged_around
+from .._detect.targets import Target, with_images
+from .._detect.triggers import Trigger
+from .._likelihood.catalogue import LISTED, Catalogue
+from .._likelihood.timing import SURE, Located, fitted, has_taken, refitted, strays_beside, weighed
+from .._likelihood.unknowns import Fit
+from .._locate.distant import PlaneWave, plane_wave
+from .._locate.leads import add_leads, each_screened, leads_of
+from .._measure.arrivals import onsets_of
+from .._measure.probability import odds_in_company
+from .._measure.sizes import add_sized
+from .._types.events import COHERENT
+from .._types.findings import Record
+from .problem import Problem, State
+
+# The waveforms of so many of the strongest sources are tried. If they can be predicted, the search of J
+# begins with so many.
+TRIALS, SEEDS = 3, 12
+
+
+def _onsets_can_place(problem: Problem, state: State) -> bool:
+    """Times alone cannot place events about a line or a plane of sensors, nor tell P from S on a fibre."""
+    medium = state.survey
+    is_ambiguous = medium.in_line or len(medium.symmetric(medium.bounds.mean(axis=0) / 2)) > 0
+    has_sensors = medium.upward is not None and problem.recording.gauge_length is None
+    is_searching = problem.settings.verify and problem.shots is None and not state.fits
+    return has_sensors and is_searching and not is_ambiguous
+
+
+def calibrate_by_onsets(problem: Problem, state: State, velocity: bool) -> State:
+    """The state with what its onsets' sources share solved for, and with those sources fitted again."""
+    forward, model = problem.forward(state), problem.onset_model(state)
+    forward, sources = calibrate_onsets(
+        forward, model, state.timed or (), problem.wanted(state, velocity=velocity)
+    )
+    return replace(state, survey=forward.medium, calibration=forward.calibration, timed=tuple(sources))
+
+
+def locate_by_onsets(problem: Problem, state: State) -> State:
+    """The state with the sources that its onsets show, as `timed`, and with a calibration by them."""
+    if not _onsets_can_place(problem, state):
+        return replace(state, timed=())
+    state = replace(state, calibration=state.calibration or problem.calibration)
+    # A second search is sharper: it has the first one's calibration, and no longer counts its onsets as strays.
+    for _ in range(2):
+        model = problem.onset_model(state)
+        state = replace(state, timed=tuple(associate(model, problem.progress)))
+        if not any(found.log_odds(model.medium) > SURE for found in state.timed):
+            break
+        state = calibrate_by_onsets(problem, state, problem.settings.update_velocity)
+    return replace(state, timed=tuple(refitted(problem.onset_model(state), state.timed or ())))
+
+
+def _seed(problem: Problem, catalogue: Catalogue, sources: list[Located]) -> list[Target]:
+    """Add the sources that J fits near some of O's. Returns their images."""
+    medium, blur = catalogue.forward.medium, catalogue.forward.traces.tiling.interval / 2
+    triggers = [Trigger(found.position, found.time, found.gain, blur) for found in sources]
+    targets = imaged_around(catalogue, triggers, problem.settings.compensate)
+    leads = [leads_of(target, problem.settings.peak_finder, medium) for target in targets]
+    for _, own in each_screened(catalogue, leads, [found.time for found in sources]):
+        problem.progress(f"Waveforms: {len(catalogue.fits)} events", len(catalogue.fits), SEEDS)
+        add_leads(catalogue, own)
+    return targets
+
+
+def try_waveforms(problem: Problem, state: State) -> State:
+    """The state with the strongest of the onsets' sources fitted by their waveforms, where those are coherent.
+
+    Its calibration learns how coherent such an event is. One that knows this already needs fewer trials.
+    """
+    if not state.timed:
+        return state
+    model, catalogue = problem.onset_model(state), problem.catalogue(state)
+    odds = odds_in_company(model, state.timed)
+    strongest = [state.timed[row] for row in np.argsort(-odds) if odds[row] > SURE][:SEEDS]
+    sure = [found for found in strongest if plane_wave(model, found) is None]
+    known = catalogue.forward.calibration.coherence
+    trials = TRIALS if known is None else 1
+    targets = _seed(problem, catalogue, sure[:trials])
+    if known is None and catalogue.fits:
+        coherence = np.median([fit.coherence for fit in catalogue.fits])
+        calibration = replace(with_typical_errors(catalogue).calibration, coherence=coherence)
+        # What the onsets left uncertain is no measure of what the waveforms will.
+        calibration = replace(calibration, root=None, places=None) if coherence > COHERENT else calibration
+        catalogue = catalogue.under(replace(catalogue.forward, calibration=calibration))
+    if state.holding(catalogue).by_onsets:
+        catalogue.restore([fit for fit in catalogue.fits if fit.coherence > COHERENT])
+    else:
+        targets += _seed(problem, catalogue, sure[trials:])
+    return replace(state.holding(catalogue), brightness=with_images(state.brightness, state.survey, targets))
+
+
+def list_by_onsets(problem: Problem, state: State) -> State:
+    """The state with an event for each of the onsets' likely sources that waveforms have not placed."""
+    if not state.timed:
+        return state
+    model, catalogue = problem.onset_model(state), problem.catalogue(state)
+    catalogue.restore([fit for fit in catalogue.fits if fit.located is None])
+    placed = onsets_of(model, [fit for fit in catalogue.events if fit.coherence > COHERENT])
+    free = strays_beside(model, placed)
+    left = refitted(model, [found for found in state.timed if has_taken(free, found).mean() < 0.5], placed)
+    odds = odds_in_company(model, [*left, *placed])[: len(left)]
+    # Where waveforms are predicted, their search has already failed to confirm these sources.
+    least = LISTED if state.by_onsets else expit(SURE)
+    likely = [(found, chance) for found, chance in zip(left, expit(odds).tolist()) if chance >= least]
+    # J may have fitted the energy of such a source, which says less of its place than its onsets do.
+    free, faint = (
+        strays_beside(model, [found for found, _ in likely]),
+        [fit for fit in catalogue.fits if fit.coherence <= COHERENT],
+    )
+    places, times = np.array([fit.position for fit in faint]), np.array([fit.time for fit in faint])
+    for fit, found in zip(faint, weighed(model, places, times, strays_beside(model, placed))):
+        if 2 * has_taken(free, found).sum() > (found.picks >= 0).sum():
+            catalogue.remove(fit)
+    add_sized(catalogue, likely, problem.progress)
+    catalogue.fits = [fit if fit.located is None else problem.unless_too_weak(fit) for fit in catalogue.fits]
+    record = Record(
+        max(state.iteration, 1), len(catalogue.events), catalogue.misfit(), problem.model_change(state.survey)
+    )
+    history = (*state.history, record) if likely or not state.history else state.history
+    return replace(
+        state.holding(catalogue), calibration=with_typical_errors(catalogue).calibration, history=history
+    )
+
+
+def without_distant(problem: Problem, state: State) -> State:
+    """The state with those events unlisted that are plane waves."""
+    if not state.fits or state.survey.upward is None or state.survey.in_line:
+        return state
+    model, local, distant = problem.onset_model(state), [], dict[PlaneWave, Fit]()
+    by_waveforms = iter(
+        fitted(model, [fit for fit in state.fits if fit.located is None], strays_beside(model, ()))
+    )
+    for fit in state.fits:
+        found = fit.located or next(by_waveforms)
+        # Waveforms that fit speak for the source too.
+        margin = SURE * (fit.located is None and fit.coherence > COHERENT)
+        if fit.shot or (wave := plane_wave(model, found, margin)) is None:
+            local.append(fit)
+        else:
+            distant[wave] = fit._replace(probability=0.0)
+    unlisted = (*state.unlisted, *distant.values())
+    return replace(state, fits=tuple(local), unlisted=unlisted, distant=(*state.distant, *distant))

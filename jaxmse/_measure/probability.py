@@ -1,0 +1,78 @@
+"""The probability that a source is an event of its own, against two other readings: noise and an echo.
+
+The score keeps whatever explains the traces, since what it left would disturb the rest. This decides what
+is listed. docs/method.md has the formulas.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.echoes import contrast, echo_ratio
+from .._likelihood.forward import QUIET
+from .._likelihood.onsets import OnsetModel
+from .._likelihood.timing import SURE, Located
+from .._likelihood.unknowns import Fit
+
+# So many sites must see an event before their gains can reach what noise gains in that time.
+WITNESSES = 2.5
+# This share of events is expected beside sure ones.
+CLUSTERED = 0.8
+
+
+def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
+    """What a source takes from the score, with no site counting, for or against, more than a fault could.
+
+    The share that an `echo` accounts for is left out.
+    """
+    forward, gains = catalogue.forward, catalogue.gains(fit)
+    gains *= max(1 - echo - (forward.cost(fit) - forward.price) / max(gains.sum(), 1), 0)
+    most, total = forward.chance_gain(QUIET) / WITNESSES, 0.0
+    while np.abs(by_site := forward.sites @ gains).max() > most:
+        site = np.abs(by_site).argmax()
+        total += np.sign(by_site[site]) * most
+        gains *= 1 - forward.sites[site]
+    return total + float(gains.sum())
+
+
+def _rate(catalogue: Catalogue, fit: Fit, sure: list[Fit]) -> float:
+    """Events a second, if the whole box were as active as the `sure` ones show a source's place to be."""
+    forward, medium = catalogue.forward, catalogue.forward.medium
+    offsets = np.reshape([other.position for other in sure if other is not fit], (-1, len(fit.position)))
+    width = medium.reach(fit.position)
+    near = np.exp(-np.sum(((offsets - fit.position) / width) ** 2, axis=1) / 2).sum()
+    cells = np.prod(1 + np.ptp(medium.bounds, axis=0) / (np.sqrt(2 * np.pi) * width))
+    return float(1 / QUIET + near * cells / np.ptp(forward.traces.times))
+
+
+def judged(catalogue: Catalogue) -> list[Fit]:
+    """The catalogue's sources, each with its probability."""
+    forward, fits = catalogue.forward, catalogue.fits
+    echoes = np.array([echo_ratio(catalogue, fit, contrast(catalogue, fit)) for fit in fits])
+    gains = np.array([_shared_gain(catalogue, fit, echo) for fit, echo in zip(fits, echoes)])
+    no_echo, passed = 1 / (1 + echoes**2), gains > forward.chance_gain(QUIET)
+    sure = [fit for fit, passes in zip(fits, passed) if passes]
+    no_noise = expit((gains - [forward.chance_gain(1 / _rate(catalogue, fit, sure)) for fit in fits]) / 2)
+    return [
+        fit._replace(probability=1.0 if fit.shot else float(probability))
+        for fit, probability in zip(fits, no_noise * no_echo)
+    ]
+
+
+def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray:
+    """The log-odds of each source of the onsets, now that the surest show how often events come, and where."""
+    medium, odds = model.medium, []
+    volume = np.prod(np.maximum(np.ptp(medium.bounds, axis=0), 1))
+    is_sure = np.array([found.log_odds(medium) > SURE for found in sources])
+    positions = np.reshape([found.position for found in sources], (-1, medium.bounds.shape[1]))
+    for row, found in enumerate(sources):
+        offsets = positions[is_sure & (np.arange(len(sources)) != row)] - found.position
+        spread = np.linalg.inv(found.information(medium))[:-1, :-1]
+        spread = 2 * spread + medium.reach(found.position) ** 2 * np.eye(len(spread))
+        distances = np.sum(offsets @ np.linalg.inv(spread) * offsets, axis=1)
+        near = np.exp(-distances / 2).sum() / np.sqrt(np.linalg.det(2 * np.pi * spread))
+        rate = (CLUSTERED * near + (1 - CLUSTERED) * len(offsets) / volume) / model.seconds.max()
+        odds.append(found.log_odds(medium, rate))
+    return np.array(odds)

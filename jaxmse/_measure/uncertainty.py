@@ -1,0 +1,103 @@
+"""Covariances from the curvature of J, with the velocity and the stations' terms marginalised."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._calibrate.onsets import onset_evidence
+from .._likelihood.catalogue import Catalogue
+from .._likelihood.evidence import Evidence, unseen_delays, weigh
+from .._likelihood.onsets import OnsetModel
+from .._likelihood.terms import Calibration
+from .._likelihood.unknowns import Fit
+from .._locate.matching import matched
+
+# An event's error relative to its neighbours is that to the mean of this many of the nearest.
+NEIGHBOURS = 5
+# One place is better than another if it gains the first, plus the second of its whole gain, more.
+DECISIVE, DECISIVE_SHARE = 5.0, 0.02
+
+
+class Spread(NamedTuple):
+    """An event's uncertainty. `own` is the covariance of all its unknowns with the shared ones fixed.
+
+    `shared` takes independent unit errors of the shared unknowns to those of its position, in m.
+    `ambiguous` is the second moment of other places that fit as well, and `alternative` the best of them.
+    """
+
+    own: np.ndarray
+    shared: np.ndarray
+    ambiguous: np.ndarray
+    alternative: np.ndarray
+
+
+def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The second moment of the places across the array's symmetry that fit as well, and the best of them."""
+    medium, calibration = catalogue.forward.medium, catalogue.forward.calibration
+    places, none = medium.symmetric(fit.position), (np.zeros((len(fit.position),) * 2), fit.position)
+    if fit.shot or not len(places):
+        return none
+    distances = np.linalg.norm(places - fit.position, axis=1)
+    # Near places on a ring are within the event's own covariance.
+    far, other = distances.max() / 2, places[distances.argmax()]
+    if not medium.blind(calibration.polarity != 0):
+        with catalogue.lacking([fit]):
+            starts = [matched(catalogue, place, fit.time) for place in places[distances > far]]
+            rival = catalogue.fitted(max(starts, key=lambda start: start.gain))
+            own = catalogue.fitted(fit._replace(remainder=None))
+        # A strong event's J overstates its evidence, so the difference must stand out in proportion too.
+        if own.gain - rival.gain > DECISIVE + DECISIVE_SHARE * own.gain:
+            return none
+        other = rival.position
+    if np.linalg.norm(other - fit.position) <= max(medium.wavelength, far):
+        return none
+    offsets = (places if medium.in_line else other[None]) - fit.position
+    return offsets.T @ offsets / (len(offsets) + 1), other
+
+
+def _shared(
+    calibration: Calibration, evidence: Evidence, by_station: np.ndarray, velocity_error: float
+) -> np.ndarray:
+    """`Spread.shared`, from a position's derivatives by the stations' terms."""
+    by_velocity, root = by_station[:, : len(evidence.kernel)] @ evidence.kernel, calibration.root
+    if root is None:
+        return velocity_error * by_velocity
+    shared = np.hstack([by_station, by_velocity])[:, -len(root) :] @ root
+    return np.hstack([shared, (calibration.unresolved or 0) * by_velocity])
+
+
+def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: float | None) -> Spread:
+    """The uncertainty of one of a catalogue's events."""
+    forward = catalogue.forward
+    evidence = weigh(forward, catalogue.examined(fit), length, unseen_delays(forward, fit))
+    by_station = forward.medium.wavelength * evidence.following[forward.unknowns.slices["move"]]
+    shared = _shared(forward.calibration, evidence, by_station, velocity_error)
+    return Spread(evidence.covariance, shared, *_ambiguity(catalogue, fit))
+
+
+def spread_by_onsets(
+    catalogue: Catalogue, model: OnsetModel, fit: Fit, velocity_error: float, length: float | None
+) -> Spread:
+    """The same for an event that its onsets place. J still gives the errors of its size."""
+    forward, move = catalogue.forward, catalogue.forward.unknowns.slices["move"]
+    own, evidence = (
+        weigh(forward, catalogue.examined(fit), length).covariance,
+        onset_evidence(model, fit.located, length),
+    )
+    # Delays that have not been solved for are errors of each arrival.
+    solved = forward.calibration.root is not None
+    covariance = evidence.covariance if solved else np.linalg.inv(fit.located.information(forward.medium))
+    own[move, move] = covariance[:-1, :-1] / forward.medium.wavelength**2
+    shared = _shared(forward.calibration, evidence, evidence.following[:-1], velocity_error)
+    return Spread(own, shared, np.zeros((len(fit.position),) * 2), fit.position)
+
+
+def relative_covariances(positions: np.ndarray, covariances: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Covariances of position, without the part of the `shared` errors that the nearest events have too."""
+    from scipy.spatial import KDTree
+
+    if len(positions) < 2:
+        return covariances
+    nearest = KDTree(positions).query(positions, range(2, min(NEIGHBOURS + 1, len(positions)) + 1))[1]
+    apart = shared - sum(shared[column] for column in nearest.T) / nearest.shape[1]
+    return covariances - shared @ shared.mT + apart @ apart.mT

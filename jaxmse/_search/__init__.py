@@ -1,1 +1,0 @@
-"""Proposals, the moves that they feed, and the probability of what is found."""
