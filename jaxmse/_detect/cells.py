@@ -1,6 +1,7 @@
-"""Cells that fill the box in which events are sought."""
+"""Cells that fill the box in which events are sought, and the stack of arrivals over them."""
 
 import numpy as np
+from scipy import sparse
 
 from .._physics.protocol import Medium
 
@@ -24,3 +25,18 @@ def cell_counts(medium: Medium, size: float, most_cells: int, most_sums: int) ->
     while np.prod(counts := np.maximum(np.ceil(extent / size), 1)) > most:
         size *= 1.05
     return counts.astype(int), size
+
+
+def stacked(values: np.ndarray, lags: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Delay and sum, as (cell, first): each row of `values`, at its lag (cell, row) after each of some steps.
+
+    A sparse product does it, which adds many steps at once.
+    """
+    rows, reach = len(values), int(lags.max()) + 1
+    columns = (lags + reach * np.arange(rows, dtype=np.int32)).astype(np.int32, copy=False).ravel()
+    pointers = rows * np.arange(len(lags) + 1, dtype=np.int32)
+    summing = sparse.csr_array(
+        (np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach)
+    )
+    steps = np.minimum(np.arange(reach)[:, None] + firsts, values.shape[1] - 1)
+    return summing @ values[:, steps].reshape(-1, len(firsts))

@@ -3,12 +3,12 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
 
 from .._likelihood.catalogue import Catalogue
 from .._physics.protocol import Medium
-from .cells import cell_counts, lattice
+from .._solvers.threads import on_cores
+from .cells import cell_counts, lattice, stacked
 from .triggers import STANDS_OUT, Search, Trigger, wanted_times
 
 # The most cells, and the most of cells times stations times phases.
@@ -59,22 +59,18 @@ def _onsets(catalogue: Catalogue, blur: np.ndarray) -> np.ndarray:
 
 def _stack(onsets: np.ndarray, lags: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each wanted time, the highest sum over rows of `onsets` delayed by any row of `lags`, and which."""
-    rows, count = onsets.shape
-    reach = lags.max() + 1
-    columns = (lags + reach * np.arange(rows)).astype(np.int32).ravel()
-    pointers = rows * np.arange(len(lags) + 1, dtype=np.int32)
-    summing = sparse.csr_array(
-        (np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach)
-    )
-    padded = np.pad(onsets, ((0, 0), (0, reach + BLOCK)))
-    highest, cells = np.full(count + BLOCK, np.nan), np.zeros(count + BLOCK, int)
-    for first in BLOCK * np.unique(np.flatnonzero(wanted) // BLOCK):
-        delayed = np.lib.stride_tricks.sliding_window_view(
-            padded[:, first : first + reach + BLOCK - 1], BLOCK, axis=1
-        )
-        sums = summing @ delayed.reshape(-1, BLOCK)
-        cells[first : first + BLOCK], highest[first : first + BLOCK] = sums.argmax(axis=0), sums.max(axis=0)
-    return highest[:count], cells[:count]
+    padded, steps = np.pad(onsets, ((0, 0), (0, 1))), np.flatnonzero(wanted)
+    highest, cells = np.full(onsets.shape[1], np.nan), np.zeros(onsets.shape[1], int)
+    blocks = np.array_split(steps, -(-len(steps) // BLOCK))
+
+    def best(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = stacked(padded, lags, block)
+        highest = sums.max(axis=0)
+        return highest, (sums == highest).argmax(axis=0)
+
+    for block, found in zip(blocks, on_cores(best, blocks)):
+        highest[block], cells[block] = found
+    return highest, cells
 
 
 def scan_envelopes(catalogue: Catalogue, search: Search) -> list[Trigger]:
@@ -89,7 +85,9 @@ def scan_envelopes(catalogue: Catalogue, search: Search) -> list[Trigger]:
     blur = np.sqrt(0.3 + (crossing / interval) ** 2 + scatter**2)
     skip = max(int(blur.min()), 1)
     onsets = _onsets(catalogue, blur).reshape(times[0].size, -1)[:, ::skip]
-    lags = np.round(np.maximum(times + delays, 0) / (skip * interval)).astype(int).reshape(len(points), -1)
+    lags = (
+        np.round(np.maximum(times + delays, 0) / (skip * interval)).astype(np.int32).reshape(len(points), -1)
+    )
     recorded, wanted = (
         np.flatnonzero(traces.live[:, ::skip].any(axis=0)),
         wanted_times(forward, around)[::skip],

@@ -8,7 +8,7 @@ from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import Fit, among
 from .._physics.protocol import Medium
 from .leads import Lead, add_leads
-from .minima import LEAST_MATCH, restart, same_minimum
+from .minima import LEAST_MATCH, RIVAL, restart, same_minimum
 from .moves import neighbours, prune, replace, settle, strongest_first
 from .regrouping import exchange, merge, split, turn
 
@@ -18,10 +18,23 @@ WORTH_COMPLETING = 200.0
 MANY = 10
 
 
-def _waveforms_match(catalogue: Catalogue) -> bool:
-    """False once many events have shown that their waveforms cannot be predicted."""
-    coherences = [fit.coherence for fit in catalogue.events]
-    return len(coherences) < MANY or float(np.quantile(coherences, 0.75)) > LEAST_MATCH
+def _is_doubtful(catalogue: Catalogue, fit: Fit) -> bool:
+    """Whether a source may be in a wrong minimum, or be more than one, and another try could tell.
+
+    Either leaves a short pulse less coherent than other events, unless the array has aliases. A free signature
+    hides both.
+    """
+    coherences, medium = [other.coherence for other in catalogue.events], catalogue.forward.medium
+    if len(coherences) < MANY:
+        return True
+    usual = float(np.median(coherences))
+    can_hide = (
+        not medium.moment
+        or len(medium.symmetric(fit.position)) > 0
+        or medium.upward is None
+        or not medium.upward.any()
+    )
+    return usual > LEAST_MATCH and (can_hide or fit.coherence < RIVAL * usual)
 
 
 def reconsider(catalogue: Catalogue, known: list[Fit]) -> None:
@@ -38,9 +51,10 @@ def reconsider(catalogue: Catalogue, known: list[Fit]) -> None:
     known = [fit for fit in catalogue.fits if any(same_minimum(catalogue, fit, old) for old in known)]
     prune(catalogue, changed())
     settled = list(catalogue.fits)
-    for change in (restart, merge, turn) if _waveforms_match(catalogue) else ():
+    for change in restart, merge, turn:
         for fit in changed():
-            change(catalogue, fit)
+            if _is_doubtful(catalogue, fit):
+                change(catalogue, fit)
     moved = catalogue.without(settled)
     settle(catalogue, neighbours(catalogue, moved))
     prune(catalogue, neighbours(catalogue, moved))
@@ -52,10 +66,14 @@ def follow(catalogue: Catalogue, leads: list[Lead]) -> None:
     add_leads(catalogue, leads)
     if len(catalogue.fits) > len(known):
         reconsider(catalogue, known)
-        for regroup in (split, exchange) if _waveforms_match(catalogue) else ():
+        for regroup in split, exchange:
             settled = list(catalogue.fits)
             for fit in strongest_first(catalogue.without(known)):
-                if among(fit, catalogue.fits) and any(len(lead.places) for lead in leads):
+                if (
+                    among(fit, catalogue.fits)
+                    and any(len(lead.places) for lead in leads)
+                    and _is_doubtful(catalogue, fit)
+                ):
                     regroup(catalogue, fit, leads)
             reconsider(catalogue, settled)
 

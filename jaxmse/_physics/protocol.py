@@ -70,6 +70,7 @@ class _Untraced:
     """Any physics as an argument of a jitted function. Its numbers are compiled in."""
 
     physics: Any = static()
+    holds_foreign_code = True
 
     def response(self, position: Array) -> Array:
         return self.physics.response(position)

@@ -1,11 +1,15 @@
 """Compiling programs: with products in full precision, and with options for many small operations."""
 
 import contextlib
+import threading
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+
+from .exporting import kept_program
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -17,6 +21,10 @@ SMALL = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
+# Of each such function, so many programs are held in memory.
+KEPT_PROGRAMS = 32
+
+_tracing = threading.RLock()
 
 
 def full_precision(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
@@ -49,7 +57,27 @@ def _options() -> dict[str, Any]:
     return known
 
 
-def small_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jit` for a program of many small operations, which must not be called from inside another."""
-    compiled = cache(lambda: jit(function, compiler_options=_options(), **options))
-    return wraps(function)(lambda *arguments, **keywords: compiled()(*arguments, **keywords))
+def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for a program of many small operations, which must not be called from inside another.
+
+    It takes arrays and pytrees of them, by position.
+    """
+
+    @lru_cache(KEPT_PROGRAMS)
+    def program(structure: Any, shapes: tuple[Any, ...], _double: bool) -> Callable[..., Any]:
+        leaves = [
+            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in shapes
+        ]
+        return kept_program(function, structure, leaves, partial(jit, compiler_options=_options()))
+
+    @wraps(function)
+    def compiled(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        # Threads wait for one of them to trace a program.
+        with _tracing:
+            found = program(structure, shapes, jax.config.read("jax_enable_x64"))
+        return found(*leaves)
+
+    return compiled

@@ -11,29 +11,26 @@ from .._files.fingerprint import describe
 from .._inversion.alone import can_run, prepared, require_affordable
 from .._inversion.problem import State, require_room
 from .._inversion.settings import Settings, completed
-from .._likelihood.terms import Calibration
 from .._physics.acoustic.setup import Setup
 from .._physics.protocol import Medium, Physics
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.events import Events
-from .._types.findings import Outcome
 from .._types.progress import Progress, silent
 from .._types.recording import Recording
 from .._types.terms import StationTerms
-from .assembling import assemble
 from .by_operator import locate_by_operator, needs_operator
 from .elastic import ElasticSurvey
 from .inputs import checked_shots, checked_terms, laid_on, require_signal
 from .media import Choice, choose_physics
+from .pipeline import work_through
 from .preparing import Velocity
 from .progress import progress_bars
 from .result import Result
-from .resuming import Progression, is_older
-from .running import Job, is_short, learn, search
+from .resuming import Progression
+from .running import Job
 from .scheduling import checked_cluster, cluster
 from .survey import Survey
-from .windows import Window, plan_windows
 
 ONLY_SHOTS = "no shots beside unknown events; leave either option out, or give shots alone to admm.pose"
 
@@ -81,70 +78,6 @@ def _first_medium(choice: Choice, settings: Settings, bars: Progress) -> Medium:
         bars("Green functions", 0, 1)
         return prepared(Survey, choice.physics)
     return choice.solved(bars)
-
-
-def _learnt(
-    job: Job, saved: Progression, shots: Events | None, executor: Any, bars: Progress
-) -> tuple[Job, Outcome, int | None]:
-    """The job with what events share held fixed, the outcome that taught it, and any one window that was."""
-    settings = Settings(**job.settings)
-    medium: Any = job.medium
-    found = saved.lead(medium.model, settings.update_velocity)
-    if found is None:
-        state, lead = learn(job, saved.recording, saved.windows, shots, executor, bars)
-        saved.save_lead(lead, state.survey, state.calibration, medium)
-        return job.after(state.survey, state.calibration), lead, None
-    calibration = Calibration(**found.calibration) if found.calibration else None
-    if found.velocity is not None:
-        medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)
-    elif calibration is not None and calibration.change is not None:
-        medium = medium.with_change(calibration.change, settings.correlation_length, settings.bounds(medium))
-    return job.after(medium, calibration), found.outcome, found.window
-
-
-def _work_through(
-    job: Job, choice: Choice, saved: Progression, shots: Events | None, executor: Any, bars: Progress
-) -> Result:
-    recording, start, windows, settings = (
-        choice.recording,
-        job.medium,
-        saved.windows,
-        Settings(**job.settings),
-    )
-    # A long record is learnt from only on request, since that takes a pass of its own.
-    learning = settings.update_velocity or settings.solves_stations(start)
-    learning |= settings.may_solve_stations(start) and len(windows) == 1 and is_short(recording, start)
-    # The paper takes a record whole.
-    learning |= settings.algorithm == "admm" and is_short(recording, start)
-    lead, done = None, dict[int, Outcome]()
-    if learning:
-        job, lead, number = _learnt(job, saved, shots, executor, bars)
-        if number is None and is_short(recording, start):
-            windows, number = [Window(0, recording.traces.shape[1])], 0
-        done = {} if number is None else {number: lead}
-    else:
-        job = job.after(start, None)
-    velocity = job.medium.model.velocity if settings.update_velocity else None
-    for number in set(range(len(windows))) - done.keys():
-        if (found := saved.window(number, learning, velocity)) is not None:
-            done[number] = found
-    waiting = {number: window for number, window in enumerate(windows) if number not in done}
-
-    def overall(stage: str = "", *_: int) -> None:
-        events = sum(len(part.events) for part in done.values())
-        bars(f"Windows: {events} events. {stage.split(':')[0]}", len(done), len(windows))
-
-    job = job._replace(progress=overall if len(windows) > 1 else bars)
-    overall()
-    for number, done[number] in search(job, recording, waiting, shots, executor):
-        saved.save_window(number, learning, done[number])
-        overall()
-    parts = [(window, done[number]) for number, window in enumerate(windows)]
-    calibration = job.station_terms if isinstance(job.station_terms, Calibration) else None
-    result = assemble(recording, start, job.medium, calibration, settings, parts, lead, choice.notes)
-    missing = 0 if shots is None else len(shots) - int(np.sum(result.events.shots))
-    note = f"{missing} of the shots could not be found in the traces; check their places and times."
-    return dataclasses.replace(result, notes=(*result.notes, note)) if missing > 0 else result
 
 
 @one_blas_thread()
@@ -198,22 +131,15 @@ def locate(
     options.pop("operator", None)
     with progress_bars(progress) as bars:
         choice, chosen = checked_inputs(recording, model, band, options | {"datum": datum}, bars)
-    choice = choice if is_older(checkpoint) else choice.in_order_of_place()
     known_shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     if shots is not None and chosen.get("algorithm") == "admm":
         chosen = _without_admm(chosen, options)
-    windows = plan_windows(choice.recording, choice.shape)
-    saved = Progression(
-        checkpoint if len(windows) > 1 else None,
-        choice,
-        windows,
-        chosen,
-        known_shots and vars(known_shots),
-        terms and vars(terms),
+    saved = Progression.of(
+        checkpoint, choice, chosen, known_shots and vars(known_shots), terms and vars(terms)
     )
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
-        job = Job(_first_medium(choice, Settings(**chosen), bars), terms, chosen, callback)
-        result = _work_through(job, choice, saved, known_shots, pool, bars)
+        job = Job(_first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
+        result = work_through(job, saved, known_shots, pool, bars)
     paths = {"shots": shots, "station_terms": station_terms}
     given |= {
         name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)

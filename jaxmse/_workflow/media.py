@@ -3,9 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._files.fingerprint import describe, digest, fingerprint, setup_settings
+from .._files.fingerprint import describe, setup_settings
 from .._inversion.settings import Settings
 from .._physics.acoustic.setup import Setup
 from .._physics.acoustic.survey import solve_survey
@@ -49,29 +47,6 @@ class Choice(NamedTuple):
         if not isinstance(medium, ArrayMedium) or medium.array.gauge_length is not None:
             return self
         return self._replace(physics=dataclasses.replace(medium, array=by_place(medium.array), sorts=True))
-
-    def fingerprint(self) -> str:
-        """Names the physics as saved windows of versions 1 and 2 did."""
-        shape = self.shape
-        if isinstance(shape, Setup):
-            return fingerprint(shape)
-        return digest(shape.central, shape.bounds, shape.origin, shape.receivers)
-
-    def details(self) -> str:
-        """Names what else of the physics and the array changes a result."""
-        recording, shape = self.recording, self.shape
-        array = (
-            recording.names,
-            recording.oriented,
-            recording.calibrated,
-            recording.gauge_length,
-            recording.nyquists,
-        )
-        arrays = recording.receivers, recording.directions
-        if isinstance(shape, Setup):
-            return digest(array, *arrays)
-        corners = [shape.linearise(corner, np.ones(shape.terms)).response for corner in shape.bounds]
-        return digest(array, *arrays, *corners, getattr(shape, "profile", None), shape.velocity, shape.moment)
 
 
 def described(medium: Medium) -> dict[str, Any]:

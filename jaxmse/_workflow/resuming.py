@@ -1,132 +1,130 @@
 """Naming saved work by everything that made it, so that a run that was cut off can go on."""
 
-import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._files.fingerprint import describe, digest
+from .._files.fingerprint import describe, digest, fingerprint
 from .._files.results.checkpoint import FORMAT_VERSION, Checkpoint, Saved
 from .._inversion.settings import Settings
-from .._likelihood.terms import Calibration
-from .._physics.acoustic.survey import AcousticMedium
-from .._physics.protocol import Medium
-from .._regularizers.berhu import Berhu
-from .._types.findings import Outcome
-from .._types.model import VelocityModel
+from .._physics.acoustic.setup import Setup
+from .._physics.protocol import Linear
 from .._types.recording import Recording
 from .media import Choice
-from .windows import Window
-
-# Version 1 named windows by every setting of its day, whose defaults were these.
-FIRST_DEFAULTS = {"inner_iterations": 15, "min_coherence": 0.25, "source_regularizer": Berhu(transition=10.0)}
-LATER_SETTINGS = (
-    "solve_station_terms",
-    "algorithm",
-    "least_signature",
-    "model_damping",
-    "regularize_change",
-    "cut",
-    "slide",
-    "low_iterations",
-    "step_length",
-    "multiplier_damping",
-    "sparse_image",
-    "joint_wavefields",
-)
+from .windows import Window, learning_counts, plan_windows
 
 
-def is_older(folder: str | Path | None) -> bool:
-    """Whether an earlier release began the run in a folder. It then goes on with that release's names for its
-    windows, and its order of stations.
-    """
-    return folder is not None and Checkpoint(Path(folder)).oldest_version < FORMAT_VERSION
-
-
-def _identity(recording: Recording) -> Any:
+def identity(recording: Recording) -> Any:
     """The traces, or what stands for them while they are in their files."""
     return getattr(recording.traces, "identity", None) or np.asarray(recording.traces)
 
 
+def changed_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Only these name a run, so that a new setting renames nothing."""
+    defaults = describe(vars(Settings()))
+    return {
+        name: value for name, value in describe(vars(Settings(**given))).items() if value != defaults[name]
+    }
+
+
 class Progression:
-    """The saved steps of one run. With no folder, nothing is saved or found."""
+    """The windows of one run, and those of them that are saved. With no folder, nothing is saved or found.
+
+    `given` are the keywords of `Settings`, and `others` any further inputs that change a result.
+    """
+
+    # The kinds that go on with the runs of earlier releases, by the version of their saved windows.
+    older: ClassVar[dict[int, type["Progression"]]] = {}
+
+    @classmethod
+    def of(
+        cls, folder: str | Path | None, choice: Choice, given: dict[str, Any], *others: Any
+    ) -> "Progression":
+        """The kind that serves what the folder holds."""
+        checkpoint = None if folder is None else Checkpoint(Path(folder))
+        version = FORMAT_VERSION if checkpoint is None else checkpoint.oldest_version
+        return cls.older.get(version, cls)(checkpoint, choice, given, *others)
 
     def __init__(
-        self,
-        folder: str | Path | None,
-        choice: Choice,
-        windows: list[Window],
-        given: dict[str, Any],
-        *others: Any,
+        self, folder: Checkpoint | None, choice: Choice, given: dict[str, Any], *others: Any
     ) -> None:
-        recording = choice.recording
-        self.recording, self.windows, self.folder = (
-            recording,
-            windows,
-            None if folder is None else Checkpoint(Path(folder)),
-        )
-        self.names, self.first_names = "", ""
-        if folder is not None:
-            physics, settings = choice.fingerprint(), vars(Settings(**given))
-            # Only what differs from its default counts, so that a new setting renames nothing.
-            defaults = describe(vars(Settings()))
-            changed = {name: value for name, value in describe(settings).items() if value != defaults[name]}
-            self.names = digest(physics, changed, recording.dt, recording.heights, *others)
-            if not is_older(folder):
-                self.names = digest(self.names, choice.details(), getattr(recording.traces, "details", None))
-            if not any(others) and not any(changed.get(name) for name in LATER_SETTINGS):
-                first = {
-                    name: value
-                    for name, value in (settings | FIRST_DEFAULTS | given).items()
-                    if name not in LATER_SETTINGS
-                }
-                self.first_names = digest(physics, first, recording.dt, recording.heights)
-        self.keys = (
-            [digest(number, _identity(window.cut(recording))) for number, window in enumerate(windows)]
-            if self.folder
-            else []
-        )
-
-    def _first_version(self, number: int, velocity: np.ndarray | None) -> Saved | None:
-        if self.folder is None or not self.first_names or self.folder.oldest_version > 1:
-            return None
-        if hasattr(self.recording.traces, "whole"):
-            self.recording = dataclasses.replace(self.recording, traces=self.recording.traces.whole())
-        key = digest(number, velocity, self.windows[number].cut(self.recording).traces)
-        return self.folder.load(digest(self.first_names, key))
-
-    def lead(self, model: VelocityModel, updating: bool) -> Saved | None:
-        """What was learnt before the windows were searched. Version 1 learnt the velocity from one window."""
-        if self.folder is None:
-            return None
-        saved = self.folder.load(digest(self.names, self.keys))
-        for number in range(len(self.windows) * updating):
-            if saved is None and (saved := self._first_version(number, model.velocity)):
-                saved = saved._replace(window=number)
-        return saved
-
-    def save_lead(
-        self, outcome: Outcome, medium: Medium, calibration: Calibration | None, start: Medium
-    ) -> None:
+        self.folder, self.given, self.others = folder, given, others
+        self.choice = self.ordered(choice)
+        self.windows = self.planned()
+        if len(self.windows) == 1:
+            self.folder = None
+        self.names, self.keys = "", list[str]()
         if self.folder is not None:
-            gridded = medium is not start and isinstance(medium, AcousticMedium)
-            learnt = {} if calibration is None else vars(calibration)
-            self.folder.save(
-                digest(self.names, self.keys),
-                Saved(outcome, medium.model.velocity if gridded else None, learnt),
-            )
+            self.names = self.run_name()
+            parts = (window.cut(self.choice.recording) for window in self.windows)
+            self.keys = [digest(number, identity(part)) for number, part in enumerate(parts)]
 
-    def _name(self, number: int, learnt: bool) -> str:
-        # What was learnt depends on the whole record, and so then does every window.
-        return digest(self.names, self.keys[number], self.keys if learnt else None)
+    def ordered(self, choice: Choice) -> Choice:
+        return choice.in_order_of_place()
 
-    def window(self, number: int, learnt: bool, velocity: np.ndarray | None) -> Outcome | None:
-        saved = self.folder and (
-            self.folder.load(self._name(number, learnt)) or self._first_version(number, velocity)
+    def planned(self) -> list[Window]:
+        return plan_windows(self.choice.recording, self.choice.shape)
+
+    def learning_counts(self) -> list[int]:
+        """How many of the first windows a run may learn from, the fewest first."""
+        return learning_counts(self.windows, self.choice.recording, self.choice.shape)
+
+    def linearised(self, position: np.ndarray) -> Linear:
+        return self.choice.shape.linearise(position, np.ones(self.choice.shape.terms))
+
+    def physics_name(self) -> str:
+        shape = self.choice.shape
+        if isinstance(shape, Setup):
+            return fingerprint(shape)
+        return digest(
+            self.linearised(shape.bounds.mean(axis=0)).response, shape.bounds, shape.origin, shape.receivers
         )
-        return saved.outcome if saved else None
 
-    def save_window(self, number: int, learnt: bool, outcome: Outcome) -> None:
+    def details_name(self) -> str:
+        """Names what else of the physics and the array changes a result."""
+        recording, shape = self.choice.recording, self.choice.shape
+        channels = (
+            recording.names,
+            recording.oriented,
+            recording.calibrated,
+            recording.gauge_length,
+            recording.nyquists,
+        )
+        array = channels, recording.receivers, recording.directions
+        if isinstance(shape, Setup):
+            return digest(*array)
+        corners = [self.linearised(corner).response for corner in shape.bounds]
+        return digest(*array, *corners, getattr(shape, "profile", None), shape.velocity, shape.moment)
+
+    def inputs_name(self) -> str:
+        recording = self.choice.recording
+        return digest(
+            self.physics_name(), changed_settings(self.given), recording.dt, recording.heights, *self.others
+        )
+
+    def run_name(self) -> str:
+        """Names all that is the same for every window. A longer record leaves it as it is."""
+        recording = self.choice.recording
+        return digest(
+            self.inputs_name(),
+            self.details_name(),
+            getattr(recording.traces, "instruments", None),
+            recording.start and recording.start.timestamp(),
+        )
+
+    def _name(self, number: int | None, learnt_from: int) -> str:
+        if number is None:
+            return digest(self.names, self.keys[:learnt_from])
+        return digest(self.names, self.keys[number], self.keys[:learnt_from] or None)
+
+    def load(self, number: int | None, learnt_from: int, velocity: np.ndarray | None) -> Saved | None:
+        """A window that was searched with what so many windows had taught or, with no number, that lesson.
+
+        `velocity` is the one that it began from, if that is updated.
+        """
+        return self.folder and self.folder.load(self._name(number, learnt_from))
+
+    def save(self, number: int | None, learnt_from: int, saved: Saved) -> None:
         if self.folder is not None:
-            self.folder.save(self._name(number, learnt), Saved(outcome, None, {}))
+            self.folder.save(self._name(number, learnt_from), saved)

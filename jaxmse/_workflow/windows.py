@@ -14,6 +14,8 @@ from .._types.recording import ACOUSTIC, Recording
 # A window's length, in margins. A margin holds one event's arrivals across the whole array. The search from
 # coarse to fine costs little for each second, and its windows are longer, so that they overlap less.
 WINDOW_MARGINS, ELASTIC_MARGINS = 6, 14
+# A stretch of up to so many margins is learnt from whole. One with too few events grows by this factor.
+WHOLE_MARGINS, LEARNING_GROWTH = 30, 8
 # Events of neighbouring windows within this share of a period, and a wavelength, are the same event.
 SAME_TIME = 0.05
 
@@ -49,17 +51,52 @@ def margin_of(shape: Any, dt: float) -> int:
     return math.ceil((shape.traveltime + max(shape.period / 2, shape.period - shape.span / 2)) / dt)
 
 
-def plan_windows(recording: Recording, shape: Any) -> list[Window]:
-    """Equal windows. Each has a margin on both sides, whose events it fits but leaves to a neighbour."""
-    samples, dt, margin = recording.traces.shape[1], recording.dt, margin_of(shape, recording.dt)
+def is_short(samples: int, recording: Recording, shape: Any) -> bool:
+    """Whether so many samples can be learnt from whole."""
+    return samples <= WHOLE_MARGINS * margin_of(shape, recording.dt)
+
+
+def core_of(recording: Recording, shape: Any) -> int:
+    """The samples of a window whose events are its own."""
     margins = WINDOW_MARGINS if recording.component in ACOUSTIC else ELASTIC_MARGINS
-    count = max(math.ceil((samples - 2 * margin) / ((margins - 2) * margin)), 1)
-    edges = np.linspace(margin, samples - margin, count + 1).round().astype(int).tolist()
-    times = [-math.inf, *(edge * dt for edge in edges[1:-1]), math.inf]
-    return [
-        Window(edges[index] - margin, edges[index + 1] + margin, times[index], times[index + 1])
-        for index in range(count)
-    ]
+    return (margins - 2) * margin_of(shape, recording.dt)
+
+
+def windows_between(edges: list[int], recording: Recording, shape: Any) -> list[Window]:
+    """The windows that meet at some samples. Each fits the events of a margin beyond, but leaves those out."""
+    margin, times = (
+        margin_of(shape, recording.dt),
+        [-math.inf, *(edge * recording.dt for edge in edges), math.inf],
+    )
+    firsts, lasts = (
+        [0, *(edge - margin for edge in edges)],
+        [*(edge + margin for edge in edges), recording.traces.shape[1]],
+    )
+    return list(map(Window, firsts, lasts, times, times[1:]))
+
+
+def plan_windows(recording: Recording, shape: Any) -> list[Window]:
+    """Windows of one length, which meet at its multiples from 1970, or from the start of an undated record.
+
+    So they do not depend on where a record ends, nor on where a dated one begins. A record that is no longer
+    than one window is not cut.
+    """
+    samples, margin, core = (
+        recording.traces.shape[1],
+        margin_of(shape, recording.dt),
+        core_of(recording, shape),
+    )
+    since_epoch = round(recording.start.timestamp() / recording.dt) if recording.start else 0
+    edges = [edge for edge in range(-since_epoch % core, samples - margin, core) if edge > margin]
+    return windows_between(edges if samples > core + 2 * margin else [], recording, shape)
+
+
+def learning_counts(windows: list[Window], recording: Recording, shape: Any) -> list[int]:
+    """Counts of first windows, from the most that can be learnt from whole, and then growing, to all."""
+    counts = [sum(is_short(window.last, recording, shape) for window in windows)]
+    while counts[-1] < len(windows):
+        counts.append(min(LEARNING_GROWTH * counts[-1], len(windows)))
+    return counts
 
 
 def _joined(parts: list[Events]) -> Events:

@@ -13,6 +13,7 @@ from ..._physics.acoustic.points import axis_weights
 from ..._types.errors import InputError
 from ..._types.recording import DiskTraces, Unread
 from ..access import MOST_RECORDING_BYTES
+from ..fingerprint import digest
 from ..stations.response import response_shape, to_velocity
 from .segments import MOST_MEMORY_BYTES, MOST_SPARSE, Log, Segment
 
@@ -205,6 +206,12 @@ class FileTraces(Unread):
                 for group in self.groups
             ],
         ]
+
+    @property
+    def instruments(self) -> Any:
+        """The distinct `details` of each channel, which more files of the same kind leave as they are."""
+        channels = [(one.name, one.channel) for group in self.groups for one in group]
+        return sorted({digest(channel, details) for channel, details in zip(channels, self.details)})
 
     @property
     def details(self) -> Any:

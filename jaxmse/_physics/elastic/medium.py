@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..._signal.tiling import ramp
-from ..._solvers.compiling import jit
+from ..._solvers.compiling import small_jit
 from ..._types.model import VelocityModel, VelocityProfile
 from ..._types.pytree import Array, complex_type, real_type
 from ..protocol import Medium
@@ -22,7 +22,7 @@ from .wavenumber import damped_spectra, plan
 # The most (frequency, wavenumber, layer) that the complete response may take for each event.
 MOST_PLANE_WAVES = 2e7
 
-_layer_times = jit(DirectWaves.layer_times)
+_layer_times = small_jit(DirectWaves.layer_times)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +107,9 @@ class ElasticMedium(ArrayMedium):
         )
 
     def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
-        times = np.asarray(_layer_times(self.traced, position.astype(real_type()))) @ self._prior_root(length)
+        times = np.asarray(_layer_times(self.on_device, position.astype(real_type()))) @ self._prior_root(
+            length
+        )
         return -(times[:, :, None] * np.eye(2)[:, None, :, None]).reshape(*times.shape[:2], -1)
 
     def with_change(
