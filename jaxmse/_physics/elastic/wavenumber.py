@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._solvers.compiling import jit
+from ..._solvers.kernels import summed
 from ..._types.pytree import Array, is_traced
 from ..protocol import UNIT_MOMENT
 from .bessel import bessel
@@ -25,6 +26,8 @@ STRESS = 1e9
 DECAY = 8.0
 # Beyond so many times the wavenumber of the fastest S, single precision cannot tell P from S.
 STEEPEST = 100.0
+# Wavenumbers are summed in blocks of so many, up to each frequency's own limit.
+BLOCK = 64
 
 
 class Block(NamedTuple):
@@ -177,6 +180,13 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
     return jnp.where((levels < depth)[:, None, None, None], higher[places], deeper[places])
 
 
+def _integral(kernel: Array, weight: Array) -> Array:
+    """Each sensor's sum over wavenumbers, of its own complex kernel or of one for all, times a real weight."""
+    if len(kernel) > 1:
+        return jax.lax.complex(summed(kernel.real * weight), summed(kernel.imag * weight))
+    return jax.lax.complex(weight @ kernel[0].real, weight @ kernel[0].imag)
+
+
 @partial(jit, static_argnames="count")
 def _spectra(
     earth: Earth,
@@ -189,16 +199,14 @@ def _spectra(
     step: Array,
     count: int,
 ) -> Array:
-    k = step * (1 + jnp.arange(count))
     apart = sensors.points[:, :2] - position[:2]
     apart = jnp.where((apart**2).sum(axis=-1, keepdims=True) < 1e-6, 1e-3, apart)
     radius = jnp.linalg.norm(apart, axis=-1)
-    j0, j1, j2, j3 = bessel(radius[:, None] * k) * k * step / (2 * np.pi)
+    k = step * (1 + jnp.arange(count + -count % BLOCK)).reshape(-1, BLOCK)
+    weights = bessel(radius[:, None] * k[:, None]) * k[:, None] * step / (2 * np.pi)
 
-    # Checkpointing keeps one frequency's kernels in memory for a gradient, not all.
-    @jax.checkpoint
-    def one(frequency: Any) -> Array:
-        omega, limit = frequency
+    def of_block(omega: Array, limit: Array, k: Array, weights: Array) -> Array:
+        j0, j1, j2, j3 = weights
         fade = jnp.sin(np.pi / 2 * jnp.clip(4 * (1 - k / limit), 0, 1)) ** 2
         motion = _kernels(earth, position[2], levels, jnp.minimum(k, limit), omega) * fade
         (u2, u1, uz), (w2, w1, wz), (v2, v1, _) = jnp.moveaxis(
@@ -208,10 +216,22 @@ def _spectra(
         terms = [
             *((-1j * u, j1) for u in (u2, uz)),
             *((w, j0) for w in (w2, wz)),
-            (u1 + v1, j0 / 2), (v1 - u1, j2 / 2), (-1j * w1, j1),
-            (-1j * (u2 + v2), j1 / 2), (-1j * (v2 - u2), j3 / 2), (-w2, j2),
+            ((u1 + v1) / 2, j0), ((v1 - u1) / 2, j2), (-1j * w1, j1),
+            (-0.5j * (u2 + v2), j1), (-0.5j * (v2 - u2), j3), (-w2, j2),
         ]  # fmt: skip
-        return jnp.stack([(kernel * weight).sum(axis=-1) for kernel, weight in terms])
+        return jnp.stack([_integral(kernel, weight) for kernel, weight in terms])
+
+    # Checkpointing keeps one frequency's kernels in memory for a gradient, not all.
+    @jax.checkpoint
+    def one(frequency: Any) -> Array:
+        omega, limit = frequency
+
+        def added(total: Array, block: Any) -> tuple[Array, None]:
+            is_needed = block[0][0] < limit
+            return jax.lax.cond(is_needed, lambda: total + of_block(omega, limit, *block), lambda: total), None
+
+        zeros = jnp.zeros((10, len(radius)), jnp.result_type(omega, weights))
+        return jax.lax.scan(added, zeros, (k, jnp.moveaxis(weights, 1, 0)))[0]
 
     even_r, vertical_r, even_z, vertical_z, a1, b1, z1, a2, b2, z2 = jnp.moveaxis(
         jax.lax.map(one, (omegas, limits)), 0, -1
