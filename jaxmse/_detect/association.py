@@ -1,6 +1,5 @@
 """Sources proposed from onsets: each strong one that no source has taken is tried as an arrival."""
 
-import itertools
 from collections import defaultdict
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from .._likelihood.timing import BATCH, Located, claim, fitted, has_taken, weigh
 from .._physics.protocol import Medium
 from .._solvers.threads import on_cores
 from .._types.progress import Progress, silent
-from .cells import cell_counts, lattice, stacked
+from .cells import Stack, cell_counts, lattice
 
 # The most cells of the coarse search, and the most of cells times arrivals.
 MOST_CELLS, MOST_SUMS = 12_000, 500_000
@@ -60,6 +59,8 @@ class _Scan:
         self.reach = int(np.ptp(self.lags, axis=1).max()) + 1
         self.blur = float(self.cells.blur.max())
         self._known: tuple[np.ndarray, np.ndarray] | None = None
+        # Each arrival's best cell when it was last scanned, and its gain there.
+        self._best: dict[Arrival, tuple[int, float]] = {}
 
     def _gains(self, free: np.ndarray) -> np.ndarray:
         """The gain of each arrival at each step, at even odds of hearing it, with `reach` steps beyond both ends."""
@@ -81,21 +82,35 @@ class _Scan:
         self._known = free.copy(), np.log((1 + ratios) / 2).reshape(-1, length)
         return self._known[1]
 
+    def _step(self, arrival: Arrival) -> int:
+        return max(round(self.model.onsets.times[arrival] / self.step), 0)
+
+    def _lags(self, arrival: Arrival, cells: int | slice = slice(None)) -> np.ndarray:
+        """The steps of all arrivals from some cells, counted from `reach` before a given one."""
+        column = arrival.phase * self.times.shape[-1] + arrival.station
+        return self.lags[cells] - (self.lags[cells, column, None] - self.reach)
+
+    def _gain(self, gains: np.ndarray, arrival: Arrival, cell: int) -> float:
+        steps = np.minimum(self._step(arrival) + self._lags(arrival, cell), gains.shape[1] - 1)
+        return float(gains[np.arange(len(gains)), steps].sum())
+
     def best_cells(self, arrivals: list[Arrival], free: np.ndarray) -> dict[Arrival, int]:
-        """The best cell of those arrivals that gain anything there."""
-        model, gains, by_column = self.model, self._gains(free), defaultdict(list)
+        """The best cell of those arrivals that gain anything there.
+
+        Cells only lose as onsets are taken, so one that has lost nothing is still the best.
+        """
+        gains, alike = self._gains(free), defaultdict(list)
         for arrival in arrivals:
-            by_column[arrival.phase * len(free) + arrival.station].append(arrival)
+            cell, gain = self._best.get(arrival, (0, np.inf))
+            if self._gain(gains, arrival, cell) < gain:
+                alike[arrival.phase, arrival.station].append(arrival)
 
-        def of_column(column: int) -> list[tuple[Arrival, int]]:
-            firsts = [max(round(model.onsets.times[arrival] / self.step), 0) for arrival in by_column[column]]
-            sums = stacked(gains, self.lags - (self.lags[:, column, None] - self.reach), np.array(firsts))
-            return [
-                (arrival, own.argmax()) for arrival, own in zip(by_column[column], sums.T) if own.max() > 0
-            ]
+        def scanned(group: list[Arrival]) -> np.ndarray:
+            return Stack(self._lags(group[0])).highest(gains, np.array([*map(self._step, group)]))[1]
 
-        cells = dict(itertools.chain(*on_cores(of_column, by_column)))
-        return {arrival: cells[arrival] for arrival in arrivals if arrival in cells}
+        for group, cells in zip(alike.values(), on_cores(scanned, alike.values())):
+            self._best |= {one: (cell, self._gain(gains, one, cell)) for one, cell in zip(group, cells)}
+        return {arrival: self._best[arrival][0] for arrival in arrivals if self._best[arrival][1] > 0}
 
     def sources(self, arrivals: list[Arrival], free: np.ndarray) -> dict[Arrival, Located]:
         """The source that each arrival's best cell leads to, if that cell already pays half of its price."""

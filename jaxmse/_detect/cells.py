@@ -1,5 +1,7 @@
 """Cells that fill the box in which events are sought, and the stack of arrivals over them."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -27,16 +29,36 @@ def cell_counts(medium: Medium, size: float, most_cells: int, most_sums: int) ->
     return counts.astype(int), size
 
 
-def stacked(values: np.ndarray, lags: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """Delay and sum, as (cell, first): each row of `values`, at its lag (cell, row) after each of some steps.
+class Stack:
+    """Delay and sum: each row of some values, at its lag (cell, row) in steps.
 
-    A sparse product does it, which adds many steps at once.
+    A sparse product does it, which adds many steps at once, and short integers make that three times as fast.
     """
-    rows, reach = len(values), int(lags.max()) + 1
-    columns = (lags + reach * np.arange(rows, dtype=np.int32)).astype(np.int32, copy=False).ravel()
-    pointers = rows * np.arange(len(lags) + 1, dtype=np.int32)
-    summing = sparse.csr_array(
-        (np.ones(lags.size, np.float32), columns, pointers), shape=(len(lags), rows * reach)
-    )
-    steps = np.minimum(np.arange(reach)[:, None] + firsts, values.shape[1] - 1)
-    return summing @ values[:, steps].reshape(-1, len(firsts))
+
+    def __init__(self, lags: np.ndarray) -> None:
+        (cells, rows), self.reach = lags.shape, int(lags.max()) + 1
+        columns = lags.astype(np.int32, copy=False) + self.reach * np.arange(rows, dtype=np.int32)
+        self.summing = sparse.csr_array(
+            (np.ones(lags.size, np.int16), columns.ravel(), rows * np.arange(cells + 1, dtype=np.int32)),
+            shape=(cells, rows * self.reach),
+        )
+
+    def highest(self, values: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For lags that count from each of some steps, the highest sum and its cell."""
+        steps = np.minimum(np.arange(self.reach)[:, None] + firsts, values.shape[1] - 1)
+        lagged = values[:, steps]
+        # Each step has a unit of its own, in which no sum can overflow.
+        units = np.abs(lagged).max(axis=1).sum(axis=0) / (np.iinfo(np.int16).max - len(values)) + 1e-30
+        sums = self.summing @ np.rint(lagged / units).astype(np.int16).reshape(-1, len(firsts))
+        cells = _row_of_highest(sums)
+        return units * sums[cells, np.arange(len(firsts))], cells
+
+
+def _row_of_highest(sums: np.ndarray) -> np.ndarray:
+    """`argmax` down each column, which NumPy does slowly. The highest of each run of rows is found first."""
+    run = math.isqrt(len(sums))
+    firsts = np.arange(0, len(sums), run)
+    whole = sums[: len(sums) // run * run].reshape(-1, run, sums.shape[1]).max(axis=1)
+    highest = np.vstack([whole, sums[firsts[-1] :].max(axis=0)])
+    rows = np.minimum(run * highest.argmax(axis=0) + np.arange(run)[:, None], len(sums) - 1)
+    return rows[0] + np.take_along_axis(sums, rows, 0).argmax(axis=0)

@@ -8,12 +8,13 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
 from .._likelihood.catalogue import Catalogue
 from .._physics.protocol import Medium
 from .._solvers.threads import on_cores
-from .cells import cell_counts, lattice, stacked
+from .cells import Stack, cell_counts, lattice
 from .triggers import STANDS_OUT, Search, Trigger, wanted_times
 
 # The most cells, and the most of cells times stations times phases.
 MOST_CELLS, MOST_SUMS = 20_000, 600_000
-BLOCK = 32
+# Steps that are stacked at once.
+BLOCK = 64
 
 
 @lru_cache(maxsize=2)
@@ -61,14 +62,8 @@ def _stack(onsets: np.ndarray, lags: np.ndarray, wanted: np.ndarray) -> tuple[np
     """At each wanted time, the highest sum over rows of `onsets` delayed by any row of `lags`, and which."""
     padded, steps = np.pad(onsets, ((0, 0), (0, 1))), np.flatnonzero(wanted)
     highest, cells = np.full(onsets.shape[1], np.nan), np.zeros(onsets.shape[1], int)
-    blocks = np.array_split(steps, -(-len(steps) // BLOCK))
-
-    def best(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = stacked(padded, lags, block)
-        highest = sums.max(axis=0)
-        return highest, (sums == highest).argmax(axis=0)
-
-    for block, found in zip(blocks, on_cores(best, blocks)):
+    blocks, stack = np.array_split(steps, -(-len(steps) // BLOCK)), Stack(lags)
+    for block, found in zip(blocks, on_cores(lambda block: stack.highest(padded, block), blocks)):
         highest[block], cells[block] = found
     return highest, cells
 
@@ -96,7 +91,7 @@ def scan_envelopes(catalogue: Catalogue, search: Search) -> list[Trigger]:
         return []
     usual = np.arange(recorded[0], max(recorded[-1] - int(np.median(lags)), recorded[0] + 1))
     # A few stretches from all over the record show what is usual.
-    usual = usual[usual // BLOCK % max(len(usual) // (5 * BLOCK), 1) == 0] if around is not None else usual
+    usual = usual[usual // BLOCK % max(len(usual) // (3 * BLOCK), 1) == 0] if around is not None else usual
     stack, cells = _stack(onsets, lags, wanted | np.isin(np.arange(len(wanted)), usual))
     low, centre = np.quantile(stack[usual], [0.1, 0.4])
     deviation = max(centre - low, 1e-3 * np.nanmax(stack), 1e-9)

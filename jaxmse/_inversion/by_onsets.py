@@ -18,7 +18,7 @@ from .._detect.targets import Target, with_images
 from .._detect.triggers import Trigger
 from .._likelihood.catalogue import LISTED, Catalogue
 from .._likelihood.timing import SURE, Located, fitted, has_taken, refitted, strays_beside, weighed
-from .._likelihood.unknowns import Fit
+from .._likelihood.unknowns import Fit, among
 from .._locate.distant import PlaneWave, plane_wave
 from .._locate.leads import add_leads, each_screened, leads_of
 from .._measure.arrivals import onsets_of
@@ -28,8 +28,8 @@ from .._types.events import COHERENT
 from .._types.findings import Record
 from .problem import Problem, State
 
-# The waveforms of so many of the strongest sources are tried. If they can be predicted, the search of J
-# begins with so many.
+# The waveforms of at least so many of the strongest sources are tried. If they can be predicted, the search
+# of J begins with so many.
 TRIALS, SEEDS = 3, 12
 
 
@@ -78,6 +78,14 @@ def _seed(problem: Problem, catalogue: Catalogue, sources: list[Located]) -> lis
     return targets
 
 
+def _is_undecided(trials: list[Fit]) -> bool:
+    """Whether the mean coherence of some trials is within two standard errors of `COHERENT`."""
+    coherences = [fit.coherence for fit in trials]
+    return len(trials) > 1 and bool(
+        abs(np.mean(coherences) - COHERENT) < 2 * np.std(coherences, ddof=1) / np.sqrt(len(trials))
+    )
+
+
 def try_waveforms(problem: Problem, state: State) -> State:
     """The state with the strongest of the onsets' sources fitted by their waveforms, where those are coherent.
 
@@ -88,12 +96,15 @@ def try_waveforms(problem: Problem, state: State) -> State:
     model, catalogue = problem.onset_model(state), problem.catalogue(state)
     odds = odds_in_company(model, state.timed)
     strongest = [state.timed[row] for row in np.argsort(-odds) if odds[row] > SURE][:SEEDS]
-    sure = [found for found in strongest if plane_wave(model, found) is None]
+    sure = [found for found in strongest if plane_wave(model, found, strays_beside(model, ())) is None]
     known = catalogue.forward.calibration.coherence
     trials = TRIALS if known is None else 1
     targets = _seed(problem, catalogue, sure[:trials])
+    while known is None and trials < len(sure) and _is_undecided(catalogue.fits):
+        targets += _seed(problem, catalogue, [sure[trials]])
+        trials += 1
     if known is None and catalogue.fits:
-        coherence = np.median([fit.coherence for fit in catalogue.fits])
+        coherence = np.mean([fit.coherence for fit in catalogue.fits])
         calibration = replace(with_typical_errors(catalogue).calibration, coherence=coherence)
         # What the onsets left uncertain is no measure of what the waveforms will.
         calibration = replace(calibration, root=None, places=None) if coherence > COHERENT else calibration
@@ -143,14 +154,13 @@ def without_distant(problem: Problem, state: State) -> State:
     if not state.fits or state.survey.upward is None or state.survey.in_line:
         return state
     model, local, distant = problem.onset_model(state), [], dict[PlaneWave, Fit]()
-    by_waveforms = iter(
-        fitted(model, [fit for fit in state.fits if fit.located is None], strays_beside(model, ()))
-    )
+    predicted = [fit for fit in state.fits if fit.located is None and fit.coherence > COHERENT]
+    arrivals = onsets_of(model, predicted)
     for fit in state.fits:
-        found = fit.located or next(by_waveforms)
-        # Waveforms that fit speak for the source too.
-        margin = SURE * (fit.located is None and fit.coherence > COHERENT)
-        if fit.shot or (wave := plane_wave(model, found, margin)) is None:
+        # Waveforms that fit speak for a source, and keep its onsets from any weaker one's plane.
+        free = strays_beside(model, [own for other, own in zip(predicted, arrivals) if other.snr > fit.snr])
+        found, margin = fit.located or fitted(model, [fit], free)[0], SURE * among(fit, predicted)
+        if fit.shot or (wave := plane_wave(model, found, free, margin)) is None:
             local.append(fit)
         else:
             distant[wave] = fit._replace(probability=0.0)

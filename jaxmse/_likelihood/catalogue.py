@@ -15,7 +15,7 @@ from .fitting import MOST_STEPS, Fitted, fit_event
 from .forward import ForwardModel, Timing
 from .objective import tile_cost
 from .pairs import pair_cost
-from .unknowns import BEFORE, Excerpt, Fit, among
+from .unknowns import BEFORE, Excerpt, Fit, apart_from
 
 # Sources are listed as events from this probability up.
 LISTED = 0.5
@@ -93,7 +93,7 @@ class Catalogue:
         """Go back to an earlier list of sources."""
         for fit in self.without(fits):
             self.remove(fit)
-        for fit in [fit for fit in fits if not among(fit, self.fits)]:
+        for fit in apart_from(fits, self.fits):
             self.add(fit)
 
     @contextmanager
@@ -105,7 +105,7 @@ class Catalogue:
         self.restore(known)
 
     def without(self, fits: Sequence[Fit]) -> list[Fit]:
-        return [fit for fit in self.fits if not among(fit, fits)]
+        return apart_from(self.fits, fits)
 
     @property
     def events(self) -> list[Fit]:

@@ -50,7 +50,7 @@ def _ringing_share(catalogue: Catalogue, fit: Fit, other: Fit) -> float:
     """The same for the late multiples of a full wavefield, which no source's coda accounts for."""
     forward = catalogue.forward
     lag = forward.traces.tiling.interval * np.mean(fit.arrivals - other.arrivals) / forward.medium.traveltime
-    return float(RINGING / (1 + lag**2) ** 2 * (lag > 0 and forward.medium.rings))
+    return float(RINGING / (1 + lag**2) ** 2 * (lag > 0))
 
 
 def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
@@ -59,8 +59,10 @@ def echo_ratio(catalogue: Catalogue, fit: Fit, contrast: float) -> float:
     An echo is less coherent than its event, and an event is about as coherent as its neighbours.
     """
     stronger = [other for other in catalogue.fits if other.energy > fit.energy]
-    reflected = sum(other.energy * _echo_share(catalogue, fit, other) for other in stronger)
-    ringing = sum(other.energy * _ringing_share(catalogue, fit, other) for other in stronger)
+    medium = catalogue.forward.medium
+    recent = [other for other in stronger if abs(other.time - fit.time) < medium.traveltime + medium.period]
+    reflected = sum(other.energy * _echo_share(catalogue, fit, other) for other in recent)
+    ringing = sum(other.energy * _ringing_share(catalogue, fit, other) for other in stronger if medium.rings)
     contrast += 1e-6
     ratio = (reflected * np.sqrt(USUAL_CONTRAST / contrast) + ringing) / (
         fit.energy + 1e-30

@@ -114,6 +114,12 @@ def among(fit: Fit, fits: Iterable[Fit]) -> bool:
     return any(fit is other for other in fits)
 
 
+def apart_from(fits: Iterable[Fit], others: Iterable[Fit]) -> list[Fit]:
+    """Those fits that are not `among` some others."""
+    left_out = set(map(id, others))
+    return [fit for fit in fits if id(fit) not in left_out]
+
+
 @pytree
 class Gate:
     """What is the same for every event of a record. Times are in tiles, and `omega` in radians a tile.

@@ -21,9 +21,11 @@ class PlaneWave(NamedTuple):
     north: float
 
 
-def _plane_through(model: OnsetModel, found: Located, phase: int) -> tuple[PlaneWave, float, float]:
+def _plane_through(
+    model: OnsetModel, found: Located, phase: int, free: np.ndarray
+) -> tuple[PlaneWave, float, float]:
     """The plane wave that one phase of a source's onsets leads to, its gain and its log-odds."""
-    medium, free = model.medium, np.isfinite(model.onsets.times[0])
+    medium = model.medium
     places = medium.receivers[medium.layout.firsts, :2]
     rows = np.column_stack([places - places.mean(axis=0), np.ones(len(places))])
     # No wave runs along the ground more slowly than S, and one comes in a quiet spell.
@@ -44,10 +46,10 @@ def _plane_through(model: OnsetModel, found: Located, phase: int) -> tuple[Plane
     return PlaneWave(float(plane.time + middle), float(east), float(north)), plane.gain, log_odds
 
 
-def plane_wave(model: OnsetModel, found: Located, margin: float = 0.0) -> PlaneWave | None:
-    """A plane wave that is surely there, and explains a source's onsets better than it does, by a margin."""
+def plane_wave(model: OnsetModel, found: Located, free: np.ndarray, margin: float = 0.0) -> PlaneWave | None:
+    """A plane wave of `free` onsets that is surely there, and beats a source by a margin."""
     counts = (found.picks >= 0).sum(axis=1)
     if counts.max() < FEWEST_ONSETS:
         return None
-    wave, gain, log_odds = _plane_through(model, found, int(counts.argmax()))
+    wave, gain, log_odds = _plane_through(model, found, int(counts.argmax()), free)
     return wave if gain > found.gain + margin and log_odds > SURE else None

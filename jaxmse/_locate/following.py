@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._likelihood.catalogue import Catalogue
-from .._likelihood.unknowns import Fit, among
+from .._likelihood.unknowns import Fit, among, apart_from
 from .._physics.protocol import Medium
 from .leads import Lead, add_leads
 from .minima import LEAST_MATCH, RIVAL, restart, same_minimum
@@ -48,7 +48,10 @@ def reconsider(catalogue: Catalogue, known: list[Fit]) -> None:
     new = catalogue.without(known)
     settle(catalogue, new + neighbours(catalogue, new))
     # Neighbours that were only refitted are as good as known.
-    known = [fit for fit in catalogue.fits if any(same_minimum(catalogue, fit, old) for old in known)]
+    gone = apart_from(known, catalogue.fits)
+    known = known + [
+        fit for fit in catalogue.without(known) if any(same_minimum(catalogue, fit, old) for old in gone)
+    ]
     prune(catalogue, changed())
     settled = list(catalogue.fits)
     for change in restart, merge, turn:

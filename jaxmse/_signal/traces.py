@@ -11,6 +11,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
 from .._types.pytree import Array, complex_type, real_type
+from .ends import with_faded_ends
 from .noise import QUANTILE, background, clipped, near_loud, tone_filter, without_common_noise
 from .tiling import BANDS, Tiling, ramp, synthesise
 
@@ -96,23 +97,6 @@ class Traces:
         return (self.tiling.to_spectra(values) * self.tiling.delays(self.times[first])).T
 
 
-def _taper_ends(samples: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each trace's offset, and a fade of its ends, where a step would look like an arrival."""
-    recorded = samples != 0
-    offsets = samples.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1, keepdims=True), 1)
-    index = np.arange(samples.shape[1])
-    first, last = recorded.argmax(axis=1), index[-1] - recorded[:, ::-1].argmax(axis=1)
-    inside = np.minimum(index - first[:, None], last[:, None] - index)
-    # A synthetic trace may start from exact silence. Its onset is signal, and has no step to hide.
-    rows = np.arange(len(samples))
-    edge = np.abs(samples[rows[:, None], np.minimum(first[:, None] + np.arange(3), index[-1])]).max(axis=1)
-    abrupt = edge > 1e-3 * np.abs(samples).max(axis=1)
-    fades = (abrupt[:, None] | (index > first[:, None] + length)) & (inside < length)
-    fade = np.ones(samples.shape)
-    fade[fades] = ramp(inside[fades] / length)
-    return offsets * recorded, fade
-
-
 def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: Tiling) -> np.ndarray:
     """A smooth weight for each frequency, which evens out the noise and shortens the pulses.
 
@@ -191,8 +175,9 @@ def make_traces(
     used = np.flatnonzero(
         np.abs(bins - tiling.frequencies.mean()) < tiling.width / 2 + 2 * tiling.width / PULSE_WIDTHS
     )
-    offsets, fade = _taper_ends(samples, max(round(span / 10 / dt), 1))
-    spectra, bins = fft.rfft((samples - offsets) * fade, length)[:, used], bins[used]
+    longest_period = min(span, 1 / tiling.frequencies[0])
+    faded = with_faded_ends(samples, max(round(span / 10 / dt), 1), round(longest_period / dt))
+    spectra, bins = fft.rfft(faded, length)[:, used], bins[used]
     taper = tiling.taper(bins)
     passed = np.exp(2j * np.pi * np.multiply.outer(np.broadcast_to(statics, channels), bins))
     passed *= _below_nyquist(nyquists, bins)

@@ -12,6 +12,7 @@ from .._inversion.stages import run
 from .._likelihood.terms import Calibration
 from .._physics.protocol import Medium
 from .._signal.band import loudness
+from .._signal.ends import with_faded_ends
 from .._types.events import Events
 from .._types.findings import Outcome
 from .._types.progress import Progress
@@ -82,27 +83,22 @@ def _loudest_pieces(
 
 
 def _spliced(
-    recording: Recording, pieces: list[Window], shots: Events | None, fade: int
+    recording: Recording, pieces: list[Window], shots: Events | None, medium: Medium
 ) -> tuple[Recording, Events | None]:
     """Pieces end to end, each fading into the next, and the shots on that clock."""
-    traces = np.zeros(
-        (len(recording.receivers), sum(piece.last - piece.first - fade for piece in pieces) + fade)
-    )
-    first, times, places = 0, [], []
+    fade = max(round(medium.span / 4 / recording.dt), 1)
+    period = round(min(medium.span, 1 / medium.band[0]) / recording.dt)
+    samples = sum(piece.last - piece.first - fade for piece in pieces) + fade
+    traces, first, times, places = np.zeros((len(recording.receivers), samples)), 0, [], []
     for piece in pieces:
-        part = np.array(piece.cut(recording).traces, float)
-        part -= part.mean(axis=1, keepdims=True) * (part != 0)
-        ends = np.minimum(np.arange(part.shape[1]), np.arange(part.shape[1])[::-1])
-        traces[:, first : first + part.shape[1]] += part * np.sin(
-            np.pi / 2 * np.minimum((ends + 0.5) / fade, 1)
-        )
+        part = with_faded_ends(np.array(piece.cut(recording).traces, float), fade, period)
+        traces[:, first : first + part.shape[1]] += part
         if (inside := piece.shots(shots, recording.dt)) is not None:
             times.append(inside.times + first * recording.dt)
             places.append(inside.positions)
         first += part.shape[1] - fade
-    return dataclasses.replace(recording, traces=traces), Events(
-        np.concatenate(places), np.concatenate(times)
-    ) if times else None
+    shots = Events(np.concatenate(places), np.concatenate(times)) if times else None
+    return dataclasses.replace(recording, traces=traces), shots
 
 
 def _lesson(
@@ -119,9 +115,7 @@ def _lesson(
             recording = stretch.cut(recording)
         else:
             pieces = _loudest_pieces(recording, windows, medium, shots, executor)
-            recording, shots = _spliced(
-                recording, pieces, shots, max(round(medium.span / 4 / recording.dt), 1)
-            )
+            recording, shots = _spliced(recording, pieces, shots, medium)
         problem = job._replace(progress=bars).problem(recording, shots)
         state = run(problem, callback=job.callback)
         velocity = state.model.velocity if medium.tabulated and state.survey is not medium else None

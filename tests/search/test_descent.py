@@ -6,13 +6,13 @@ import analytic
 import fullspace
 import numpy as np
 import pytest
+from jaxmse._search import leads, minima, moves, proposals, regrouping
 from scipy.special import chdtri
 
 import jaxmse
 from jaxmse._likelihood.catalogue import Catalogue
 from jaxmse._likelihood.objective import prior_terms
 from jaxmse._likelihood.pairs import pair_cost
-from jaxmse._search import leads, minima, moves, proposals, regrouping
 from jaxmse._signal.tiling import REDUNDANCY
 
 

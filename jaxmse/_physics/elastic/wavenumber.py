@@ -228,7 +228,9 @@ def _spectra(
 
         def added(total: Array, block: Any) -> tuple[Array, None]:
             is_needed = block[0][0] < limit
-            return jax.lax.cond(is_needed, lambda: total + of_block(omega, limit, *block), lambda: total), None
+            return jax.lax.cond(
+                is_needed, lambda: total + of_block(omega, limit, *block), lambda: total
+            ), None
 
         zeros = jnp.zeros((10, len(radius)), jnp.result_type(omega, weights))
         return jax.lax.scan(added, zeros, (k, jnp.moveaxis(weights, 1, 0)))[0]
