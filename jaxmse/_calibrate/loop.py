@@ -49,7 +49,7 @@ class Term(Protocol):
     def following(
         self, medium: Medium, calibration: Calibration, steps: list[np.ndarray], wanted: Wanted
     ) -> Self:
-        """The sources fitted again after a `step` of each one's own unknowns, with the term's errors learnt."""
+        """The sources fitted again after some `steps` of their own unknowns, with their errors learnt."""
 
 
 Calibrating = TypeVar("Calibrating", bound=Term)

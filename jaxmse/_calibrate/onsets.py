@@ -47,9 +47,8 @@ def _errors(model: OnsetModel, sources: list[Located], stations: bool) -> np.nda
     squares = np.array([(found.residuals / found.sigmas) ** 2 for found in sources])
     squares = (picked * squares * (FREEDOM + 1) / (FREEDOM + squares)).sum(axis=(0, 2))
     counts = picked.sum(axis=(0, 2))
-    fitted = len(sources) * len(sources[0].slowness) * counts / counts.sum() + stations * picked.any(
-        axis=0
-    ).sum(axis=1)
+    fitted = len(sources) * len(sources[0].slowness) * counts / counts.sum()
+    fitted += stations * picked.any(axis=0).sum(axis=1)
     spare, now = np.maximum(counts - fitted, 0), model.calibration.onset_errors
     return np.sqrt((squares * now**2 + FIRST_GUESS * ONSET_ERRORS**2) / (spare + FIRST_GUESS))
 
@@ -85,9 +84,8 @@ class _Onsets(NamedTuple):
             found._replace(position=medium.confined(found.position + step[:-1]), time=found.time + step[-1])
             for found, step in zip(self.sources, steps)
         ]
-        forward, model = (
-            replace(part, medium=medium, calibration=calibration) for part in (self.forward, self.model)
-        )
+        forward = replace(self.forward, medium=medium, calibration=calibration)
+        model = replace(self.model, medium=medium, calibration=calibration)
         return _Onsets(forward, model, refitted(model, starts, self.others), self.others)
 
 

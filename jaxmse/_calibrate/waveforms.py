@@ -82,7 +82,7 @@ class _Waveforms(NamedTuple):
             forward.calibration,
             [_in_phase(self.catalogue, *pair) for pair in zip(events, self.fitted)],
         )
-        # From one well, events could all turn with the sensors. Only a shot says which way the first ones point.
+        # From one well, events could all turn with the sensors. Only a shot orients the first ones.
         free = medium.in_line and medium.blind(old.polarity != 0)
         placed = [fit.shot or not medium.in_line or (not free and fit.coherence > 0.5) for fit in events]
         new = align(forward, fitted, placed)

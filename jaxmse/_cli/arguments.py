@@ -39,6 +39,8 @@ SETTINGS = (
     "velocity_uncertainty",
     "correlation_length",
     "solve_station_terms",
+    "sparse_image",
+    "joint_wavefields",
 )
 
 
@@ -241,6 +243,8 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
         ("--cut", "whether admm cuts the record into windows (default), or folds it whole as the paper does"),
         ("--slide", "whether admm's peaks slide and must fit the data (default), or stand as in the paper"),
         ("--regularize-change", "whether admm penalises the model's change (default), or the model itself"),
+        ("--sparse-image", "whether the inner loop also images elastic triggers (default: back-projection)"),
+        ("--joint-wavefields", "whether the velocity update takes its metric from the joint wavefields"),
     ):
         group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
     group.add_argument("--velocity-bounds", **_pair("MIN", "MAX"), help="in m/s")

@@ -1,4 +1,4 @@
-"""Going on with a run whose windows are of versions 1-3: with that release's windows, names and stations' order."""
+"""Going on with a run whose saved windows are of versions 1-3, as its release cut and named them."""
 
 import dataclasses
 import math

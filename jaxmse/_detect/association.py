@@ -63,7 +63,7 @@ class _Scan:
         self._best: dict[Arrival, tuple[int, float]] = {}
 
     def _gains(self, free: np.ndarray) -> np.ndarray:
-        """The gain of each arrival at each step, at even odds of hearing it, with `reach` steps beyond both ends."""
+        """Each arrival's gain at each step, at even odds of hearing it, and `reach` steps beyond both ends."""
         if self._known is not None and np.array_equal(self._known[0], free):
             return self._known[1]
         model, widths = self.model, self.widths[..., None] / self.step
@@ -147,7 +147,7 @@ def _strong_arrivals(model: OnsetModel) -> list[Arrival]:
 
 
 def _next_batch(model: OnsetModel, waiting: list[Arrival]) -> list[Arrival]:
-    """The first onsets in the queue that are too far apart in time to be one source's, as all their phases."""
+    """The first waiting onsets that are too far apart in time to be one source's, as all their phases."""
     times = model.onsets.times[0][*np.transpose(waiting)[1:]]
     left, onsets = np.ones(len(waiting), bool), list[tuple[int, ...]]()
     while left.any() and len(onsets) < BATCH:

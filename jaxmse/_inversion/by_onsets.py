@@ -56,11 +56,11 @@ def locate_by_onsets(problem: Problem, state: State) -> State:
     if not _onsets_can_place(problem, state):
         return replace(state, timed=())
     state = replace(state, calibration=state.calibration or problem.calibration)
-    # A second search is sharper: it has the first one's calibration, and no longer counts its onsets as strays.
+    # A second search is sharper: it has the first one's calibration, and does not take its onsets for strays.
     for _ in range(2):
         model = problem.onset_model(state)
         state = replace(state, timed=tuple(associate(model, problem.progress)))
-        if not any(found.log_odds(model.medium) > SURE for found in state.timed):
+        if not any(found.log_odds(model.medium) > SURE for found in state.timed or ()):
             break
         state = calibrate_by_onsets(problem, state, problem.settings.update_velocity)
     return replace(state, timed=tuple(refitted(problem.onset_model(state), state.timed or ())))
@@ -87,7 +87,7 @@ def _is_undecided(trials: list[Fit]) -> bool:
 
 
 def try_waveforms(problem: Problem, state: State) -> State:
-    """The state with the strongest of the onsets' sources fitted by their waveforms, where those are coherent.
+    """The state with the onsets' strongest sources fitted by their waveforms, where those are coherent.
 
     Its calibration learns how coherent such an event is. One that knows this already needs fewer trials.
     """

@@ -243,8 +243,8 @@ class State:
 
     @property
     def by_onsets(self) -> bool:
-        """Whether even strong events have shown waveforms that cannot be predicted, which leaves their onsets."""
-        coherence = self.calibration and self.calibration.coherence
+        """Whether even strong events' waveforms could not be predicted, which leaves their onsets."""
+        coherence = None if self.calibration is None else self.calibration.coherence
         return coherence is not None and bool(coherence <= COHERENT)
 
     @property

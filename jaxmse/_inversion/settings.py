@@ -29,7 +29,7 @@ class Settings(Choices):
 
     The source image:
         sparse_image: whether the inner loop also runs around each trigger of an elastic or a user's physics.
-            If not, their image is a back-projection. Giving a `source_regularizer` asks for it.
+            If not, their image is a back-projection. Naming any of the inner loop's settings asks for it.
         source_regularizer: an object with `prox(x, step)`, or a smooth function. With "admm", one that has a
             `transform`, or is `on_grid`, sees the image on its whole lattice.
         coupling: how the prox ties frequencies together: "time", "group", "frequency" or "mean".
@@ -68,8 +68,8 @@ class Settings(Choices):
         preconditioner: of that solve.
         accelerate: whether wavefields and events follow the model within its step. If not, the step is
             the paper's. If so, H_k comes from each event's own wavefield.
-        joint_wavefields: whether it comes from the joint wavefields of line 10 instead. Giving a
-            `preconditioner` asks for them.
+        joint_wavefields: whether it comes from the joint wavefields of line 10 instead. Naming either of
+            their two settings asks for them.
         max_iterations: outer iterations.
         tolerance: the loop stops once an iteration improves the fit by less than this share.
 
@@ -190,8 +190,13 @@ AS_PRINTED: dict[str, Any] = {
 }
 
 
-# Steps that are off unless they are asked for, or given a part of the user's own to run with.
-SWITCHES = {"sparse_image": "source_regularizer", "joint_wavefields": "preconditioner"}
+# Steps that are off unless they are asked for, by their switch or by naming any of their settings.
+SWITCHES = {
+    "sparse_image": {
+        "source_regularizer", "coupling", "threshold", "penalty_ratio", "inner_iterations", "momentum"
+    },
+    "joint_wavefields": {"preconditioner", "wave_penalty_ratio"},
+}  # fmt: skip
 
 
 def completed(keywords: dict[str, Any], admm_can_run: bool) -> dict[str, Any]:
@@ -200,7 +205,7 @@ def completed(keywords: dict[str, Any], admm_can_run: bool) -> dict[str, Any]:
     With `verify` and `accelerate` off, as in `AS_PRINTED`, nothing is left of the search, and the whole of
     Algorithm 1 runs wherever it can.
     """
-    keywords = {switch: True for switch, part in SWITCHES.items() if part in keywords} | keywords
+    keywords = {switch: True for switch, names in SWITCHES.items() if names & set(keywords)} | keywords
     if admm_can_run and not (keywords.get("verify", True) or keywords.get("accelerate", True)):
         return {"algorithm": "admm", "update_velocity": True} | keywords
     if keywords.get("algorithm") == "admm" and not admm_can_run:

@@ -1,4 +1,4 @@
-"""One event, fitted by J to what the others leave. The physics is linearised again whenever it has gone far."""
+"""One event, fitted by J to what the others leave. The physics is linearised again when it has gone far."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -135,7 +135,7 @@ def _with_waves(forward: ForwardModel, found: Fitted, first: np.ndarray) -> Fit:
 def _lowered(
     forward: ForwardModel, cut: Cut, fit: Fit, limits: np.ndarray, steps: int, inform: bool
 ) -> tuple[Fitted, int | None]:
-    """Steps of J in one linearisation of the physics. Unless that holds to the end, also how many were taken."""
+    """Steps of J in one linearisation of the physics and, if they outran that, how many were taken."""
     waves, first = forward.waves(fit)
     excerpt, reach = cut(first), forward.medium.reach(fit.position) / forward.medium.wavelength
     course = _course(forward, fit, limits, steps, reach)._replace(inform=np.bool_(inform))

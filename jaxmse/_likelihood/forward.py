@@ -305,7 +305,7 @@ class ForwardModel:
     def pulses(
         self, position: np.ndarray, time: float, gate: Gate | None = None
     ) -> tuple[np.ndarray, Timing]:
-        """A typical event's coherent spectra (term, phase, channel, frequency), by default in the `pulse_gate`."""
+        """A typical event's coherent spectra (term, phase, channel, frequency), by default in short gates."""
         gate = gate or self.pulse_gate
         response, arrivals = self._typical_response(gate, *position)
         timing = self._timing(gate, time, arrivals)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._signal.tiling import BANDS
+from .._solvers.kernels import added
 from .._types.pytree import Array
 from .coherent import coherent_share, delays
 from .unknowns import BEFORE, Gate, Parts, Waves
@@ -35,7 +36,7 @@ def incoherent_energies(gate: Gate, waves: Waves, parts: Parts) -> Array:
 
 
 def shaping_of(waves: Waves, parts: Parts) -> Array:
-    """Each arrival's time in the gate, and then the source's `SHAPING` unknowns, as (kind, phase, channel)."""
+    """Each arrival's time in the gate, and the source's `SHAPING` unknowns, as (kind, phase, channel)."""
     arrivals = waves.arrivals + delays(waves, parts)
     own = [parts[name][:, None] for name in SHAPING if len(parts[name])]
     return jnp.stack(jnp.broadcast_arrays(arrivals, *own))
@@ -74,7 +75,8 @@ def envelope_slopes(gate: Gate, shaping: Array, tiles: Array) -> list[tuple[Arra
 
 def spread_in_time(sizes: Array, shapes: tuple[Array, Array]) -> Array:
     """`incoherent_energies` laid out by their `envelopes`, as (channel, band, tile)."""
-    return sum(sum(size[..., None] * shape[:, :, None] for size, shape in zip(sizes, shapes)))
+    by_phase = sizes[0][..., None] * shapes[0][:, :, None] + sizes[1][..., None] * shapes[1][:, :, None]
+    return added(by_phase)
 
 
 def variance_tiles(gate: Gate, waves: Waves, parts: Parts) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._signal.tiling import BANDS, REDUNDANCY, one_in
-from .._solvers.kernels import as_complex, runs
+from .._solvers.kernels import added, as_complex, runs
 from .._types.pytree import Array
 from .coherent import delays, emitted_coherently, term_weights
 from .incoherent import envelope_slopes, envelopes, incoherent_energies, shaping_of, spread_in_time
@@ -74,7 +74,7 @@ def _mean_rows(gate: Gate, waves: Waves, values: Array, directions: np.ndarray) 
 
 def _of_mean(gate: Gate, waves: Waves, sample: Sample, values: Array, precision: Array) -> Array:
     """The information in the tiles' mean, for each channel."""
-    unknowns, gram = gate.unknowns, 0
+    unknowns, grams = gate.unknowns, []
     # The coda's unknowns do not move the mean.
     idle = np.arange(unknowns.slices["coda"].start, unknowns.own)
     directions = np.delete(np.eye(unknowns.size, dtype=values.dtype), idle, 0)
@@ -83,7 +83,8 @@ def _of_mean(gate: Gate, waves: Waves, sample: Sample, values: Array, precision:
         weights = runs(precision, (places + begins)[:, None], count // BANDS).reshape(-1, count)
         # Real and imaginary parts are weighed alike.
         weights = (weights * waves.coherent[:, None]) @ np.tile(np.eye(count, dtype=values.dtype), 2)
-        gram += rows @ (rows * weights[:, None]).mT
+        grams.append(rows @ (rows * weights[:, None]).mT)
+    gram = added(grams)
     for axis in 1, 2:
         before, after = jnp.split(gram, idle[:1], axis)
         zeros = jnp.zeros(

@@ -58,7 +58,7 @@ def _power(parts: Array) -> Array:
 
 
 class Sample(NamedTuple):
-    """The `tiles` (channel, tile) of an excerpt that a fit sums J over, each with a weight and its own `costs`.
+    """The `tiles` (channel, tile) of an excerpt that a fit sums J over, with their `weights` and `costs`.
 
     They are all of the pulses' tiles, and one in the gate's `step` of the others, where only a smooth coda
     lies. Each phase's pulse begins at its entry of `places`. The `residual` is (channel, real or imaginary,

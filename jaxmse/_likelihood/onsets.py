@@ -1,4 +1,4 @@
-"""A record's onsets as O sees them: how often strays come, and the candidates for each of a source's arrivals.
+"""A record's onsets as O sees them: how often strays come, and the candidates for a source's arrivals.
 
 Strays come as often as the record shows, so a strong onset is worth more than a weak one. An arrival lies
 about its predicted time with a heavy tail, or is missed. docs/method.md has the formulas.

@@ -84,7 +84,7 @@ class FreeSignature:
         return 0.0, inside * self.coda_fall(jnp.maximum(lag + gate.length, 0) * rate)
 
     def support(self, frequencies: int) -> tuple[int, np.ndarray | None]:
-        """One in how many of so many frequencies holds its waves, and their tiles about an arrival, or None."""
+        """The step between the frequencies that hold its waves, and any few tiles about an arrival."""
         return 1, None
 
     def best_pulse(self, matches: np.ndarray) -> tuple[int, float, np.ndarray, Parts]:

@@ -57,7 +57,7 @@ class Located(NamedTuple):
         return self.rows.T * self.weights.ravel() @ self.rows + np.diag(held)
 
     def log_odds(self, medium: Medium, rate: float = 0.0) -> float:
-        """That the source is there. Beside the quiet ones, `rate` events are expected in a cubic metre a second."""
+        """That it is there, if `rate` more events than usual are expected in a cubic metre a second."""
         density = rate + 1 / QUIET / np.prod(np.maximum(np.ptp(medium.bounds, axis=0), 1))
         return self.gain + np.log(density) - np.linalg.slogdet(self.information(medium) / (2 * np.pi))[1] / 2
 

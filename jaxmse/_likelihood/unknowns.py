@@ -178,10 +178,10 @@ class Waves:
     """An event's waves about its present place, scaled to its size.
 
     `terms` are the `response` and then the `slopes` of `Linear`, with real and imaginary parts in turn. Like
-    `slowness`, they are for a move in wavelengths. `arrivals` are in
-    tiles from the start of each channel's gate, and so are the `starts` that each phase is timed from. `energy` (phase, channel, band, term, term) is a quadratic form in the tensor, and `weights`
-    (phase, band, frequency) say how the signature's power enters it. `coherent` is zero for channels whose
-    waveform cannot be predicted.
+    `slowness`, they are for a move in wavelengths. `arrivals` are in tiles from the start of each channel's
+    gate, and so are the `starts` that each phase is timed from. `energy` (phase, channel, band, term, term)
+    is a quadratic form in the tensor, and `weights` (phase, band, frequency) say how the signature's power
+    enters it. `coherent` is zero for channels whose waveform cannot be predicted.
     """
 
     terms: Array

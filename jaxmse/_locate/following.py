@@ -21,8 +21,8 @@ MANY = 10
 def _is_doubtful(catalogue: Catalogue, fit: Fit) -> bool:
     """Whether a source may be in a wrong minimum, or be more than one, and another try could tell.
 
-    Either leaves a short pulse less coherent than other events, unless the array has aliases. A free signature
-    hides both.
+    Either leaves a short pulse less coherent than other events, unless the array has aliases. A free
+    signature hides both.
     """
     coherences, medium = [other.coherence for other in catalogue.events], catalogue.forward.medium
     if len(coherences) < MANY:

@@ -62,7 +62,7 @@ def judged(catalogue: Catalogue) -> list[Fit]:
 
 
 def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray:
-    """The log-odds of each source of the onsets, now that the surest show how often events come, and where."""
+    """The log-odds of the onsets' sources, now that the surest show how often events come, and where."""
     medium, odds = model.medium, []
     volume = np.prod(np.maximum(np.ptp(medium.bounds, axis=0), 1))
     is_sure = np.array([found.log_odds(medium) > SURE for found in sources])

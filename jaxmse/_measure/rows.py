@@ -1,7 +1,7 @@
 """An event's row of the catalogue, and its signature.
 
-A measure is a function from a `Source` to some fields of `Events`. To add one, such as a magnitude, write it in
-a file of its own and list it in `MEASURES`.
+A measure is a function from a `Source` to some fields of `Events`. To add one, such as a magnitude, write it
+in a file of its own and list it in `MEASURES`.
 """
 
 import math
@@ -87,7 +87,7 @@ def _arrivals(source: Source) -> dict[str, Any]:
 
 
 def _mechanism(source: Source) -> dict[str, Any]:
-    """The unit tensor and its covariance: from the waveforms where they tell it, and else from first motions."""
+    """The unit tensor and its covariance, from the waveforms if they tell it, or from first motions."""
     forward, fit, tensor = source.forward, source.fit, source.forward.tensor(source.fit)
     if len(tensor) == 1:
         return {}

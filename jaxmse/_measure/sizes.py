@@ -27,8 +27,10 @@ def add_sized(catalogue: Catalogue, sources: Sequence[tuple[Located, float]], pr
         return catalogue.fitted(start, 0 if has_follower[row] else STEPS, moving=False)
 
     rough = []
-    for rows in forward.batches(times):
+    for rows in forward.batches(times.tolist()):
         progress(f"Sizes: {len(sources)} events", len(catalogue.fits), len(sources))
         for row, fit in zip(rows, on_cores(sized, rows)):
-            rough += [catalogue.add(fit)][: int(has_follower[row])]
+            catalogue.add(fit)
+            if has_follower[row]:
+                rough.append(fit)
     catalogue.refit(rough, rough, STEPS, moving=False)

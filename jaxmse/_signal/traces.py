@@ -150,7 +150,7 @@ def make_traces(
 
     With `common`, part of the noise is the same on every channel, as along a fibre. It is taken off.
     `ringing` is for a physics that predicts the full wavefield, which is not trusted far below its peak.
-    `clock` is the absolute time of the first sample, in s. The tiles stand on that, wherever the record begins.
+    `clock` is the absolute time of the first sample, in s. Tiles stand on that, wherever a record begins.
     """
     samples = np.asarray(samples, dtype=float)
     if common:

@@ -121,7 +121,7 @@ def _with_next_step(now: Descent, course: Course) -> Descent:
 
 
 def descend(objective: Objective, course: Course) -> Descent:
-    """Lower an objective until it converges, runs out of steps, or no longer holds. It passes through `vmap`."""
+    """Lower an objective until it converges, runs out of steps, or no longer holds. It can be vmapped."""
     # Each is traced once, for its shapes and for the loop.
     evaluate, inform = jit(objective.evaluate), jit(objective.inform)
 

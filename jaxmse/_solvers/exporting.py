@@ -23,18 +23,21 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()
 
 
+def _folder() -> str | None:
+    """JAX's cache of compiled programs, if it has one on this machine."""
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    return folder if folder and "://" not in folder else None
+
+
+def _is_foreign(node: Any) -> bool:
+    """Whether an argument brings a user's code, which may change unseen."""
+    return getattr(node, "holds_foreign_code", False)
+
+
 def _path(name: str, structure: Any, shapes: list[Any]) -> Path | None:
     """Where a function's program for such arguments is kept, if it can be."""
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-
-    def is_foreign(node: Any) -> bool:
-        return getattr(node, "holds_foreign_code", False)
-
-    if (
-        not folder
-        or "://" in folder
-        or any(map(is_foreign, jax.tree.leaves(structure.unflatten(shapes), is_leaf=is_foreign)))
-    ):
+    folder, nodes = _folder(), jax.tree.leaves(structure.unflatten(shapes), is_leaf=_is_foreign)
+    if folder is None or any(map(_is_foreign, nodes)):
         return None
     versions = _source_digest(), jax.__version__, jax.default_backend(), jax.config.read("jax_enable_x64")
     key = hashlib.sha256(repr((versions, structure, shapes)).encode())
@@ -45,7 +48,7 @@ def kept_program(
     function: Callable[..., Any], structure: Any, shapes: list[Any], jit: Callable[..., Any]
 ) -> Callable[..., Any]:
     """A compiled function for the leaves of such arguments, which an earlier process may have traced."""
-    answers = []
+    answers: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
         values, answer = jax.tree.flatten(function(*structure.unflatten(leaves)))
@@ -61,10 +64,8 @@ def kept_program(
             answers.append(answer)
         except Exception:  # A missing or damaged file is made again, and unpickling can raise anything.
             exported = jax.export.export(program)(*shapes)
-            stored, partial = (
-                exported.serialize(),
-                path.with_name(f"{os.getpid()}-{threading.get_ident()}-cache"),
-            )
+            stored = exported.serialize()
+            partial = path.with_name(f"{os.getpid()}-{threading.get_ident()}-cache")
             with contextlib.suppress(OSError):
                 partial.write_bytes(pickle.dumps((stored, answers[0])))
                 partial.replace(path)

@@ -4,7 +4,9 @@ It vectorises neither complex arithmetic nor sums, nor a gather of single elemen
 real and imaginary parts apart, a sum is a product, and a gather takes whole runs.
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -25,6 +27,11 @@ def in_blocks(program: Callable[..., Any], rows: tuple[Any, ...], size: int) -> 
 def phasors(angles: Array) -> Array:
     """exp(i angles)."""
     return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """The sum of a few arrays, one by one."""
+    return reduce(operator.add, terms)
 
 
 def summed(values: Array) -> Array:

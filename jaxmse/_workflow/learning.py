@@ -29,13 +29,13 @@ ENOUGH = 8
 
 
 class Lesson(NamedTuple):
-    """A job with what the events share held fixed, and the `outcome` of learning that from `count` windows.
+    """A job with what the events share held fixed, and the `outcome` of learning that from some `windows`.
 
     A stretch that was learnt from whole is `finished`, with that outcome as its own.
     """
 
     job: Job
-    count: int = 0
+    windows: int = 0
     outcome: Outcome | None = None
     finished: tuple[tuple[Window, Outcome], ...] = ()
 
@@ -44,7 +44,7 @@ class Lesson(NamedTuple):
 
 
 def needs_lesson(settings: Settings, saved: Progression, medium: Medium) -> bool:
-    """Whether anything is learnt. The paper takes a record whole, and one window may call for station terms."""
+    """Whether anything is learnt. The paper takes a record whole, and one window may need station terms."""
     if settings.update_velocity or settings.solves_stations(medium):
         return True
     is_whole = settings.algorithm == "admm" or (
@@ -104,7 +104,7 @@ def _spliced(
 def _lesson(
     job: Job, saved: Progression, count: int, shots: Events | None, executor: Any, bars: Progress
 ) -> Lesson:
-    """That of the first `count` windows: of all of a short stretch, or of the loudest pieces of a long one."""
+    """That of the first `count` windows: all of a short stretch, or the loudest pieces of a long one."""
     recording, windows, settings = saved.choice.recording, saved.windows[:count], Settings(**job.settings)
     stretch = windows[-1]._replace(first=0, begin=-np.inf)
     medium: Any = job.medium

@@ -85,8 +85,8 @@ def method_notes(
     timed = 0 if events.by_onsets is None else int(events.by_onsets.sum())
     if timed:
         notes.append(
-            f"Onsets place {timed} of the {len(events)} events, whose waveforms cannot be predicted, and first "
-            "motions give their mechanisms."
+            f"Onsets place {timed} of the {len(events)} events, whose waveforms cannot be predicted, and "
+            "first motions give their mechanisms."
         )
     if medium.name == "elastic" and len(events) > timed:
         complete = min(sum(part.complete for part in outcomes), len(events) - timed)

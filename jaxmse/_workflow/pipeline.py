@@ -48,7 +48,7 @@ def _searched(
     """The outcome of each window that the lesson has not finished: as it was saved, or searched now."""
     velocity = lesson.job.medium.model.velocity if updated else None
     windows = {number: window for number, window in enumerate(saved.windows) if not lesson.covers(window)}
-    found = {number: saved.load(number, lesson.count, velocity) for number in windows}
+    found = {number: saved.load(number, lesson.windows, velocity) for number in windows}
     done = {number: one.outcome for number, one in found.items() if one is not None}
 
     def overall(stage: str = "", *_: int) -> None:
@@ -59,6 +59,6 @@ def _searched(
     waiting = {number: window for number, window in windows.items() if number not in done}
     overall()
     for number, done[number] in search(job, saved.choice.recording, waiting, shots, executor):
-        saved.save(number, lesson.count, Saved(done[number], None, {}))
+        saved.save(number, lesson.windows, Saved(done[number], None, {}))
         overall()
     return done

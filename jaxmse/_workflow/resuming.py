@@ -123,7 +123,7 @@ class Progression:
 
         `velocity` is the one that it began from, if that is updated.
         """
-        return self.folder and self.folder.load(self._name(number, learnt_from))
+        return None if self.folder is None else self.folder.load(self._name(number, learnt_from))
 
     def save(self, number: int | None, learnt_from: int, saved: Saved) -> None:
         if self.folder is not None:

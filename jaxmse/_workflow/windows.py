@@ -63,7 +63,7 @@ def core_of(recording: Recording, shape: Any) -> int:
 
 
 def windows_between(edges: list[int], recording: Recording, shape: Any) -> list[Window]:
-    """The windows that meet at some samples. Each fits the events of a margin beyond, but leaves those out."""
+    """The windows that meet at some samples. Each also fits a margin beyond, but lists none of it."""
     margin, times = (
         margin_of(shape, recording.dt),
         [-math.inf, *(edge * recording.dt for edge in edges), math.inf],

@@ -12,8 +12,9 @@ from analytic import POSITIONS, random_field, relative
 
 import jaxmse
 from jaxmse._admm.focus import Imaging
-from jaxmse._likelihood.information import information
-from jaxmse._likelihood.objective import TAIL, mean_tiles, variance_tiles
+from jaxmse._likelihood.coherent import mean_tiles
+from jaxmse._likelihood.incoherent import variance_tiles
+from jaxmse._likelihood.objective import TAIL
 from jaxmse._signal.tiling import REDUNDANCY
 
 
@@ -102,7 +103,7 @@ def test_image_follows_a_velocity_that_is_given_to_a_survey(survey):
 def test_written_out_information_is_that_of_autodiff(survey):
     problem, state = solved(survey, analytic.recording(POSITIONS[:1], [0.35], [1], noise=0.1))
     catalogue = problem.catalogue(state)
-    fit, _, waves, excerpt = catalogue.examined(state.fits[0])
+    fit, evaluation, waves, excerpt = catalogue.examined(state.fits[0])
     frame, unknowns = catalogue.forward.gate, fit.unknowns.astype(np.float32)
     slopes = np.asarray(
         jax.jacfwd(lambda values: mean_tiles(frame, waves, frame.unknowns.split(values)))(unknowns)
@@ -114,7 +115,7 @@ def test_written_out_information_is_that_of_autodiff(survey):
     )
     rows = (slopes * np.sqrt(2 * (TAIL + 1) / REDUNDANCY * weights)[..., None]).reshape(-1, len(unknowns))
     free = slice(frame.unknowns.errors.start)
-    found = information(frame, waves, excerpt, fit.unknowns, fit.mean, added)[:-1].sum(axis=0)
+    found = evaluation.curvature[:-1].sum(axis=0)
     assert relative(found[free, free], (rows.conj().T @ rows).real[free, free]) < 0.05
 
 

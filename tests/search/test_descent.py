@@ -6,13 +6,13 @@ import analytic
 import fullspace
 import numpy as np
 import pytest
-from jaxmse._search import leads, minima, moves, proposals, regrouping
 from scipy.special import chdtri
 
 import jaxmse
 from jaxmse._likelihood.catalogue import Catalogue
 from jaxmse._likelihood.objective import prior_terms
 from jaxmse._likelihood.pairs import pair_cost
+from jaxmse._locate import following, leads, minima, moves, regrouping
 from jaxmse._signal.tiling import REDUNDANCY
 
 
@@ -65,7 +65,7 @@ def test_every_change_of_the_catalogue_lowers_the_score(survey, monkeypatch, see
         assert catalogue.score == pytest.approx(scores[-1], abs=1e-3)
         return new
 
-    for module in moves, leads, minima, regrouping, proposals:
+    for module in moves, leads, minima, regrouping, following:
         monkeypatch.setattr(module, "replace", watched)
     # The sizes of the errors change between searches, so this is one search.
     problem = jaxmse.Problem(survey, crowded(seed))

@@ -1,13 +1,18 @@
 """The search's quick ways give what the plain ones do."""
 
 import fullspace
+import jax
 import numpy as np
 import pytest
+from analytic import relative
 
 import jaxmse
 from jaxmse._detect.beams import steering
-from jaxmse._detect.envelopes import Trigger
+from jaxmse._detect.cells import Stack
 from jaxmse._detect.patches import imaged_around, posed_around
+from jaxmse._detect.triggers import Trigger
+from jaxmse._likelihood.coherent import mean_tiles
+from jaxmse._likelihood.objective import Sample, evaluate
 from jaxmse._physics.layout import Layout
 from jaxmse._solvers import threads
 
@@ -69,6 +74,41 @@ def test_steering_is_the_delay_along_straight_rays(found):
     assert steering(forward, places[0], places[1:], slice(None, None, 2))[:, 0] == pytest.approx(
         exact, abs=5e-3
     )
+
+
+def test_short_gates_give_the_score_of_the_whole_one_and_the_gradient_of_autodiff(found):
+    catalogue = found[0].catalogue(found[1])
+    forward, fit = catalogue.forward, catalogue.fits[0]
+    assert forward.pulse_gate.step > 1
+    # Away from the minimum, where the gradient is large.
+    values = np.float32(fit.unknowns + 0.05 * (np.arange(len(fit.unknowns)) < forward.unknowns.own))
+
+    @jax.jit
+    def scored(gate, waves, excerpt):
+        sample = Sample.of(gate, waves, excerpt)
+        cost, slope = jax.value_and_grad(lambda at: evaluate(gate, waves, sample, at).value.sum())(values)
+        mean = mean_tiles(gate, waves, gate.unknowns.split(values))
+        return cost, slope, evaluate(gate, waves, sample, values).gradient, mean
+
+    results = []
+    for gate in forward.pulse_gate, forward.gate:
+        waves, first = forward.waves(fit, gate)
+        cost, slope, written_out, mean = scored(gate, waves, catalogue.cut(first, without=fit))
+        assert relative(written_out[: forward.unknowns.own], slope[: forward.unknowns.own]) < 1e-3
+        results.append((cost, mean))
+    assert results[0][0] == pytest.approx(results[1][0], rel=0.02)
+    assert relative(results[0][1], results[1][1]) < 0.02
+
+
+@pytest.mark.parametrize("cells", [1, 50, 64])
+def test_stack_in_short_integers_is_the_plain_sum(cells):
+    random = np.random.default_rng(cells)
+    values, lags = np.float32(30 * random.normal(size=(40, 90))), random.integers(0, 20, (cells, 40))
+    firsts = np.array([0, 7, 8, 60])
+    plain = values[np.arange(40), lags + firsts[:, None, None]].sum(axis=-1)
+    highest, best = Stack(lags).highest(values, firsts)
+    assert best.tolist() == plain.argmax(axis=1).tolist()
+    assert highest == pytest.approx(plain.max(axis=1), abs=1)
 
 
 def test_stations_with_unequal_channels_are_summed():

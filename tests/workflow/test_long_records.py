@@ -1,4 +1,5 @@
 import dataclasses
+from datetime import UTC, datetime, timedelta
 
 import analytic
 import fullspace
@@ -53,14 +54,38 @@ def test_interrupted_run_resumes_to_the_same_catalogue(survey, long, tmp_path):
     assert len(calls) == whole.settings["windows"]
 
 
+def test_windows_meet_at_the_same_moments_wherever_a_record_begins_or_ends(survey):
+    def edges(skipped, duration):
+        start = datetime(2025, 3, 9, tzinfo=UTC) + timedelta(seconds=skipped)
+        recording = dataclasses.replace(analytic.recording([], [], [], duration=duration), start=start)
+        return np.array([window.end + skipped for window in plan_windows(recording, survey.setup)[:-1]])
+
+    whole, part = edges(0, 40), edges(7.3, 20)
+    assert len(part) > 3 and np.ptp(np.diff(whole)) < 1e-9
+    assert np.abs(part[:, None] - whole).min(axis=1).max() < 1e-9
+
+
+def test_longer_record_leaves_the_earlier_windows_and_their_files(survey, long, tmp_path):
+    recording, calls = long[0], []
+    shorter = dataclasses.replace(recording, traces=recording.traces[:, : round(8 / recording.dt)])
+    first = jaxmse.locate(shorter, survey, checkpoint=tmp_path)
+    files = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    longer = jaxmse.locate(recording, survey, checkpoint=tmp_path, callback=calls.append)
+    assert all(path.read_bytes() == saved for path, saved in files.items())
+    # Only the last window of the shorter record is searched again.
+    kept = first.settings["windows"] - 1
+    assert kept > 0 and len(calls) == longer.settings["windows"] - kept
+    assert (longer.events.positions[0] == first.events.positions[0]).all()
+
+
 @pytest.mark.slow
-def test_saved_windows_are_named_by_deep_layers_and_by_azimuths(tmp_path):
+def test_saved_windows_are_named_by_deep_layers_and_by_azimuths():
     def name(deep=4000, oriented=True):
         recording = dataclasses.replace(fullspace.recording(), oriented=(oriented, oriented, True) * 9)
         speeds = np.array([3500, 3500, deep])
         profile = jaxmse.VelocityProfile([0, 850, 850], speeds, vs=speeds / 1.8)
         choice = choose_physics(recording, profile, (8, 50), jaxmse.Settings(), {"depth": (400, 900)})
-        return Progression(tmp_path, choice, [], {}).names
+        return Progression(None, choice, {}).run_name()
 
     assert name() == name() and len({name(), name(deep=3900), name(oriented=False)}) == 3
 

@@ -135,6 +135,21 @@ def test_files_of_verticals_with_different_stations_share_one_datum(tmp_path, mo
         assert (np.abs(event.positions - TRUTH.positions[0]) < 2 * np.sqrt(np.diag(event.covariances))).all()
 
 
+@pytest.mark.slow
+def test_each_event_is_placed_by_the_term_that_can_predict_it():
+    random, options = np.random.default_rng(1), {"dt": DT, "samples": 3000, "corner": 9.0}
+    events = dataclasses.replace(
+        TRUTH, times=np.array([5.0, 22, 40]), amplitudes=np.array([1e11, 5e10, 2e10])
+    )
+    clear = gradient.traces(EARTH, PLACES, events[:2], scattered=0.05, random=random, **options)[0]
+    scattered = gradient.traces(EARTH, PLACES, events[2:], scattered=300, random=random, **options)[0]
+    traces = clear + scattered + 2e-8 * gradient.noise(random, clear.shape, DT, microseism=100)
+    recording = jaxmse.Recording(traces, DT, PLACES, component="all", calibrated=True)
+    found = jaxmse.locate(recording, EARTH.profile(0, 20e3), **OPTIONS).events
+    assert found.by_onsets.tolist() == [0, 0, 1]
+    assert (np.linalg.norm(found.positions - events.positions, axis=1) < [150, 150, 1000]).all()
+
+
 def test_plane_wave_among_an_events_own_arrivals_is_not_called_distant():
     events = jaxmse.Events([[0.0, 0, 900]], [5.0], traveltimes=[[[0.5, 0.7], [0.9, 1.3]]])
     part = SimpleNamespace(events=events, distant=[[6.0, 1e-4, 0], [9.0, 1e-4, 0]])

@@ -181,7 +181,7 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
 
 
 def _integral(kernel: Array, weight: Array) -> Array:
-    """Each sensor's sum over wavenumbers, of its own complex kernel or of one for all, times a real weight."""
+    """Each sensor's sum over wavenumbers of a real weight times its own kernel, or times one for all."""
     if len(kernel) > 1:
         return jax.lax.complex(summed(kernel.real * weight), summed(kernel.imag * weight))
     return jax.lax.complex(weight @ kernel[0].real, weight @ kernel[0].imag)
