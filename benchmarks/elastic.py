@@ -26,6 +26,9 @@ RIDGE = (
     "ridge/ridge.mseed --stations ridge/stations.csv --velocity ridge/ridge.P.mod.hdr --datum 0 "
     "--depth 300 1300"
 )
+SWARM = (
+    "swarm/{0}.mseed --stations swarm/stations.xml --velocity swarm/velocity.csv --datum 0 --depth 1000 10000"
+)
 OWN = (
     "elastic/example.mseed --stations elastic/example.stations.csv --velocity elastic/wrong.velocity.csv "
     "--depth 800 1600"
@@ -55,6 +58,8 @@ ROWS = {
     ),
     "hengill": (REAL.format("hengill", 20181230, "0 10000"), "real/hengill/reference.csv", 2000, 0.5),
     "ridge": (RIDGE, "ridge/ridge.truth.csv", 400, 0.25),
+    "swarm": (SWARM.format("swarm"), "swarm/truth.csv", 2000, 0.5),
+    "coherent": (SWARM.format("coherent"), "swarm/truth.csv", 2000, 0.5),
 }
 OWN_ROWS = {
     name: (OWN + option, "elastic/example.truth.csv", 300, 0.25)

@@ -12,7 +12,7 @@ from common import parser, print_row, run_command
 from elastic import OWN_ROWS, ROWS, words_of
 from inputs import elastic
 
-USUAL = ("rough", "clean", "quiet", "bardarbunga", "hengill")
+USUAL = ("rough", "clean", "swarm", "coherent")
 
 
 def seconds(words: list[object], cores: set[int], **options: str) -> float:

@@ -10,7 +10,7 @@ from .._solvers.dense import inverses, largest_eigenvalue
 from .._types.pytree import Array
 
 
-def damped_inverse(gram: Array, penalty_ratio: Array) -> Array:
+def damped_inverse(gram: Array, penalty_ratio: Array | float) -> Array:
     """(gram + eta I)^-1, with eta a share of the largest eigenvalue."""
     largest = largest_eigenvalue(gram)[..., None, None]
     return inverses(gram / largest + penalty_ratio * jnp.eye(gram.shape[-1])) / largest

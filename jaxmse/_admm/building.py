@@ -23,7 +23,9 @@ from .system import NODES_PER_WAVELENGTH, System, with_margin
 EVENTS_PER_WINDOW = 2
 
 
-def _of_windows(windows: Windows, frequencies: np.ndarray, weights: Array, response: Array) -> dict[str, Any]:
+def _of_windows(
+    windows: Windows, frequencies: Array, weights: Array | float, response: Array
+) -> dict[str, Any]:
     """The fields of a system that follow from its data."""
     data, noise, spans = windows
     return {
@@ -37,10 +39,10 @@ def _of_windows(windows: Windows, frequencies: np.ndarray, weights: Array, respo
     }
 
 
-def _bands(setup: Setup, frequencies: np.ndarray, coarsen: bool) -> list[tuple[Any, np.ndarray]]:
+def _bands(setup: Setup, frequencies: Array, coarsen: bool) -> list[tuple[Any, np.ndarray]]:
     """Meshes for the set-up's waves, with their frequencies, from the lowest up."""
     ratio = WIDE_RATIO if coarsen else np.inf
-    bands = design_bands(setup.model, frequencies, setup.points_per_wavelength, ratio=ratio)[::-1]
+    bands = design_bands(setup.model, np.asarray(frequencies), setup.points_per_wavelength, ratio=ratio)[::-1]
     return [(band.mesh, np.sort(frequencies[band.members])) for band in bands]
 
 
@@ -59,10 +61,10 @@ def _system(setup: Setup, stencils: list[Any], receivers: list[Any], coarsen: bo
 def system_of(
     setup: Setup,
     windows: Windows,
-    weights: Array = 1.0,
+    weights: Array | float = 1.0,
     *,
     coarsen: bool = False,
-    frequencies: np.ndarray | None = None,
+    frequencies: Array | None = None,
 ) -> System:
     """The acoustic system of a set-up. The data are its receivers' spectra times their `weights`.
 
@@ -87,11 +89,11 @@ def operator_system(
     model: VelocityModel,
     operator: Operator,
     windows: Windows,
-    weights: Array,
+    weights: Array | float,
     *,
     directions: Array,
     coarsen: bool,
-    frequencies: np.ndarray,
+    frequencies: Array,
 ) -> System:
     """The system of an operator in a model. The set-up is that of its slowest waves."""
     equations = [
@@ -124,7 +126,7 @@ def physics_lattice(medium: Medium) -> Grid:
     return Grid(tuple(counts[::-1].tolist()), spacing, tuple(origin.tolist()))
 
 
-def physics_system(medium: Medium, windows: Windows, weights: Array) -> System:
+def physics_system(medium: Medium, windows: Windows, weights: Array | float) -> System:
     """The system of a physics, whose G is its response to each node."""
     lattice, frequencies = physics_lattice(medium), medium.frequencies
     nodes = with_margin(lattice)

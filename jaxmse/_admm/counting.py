@@ -41,7 +41,7 @@ class Peaks(NamedTuple):
 class Standards(NamedTuple):
     """The `chance` gain, in units of the noise's variance, and the `least_signature` of the settings."""
 
-    chance: Array
+    chance: Array | float
     least_signature: Array
 
 
@@ -154,11 +154,11 @@ class Search(NamedTuple):
     found: Fit
     verdict: Verdict
     trial: Pulses
-    peak: Array
-    slot: Array
+    peak: Array | int
+    slot: Array | int
     untried: Array
-    refusals: Array
-    done: Array
+    refusals: Array | int
+    done: Array | bool
 
 
 def _judged(window: Window, search: Search, standards: Standards) -> Search:
@@ -179,10 +179,10 @@ def _proposed(window: Window, search: Search, peaks: Peaks, responses: Array) ->
     pulses, worth = search.found.pulses, search.verdict.worth
     gains, tensors, times = matches(window, search.found.residual, responses)
     peak, slot = jnp.where(search.untried, gains, -1).argmax(), pulses.active.argmin()
-    new = Pulses(peaks.positions[peak], tensors[peak], times[peak], True)
+    new = Pulses(peaks.positions[peak], tensors[peak], times[peak], jnp.array(True))
     more = jax.tree.map(lambda column, value: column.at[slot].set(value), pulses, new)
-    fewer = pulses._replace(active=pulses.active.at[worth.argmin()].set(False))
-    adding = search.untried.any() & ~pulses.active.all() & (search.refusals < REFUSALS)
+    fewer = pulses._replace(active=jnp.asarray(pulses.active).at[worth.argmin()].set(False))
+    adding = jnp.any(search.untried) & ~jnp.all(pulses.active) & (search.refusals < REFUSALS)
     return search._replace(
         trial=either(adding, more, fewer),
         peak=peak,

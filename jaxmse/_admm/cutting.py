@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._signal.bursts import array_power, noise_density, quiet_cuts, spectra
-from .._types.pytree import Array, concrete
+from .._types.pytree import Array, MaybeNone, concrete
 
 # Power is averaged, and windows fade into one another, over this share of a signature's span.
 BLUR = 0.2
@@ -17,8 +17,8 @@ class Windows(NamedTuple):
     """The `data`, `noise` and `spans` of a `System`."""
 
     data: Array
-    noise: Array = None
-    spans: Array = None
+    noise: Array | MaybeNone = None
+    spans: Array | MaybeNone = None
 
 
 def event_length(setup: Any) -> float:
@@ -40,14 +40,17 @@ def _windows(setup: Any, traces: Array, dt: float, cut: bool, frequencies: Array
     )
 
 
-def whole(setup: Any, traces: Array, dt: float, frequencies: Array = None) -> Windows:
+def whole(setup: Any, traces: Array, dt: float, frequencies: Array | MaybeNone = None) -> Windows:
     """A record as the paper takes it: folded into one period of its frequencies, with no axis of windows."""
     data, noise, _ = _windows(setup, traces, dt, False, frequencies)
     return Windows(data[..., 0], noise[..., 0], None)
 
 
 def in_windows(
-    setup: Any, records: Sequence[tuple[Array, float]], cut: bool = True, frequencies: Array = None
+    setup: Any,
+    records: Sequence[tuple[Array, float]],
+    cut: bool = True,
+    frequencies: Array | MaybeNone = None,
 ) -> Windows:
     """Records, each as its traces and dt, as windows. With `cut`, each is cut at its quiet moments."""
     data, noise, spans = zip(*(_windows(setup, traces, dt, cut, frequencies) for traces, dt in records))

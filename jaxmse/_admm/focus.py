@@ -12,7 +12,7 @@ from .._solvers.cg import unit_scale
 from .._solvers.compiling import jit
 from .._types.errors import InputError, one_of
 from .._types.image import SourceImage
-from .._types.pytree import Array, pytree, static
+from .._types.pytree import Array, MaybeNone, pytree, static
 from .assimilation import assimilated_source, damped_inverse
 from .shrinkage import COUPLINGS, coupled_prox, is_on_grid, magnitudes
 
@@ -30,17 +30,17 @@ class Imaging:
     columns: Array
     data: Array
     nodes: Array
-    points: Array
-    multiplier: Array = 0.0
+    points: Array | MaybeNone
+    multiplier: Array | float = 0.0
 
 
 @pytree
 class InnerLoop:
     """The options of `focus_source`, and the `shape` of the lattice if the prox is to see it."""
 
-    threshold: Array
-    penalty_ratio: Array
-    tolerance: Array
+    threshold: Array | float
+    penalty_ratio: Array | float
+    tolerance: Array | float
     coupling: str = static()
     iterations: int = static()
     momentum: bool = static()
@@ -97,8 +97,8 @@ def focus_source(
     regularizer: Penalty | None = None,
     *,
     coupling: str = "time",
-    threshold: Array = 0.3,
-    penalty_ratio: Array = 0.2,
+    threshold: Array | float = 0.3,
+    penalty_ratio: Array | float = 0.2,
     iterations: int = MOST_ITERATIONS,
     momentum: bool = True,
     tolerance: float = TOLERANCE,

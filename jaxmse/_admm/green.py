@@ -1,7 +1,7 @@
 """G = P A^-1 in one model. By reciprocity, one solve for each receiver gives it everywhere."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,11 @@ class Green(NamedTuple):
     table: Array
     gram: Array
     factors: tuple[Any, ...] | None = None
-    residual: Array = 0.0
+    residual: Array | float = 0.0
 
     @property
     def converged(self) -> Array:
-        return self.residual <= TOLERANCE
+        return cast(Array, self.residual <= TOLERANCE)
 
 
 def solver_of(system: System, band: Band) -> HelmholtzSolver:

@@ -84,7 +84,7 @@ def _images(
     """Every window's image, without its points."""
     gains, table = screening.gains[:, None], table.reshape(len(table), system.table_grid.size, -1)
 
-    def one(window: Array) -> SourceImage:
+    def one(window: Array | int) -> SourceImage:
         nodes = screening.nodes[window]
         scaling = screening.scaling[nodes, None]
         columns = table[:, jnp.asarray(lattice_rows(system))[nodes]] * scaling

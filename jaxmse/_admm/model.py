@@ -37,8 +37,8 @@ def primal_dual(
     target: Array,
     regularizer: Penalty,
     *,
-    strength: Array = 1.0,
-    bounds: tuple[Array, Array] = (-jnp.inf, jnp.inf),
+    strength: Array | float = 1.0,
+    bounds: tuple[Array | float, Array | float] = (-jnp.inf, jnp.inf),
     tolerance: float = 1e-3,
     max_iterations: int = 3000,
 ) -> Solution:
@@ -60,7 +60,7 @@ def primal_dual(
     return with_regularizer(regularizer, solve)
 
 
-def _bounds(system: System, name: str, start: Array, choices: Choices) -> tuple[Array, Array]:
+def _bounds(system: System, name: str, start: Array, choices: Choices) -> tuple[Array | float, Array | float]:
     """The least and greatest value of an unknown."""
     if system.limits and name in system.limits:
         return system.limits[name]

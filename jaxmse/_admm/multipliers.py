@@ -48,7 +48,7 @@ def residuals(system: System, state: Iterate) -> Residuals:
     return Residuals(system.like_fields(waves), system.like_data(jnp.concatenate(recorded)) - system.data)
 
 
-def ascend(system: System, state: Iterate, *, length: Array = 1.0) -> Iterate:
+def ascend(system: System, state: Iterate, *, length: Array | float = 1.0) -> Iterate:
     """Line 12: v += lambda (A u - b) and w += mu (P u - d) in the updated model, times a step `length`.
 
     After `fit_model`, the sums are damped as that step's settings say.

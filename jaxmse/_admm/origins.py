@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._signal.tiling import Tiling, ramp
+from .._types.pytree import Array
 
 # The envelope's peak is sought on so many times for each frequency.
 FINE = 200
@@ -19,17 +20,17 @@ class Origin(NamedTuple):
     pulse: np.ndarray
 
 
-def in_time(frequencies: np.ndarray, spectra: np.ndarray, times: np.ndarray) -> np.ndarray:
+def in_time(frequencies: Array, spectra: Array, times: np.ndarray) -> np.ndarray:
     """The analytic signals (time, ...) of spectra at evenly spaced frequencies. They repeat every period."""
     tiling = Tiling(frequencies)
     return 2 / tiling.period * (tiling.delays(times).conj() * tiling.taper(frequencies)) @ spectra
 
 
 def origin_of(
-    frequencies: np.ndarray,
-    signature: np.ndarray,
-    responses: np.ndarray,
-    arrivals: np.ndarray,
+    frequencies: Array,
+    signature: Array,
+    responses: Array,
+    arrivals: Array,
     traces: np.ndarray,
     dt: float,
     span: tuple[float, float],

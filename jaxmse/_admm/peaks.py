@@ -33,7 +33,7 @@ def find_peaks(
             peaks.append(node)
         if len(peaks) == limit:
             break
-    return points[peaks]
+    return np.asarray(points)[peaks]
 
 
 def lattice_peaks(values: Array, nodes: Array, lattice: Grid, wavelength: float) -> tuple[Array, Array]:

@@ -94,14 +94,16 @@ def _quadratic(
     hessian, gradient = summed[0] * unit * unit, summed[1] * unit
     average = jnp.mean if system.is_acoustic else jnp.median
     typical = jnp.stack([jnp.full_like(one, average(one)) for one in system.by_unknown(hessian)])
-    hessian, gradient = (safe_divide(term, typical.reshape(model.shape)) for term in (hessian, gradient))
+    hessian, gradient = (
+        jnp.asarray(safe_divide(term, typical.reshape(model.shape))) for term in (hessian, gradient)
+    )
     # Where A takes derivatives of m, H is thousands of times larger at a source or a free surface than in
     # the waves. That would hold the model still there, and bend it round them.
     return hessian if system.is_acoustic else jnp.minimum(hessian, 1), gradient
 
 
 @full_precision
-def _smoothed(values: Array, nodes: Array) -> Array:
+def _smoothed(values: Array, nodes: Array | float) -> Array:
     """Solve (1 - nodes^2 d^2/dx^2) smooth = values along each axis in turn, with free ends."""
     for axis, size in enumerate(values.shape):
         # Cosines are the eigenvectors of the second difference.
@@ -120,7 +122,9 @@ def descent(system: System, hessian: Array, gradient: Array) -> Array:
     if system.is_acoustic:
         return -gradient / hessian
     starts = dict(zip(system.unknowns, system.by_unknown(system.start)))
-    nodes: dict[str, Array] = dict.fromkeys(starts, system.wavelength / (2 * np.pi * system.grid.spacing))
+    nodes: dict[str, Array | float] = dict.fromkeys(
+        starts, system.wavelength / (2 * np.pi * system.grid.spacing)
+    )
     if {P_SLOWNESS, S_SLOWNESS} <= starts.keys():
         nodes[P_SLOWNESS] *= jnp.sqrt(starts[S_SLOWNESS].max() / starts[P_SLOWNESS].max())
     smooth = [_smoothed(*one) for one in zip(system.by_unknown(gradient), nodes.values())]

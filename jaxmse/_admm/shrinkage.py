@@ -40,7 +40,9 @@ def is_on_grid(regularizer: Any) -> bool:
     return hasattr(regularizer, "transform") or bool(getattr(regularizer, "on_grid", False))
 
 
-def coupled_prox(source: Array, regularizer: Any, step: Array, coupling: str, shape: Any = None) -> Array:
+def coupled_prox(
+    source: Array, regularizer: Any, step: Array | float, coupling: str, shape: Any = None
+) -> Array:
     """Transform across frequency, apply the prox, and transform back.
 
     The prox is mapped over frequencies, or over origin times, and gets one value a node: a complex one, or
@@ -64,5 +66,5 @@ def coupled_prox(source: Array, regularizer: Any, step: Array, coupling: str, sh
         size = norm(values, (0, 2) if coupling == "group" else 2)
         values = values * (prox(size)[..., None] / jnp.where(size > 0, size, 1))
     else:
-        values = prox(values)[..., None]
+        values = jnp.asarray(prox(values))[..., None]
     return jnp.tensordot(matrix.conj().T, values, 1)

@@ -51,7 +51,7 @@ def start(system: System, choices: Choices = Choices()) -> Iterate:  # noqa: B00
         image=_blank_image(system, node_count(system, choices)) if shots is None else None,
         gram=np.zeros((frequencies, receivers, receivers), complex_type()),
         misfit=one,
-        converged=np.True_,
+        converged=np.array(True),
         frequencies=system.frequencies,
         hessian=zeros,
         linear_term=zeros,
@@ -59,7 +59,7 @@ def start(system: System, choices: Choices = Choices()) -> Iterate:  # noqa: B00
         step_length=np.ones(model.shape[: -system.grid.ndim], real_type()),
         overshoot=zeros,
         kept=one,
-        line=np.int32(2),
+        line=np.array(2, np.int32),
         slot_count=system.slot_count,
         grid=system.grid,
         unknowns=system.unknowns,
@@ -73,7 +73,7 @@ def membership(system: System, state: Iterate) -> Array:
     return ((windows[:, None] == np.arange(system.window_count)) & in_use[:, None]).astype(real_type())
 
 
-def follows_wavefields(state: Iterate, step: str) -> Array:
+def follows_wavefields(state: Iterate, step: str) -> Array | bool:
     """Whether line 10 has given the wavefields of the state's events. It warns if not, where it can."""
     were_given = sum((part != 0).any() for part in jax.tree.leaves(state.wavefields)) > 0
     in_turn = (state.line == 10) | (state.line == 11) | (were_given & (state.line == 2))

@@ -14,7 +14,7 @@ from .._solvers.cg import unit_scale
 from .._types.errors import InputError
 from .._types.grid import Grid
 from .._types.iterate import P_SLOWNESS, SLOTS, Fields
-from .._types.pytree import Array, assign, pytree, real_type, static
+from .._types.pytree import Array, MaybeNone, assign, pytree, real_type, static
 
 # Sources are sought on so many nodes to the shortest wavelength.
 NODES_PER_WAVELENGTH = 3.3
@@ -38,7 +38,7 @@ class Shots(NamedTuple):
     positions: Array
     tensors: Array
     windows: Array
-    signatures: Array = None
+    signatures: Array | MaybeNone = None
 
 
 def _as_tuple(parts: Any) -> tuple[Any, ...]:
@@ -84,10 +84,10 @@ class System:
     wavelength: float = static()
     solver: HelmholtzSolver | None = static(default=None)
     table_grid: Grid = static(default=None)
-    response: Array = 1.0
-    spans: Array = None
-    noise: Array = None
-    frequencies: Array = None
+    response: Array | float = 1.0
+    spans: Array | MaybeNone = None
+    noise: Array | MaybeNone = None
+    frequencies: Array | MaybeNone = None
     duration: float | None = static(default=None)
     bandwidth: float = static(default=None)
     unknowns: tuple[str, ...] = static(default=(P_SLOWNESS,))
@@ -95,7 +95,7 @@ class System:
     terms: int = static(default=1)
     slot_count: int = static(default=SLOTS)
     shots: Shots | None = None
-    table: Array = None
+    table: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         if self.frequencies is None:
@@ -160,7 +160,7 @@ class System:
                 "admm.Operator, or update the physics' velocity with the default search."
             )
 
-    def operator(self, row: int, model: Array = None) -> Any:
+    def operator(self, row: int, model: Array | MaybeNone = None) -> Any:
         """A(m) at one of the frequencies, for a model on the grid or for the start."""
         self.require_operator("operator")
         row = range(len(self.data))[row]

@@ -15,7 +15,7 @@ from .system import System
 LEAST_SIGNAL, LEAST_ERROR = 0.1, 0.05
 
 
-def spectral_weights(system: System, number: Array) -> tuple[Array, Array]:
+def spectral_weights(system: System, number: Array | int) -> tuple[Array, Array]:
     """For each frequency of a window, one over its likely error, and the size of its signal.
 
     Both are for data that are scaled to a peak of one. The error is the noise, plus a share of the signal

@@ -38,7 +38,7 @@ class Window:
     shapes: Array
     units: Array
     bounds: Array
-    wavelength: Array
+    wavelength: Array | float
     grid: Grid = static()
     period: float = static()
     pulse_count: int = static()
@@ -59,7 +59,7 @@ class Window:
             offsets = (position - np.array(grid.origin))[::-1] / grid.spacing - corner
             weights = jnp.ones(1)
             for offset, size in zip(offsets, sizes):
-                weights = jnp.outer(weights, sinc_kernel(offset - np.arange(size), jnp)).ravel()
+                weights = jnp.outer(weights, jnp.asarray(sinc_kernel(offset - np.arange(size), jnp))).ravel()
             return weights
 
         kernels = jnp.vstack([kernel(position), jax.jacfwd(kernel)(position).T])
@@ -101,7 +101,7 @@ def _shapes(spectrum: Array, omega: Array) -> Array:
     return jnp.column_stack([first, second / jnp.linalg.norm(second)])
 
 
-def window_of(system: System, table: Array, gains: Array, number: Array) -> Window:
+def window_of(system: System, table: Array, gains: Array, number: Array | int) -> Window:
     """One of a system's windows. `gains` are those of `table_gains`."""
     data = system.by_window(system.data)[..., number]
     size = unit_scale(data)
@@ -128,5 +128,5 @@ def window_of(system: System, table: Array, gains: Array, number: Array) -> Wind
 def responses_in(system: System, table: Array, slots: Slots) -> Array:
     """G Phi from a table, as (frequency, receiver, slot)."""
     window = window_of(system, table, jnp.ones(len(table)), 0)
-    by_term = window.responses(slots.positions, slots.tensors.any(axis=1))[:, 0]
+    by_term = window.responses(slots.positions, jnp.any(slots.tensors, axis=1))[:, 0]
     return jnp.einsum("it,itfr->fri", slots.tensors, by_term)

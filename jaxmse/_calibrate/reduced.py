@@ -9,6 +9,7 @@ import numpy as np
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.unknowns import BEFORE, Fit
 from .._physics.acoustic.scattering import Scattering
+from .._types.pytree import Array
 
 # One in this many events is left out, to judge each step. Of fewer events, one in so many runs of receivers.
 LEFT_OUT, RUNS = 5, 15
@@ -127,10 +128,10 @@ class Reduced:
             *self.scattering.green.setup.bounds,
         )
 
-    def descent(self) -> np.ndarray:
+    def descent(self) -> Array:
         return self.scattering.gather(self._factors.conj() * self.residual)
 
-    def curvature(self, change: np.ndarray) -> np.ndarray:
+    def curvature(self, change: np.ndarray) -> Array:
         """The Gauss-Newton Hessian times a change."""
         return self.scattering.gather(
             self._factors.conj() * self._eliminated(self._factors * self.scattering.scatter(change))

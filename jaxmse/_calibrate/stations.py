@@ -10,6 +10,7 @@ from .._likelihood.objective import TAIL
 from .._likelihood.terms import Calibration
 from .._likelihood.unknowns import BEFORE
 from .._signal.tiling import REDUNDANCY, phasors
+from .._types.pytree import Array
 
 # What a station must take from J to be reversed or turned, or to count as oriented: odds of 3000 to one.
 JUMP, OVERSTATED = 8.0, 0.1
@@ -18,7 +19,7 @@ ANGLES = np.radians(np.arange(0, 360, 5))
 EVENT_SPREAD, SITE_SPREAD = 0.7, 0.7
 
 
-def _matches(forward: ForwardModel, found: Fitted, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _matches(forward: ForwardModel, found: Fitted, lags: Array) -> tuple[np.ndarray, np.ndarray]:
     """What each phase's waves take from J at some lags, in s, as (plain or turned, phase, channel, lag).
 
     Also returns the waves' own weighted energy at each channel, averaged over its azimuth.

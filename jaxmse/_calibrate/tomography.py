@@ -106,9 +106,7 @@ def _regularized(metric: Array, target: Array, regularizer: Any, strength: float
     return np.asarray(found.value, dtype=float)
 
 
-def _gauss_newton(
-    wanted: Wanted, coarse: Coarse, reduced: Reduced, now: Splitting, lit: np.ndarray
-) -> Splitting:
+def _gauss_newton(wanted: Wanted, coarse: Coarse, reduced: Reduced, now: Splitting, lit: Array) -> Splitting:
     """Minimise the linearised misfit, a Gaussian prior about the start, and the regularizer, within
     bounds.
     """
@@ -130,7 +128,7 @@ def _gauss_newton(
     def field(modes: np.ndarray) -> np.ndarray:
         return fft.idctn(scales * modes.reshape(coarse.shape), norm="ortho")
 
-    def modes_of(values: np.ndarray) -> np.ndarray:
+    def modes_of(values: Array) -> np.ndarray:
         return (scales * fft.dctn(values, norm="ortho")).ravel()
 
     system = Subspace(

@@ -17,7 +17,7 @@ from .._physics.acoustic.rays import smoothing
 from .._solvers.compiling import jit
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
-from .._types.pytree import Array, complex_type, real_type
+from .._types.pytree import Array, MaybeNone, complex_type, real_type
 
 
 class Refinement(NamedTuple):
@@ -44,7 +44,7 @@ def projected_misfit(problem: Problem, state: State) -> Callable[..., Array]:
     weights = (forward.gains / np.abs(forward.gains).max()).astype(real_type())[:, None]
     coefficients = np.array([forward.tensor(fit) for fit in state.fits], real_type())
 
-    def misfit(positions: Array, velocity: Array = None) -> Array:
+    def misfit(positions: Array, velocity: Array | MaybeNone = None) -> Array:
         model = setup.model if velocity is None else setup.model.with_velocity(velocity)
         columns, _ = array_response(
             model,
@@ -92,7 +92,7 @@ def refine(
     left = problem.traces.fold(catalogue.residual * catalogue.mask())
     variance = float(np.mean(np.abs(left) ** 2) / np.sum(np.abs(spectra) ** 2))
 
-    def unpack(values: Any) -> tuple[Array, Array]:
+    def unpack(values: Any) -> tuple[Array, Array | MaybeNone]:
         positions = jnp.clip(start + setup.wavelength * values["moves"], *setup.bounds)
         if not update_velocity:
             return positions, None

@@ -63,7 +63,7 @@ class _Scan:
         self._best: dict[Arrival, tuple[int, float]] = {}
 
     def _gains(self, free: np.ndarray) -> np.ndarray:
-        """Each arrival's gain at each step, at even odds of hearing it, and `reach` steps beyond both ends."""
+        """Each arrival's gain at each step, at even odds of hearing it, with `reach` more at both ends."""
         if self._known is not None and np.array_equal(self._known[0], free):
             return self._known[1]
         model, widths = self.model, self.widths[..., None] / self.step

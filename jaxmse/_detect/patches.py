@@ -11,7 +11,7 @@ from .._likelihood.unknowns import BEFORE
 from .._signal.tiling import phasors, ramp
 from .._solvers.threads import on_cores
 from .._types.image import SourceImage
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 from .beams import is_coherent, resolution, steering
 from .cells import lattice
 from .targets import Target
@@ -36,7 +36,9 @@ class _Patch(NamedTuple):
     data: Array
 
 
-def _patch(catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array = None) -> _Patch:
+def _patch(
+    catalogue: Catalogue, trigger: Trigger, compensate: bool, change: Array | MaybeNone = None
+) -> _Patch:
     forward, medium, tiling = catalogue.forward, catalogue.forward.medium, catalogue.forward.traces.tiling
     spacing = resolution(forward, trigger.position)
     low = np.clip(trigger.position - PATCH / 2 * spacing, medium.bounds[0], None)

@@ -10,7 +10,7 @@ from .._admm.focus import Imaging
 from .._likelihood.catalogue import Catalogue
 from .._physics.protocol import Medium
 from .._types.image import SourceImage
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 from .triggers import Trigger
 from .whole_box import tabulated_imaging
 
@@ -32,7 +32,7 @@ class Target(NamedTuple):
 
 
 def whole_box(
-    catalogue: Catalogue, choices: Any, multiplier: Array, change: Array
+    catalogue: Catalogue, choices: Any, multiplier: Array | MaybeNone, change: Array
 ) -> Iterator[tuple[Target, Imaging]]:
     """For a medium whose Green functions are tabulated: every node, a stretch of the record at a time."""
     traces, medium = catalogue.forward.traces, catalogue.forward.medium
@@ -40,18 +40,18 @@ def whole_box(
     parts = max(round(np.ptp(recorded) / max(MOST_PERIODS * medium.period, 6 * medium.traveltime)), 1)
     edges = np.linspace(recorded[0] - medium.traveltime, recorded[-1], parts + 1)
     for begin, end in itertools.pairwise(edges):
-        tiles = slice(*traces.index([begin, end + medium.traveltime + medium.span]))
+        tiles = slice(*traces.index(np.array([begin, end + medium.traveltime + medium.span])))
         yield (
             Target(begin, end, medium.wavelength),
             tabulated_imaging(catalogue, tiles, choices, multiplier, change),
         )
 
 
-def with_images(brightness: np.ndarray, medium: Medium, targets: list[Target]) -> np.ndarray:
+def with_images(brightness: np.ndarray, medium: Medium, targets: list[Target]) -> Array:
     """A source image over a medium's whole lattice, with those of some targets added."""
     brightness, grid = brightness.copy(), medium.image_grid
     for image in (target.image for target in targets if target.image is not None):
-        index = np.round((image.points - medium.origin - grid.origin) / grid.spacing).astype(int)
+        index = np.round((np.asarray(image.points) - medium.origin - grid.origin) / grid.spacing).astype(int)
         nodes = np.ravel_multi_index(tuple(index.T[::-1]), grid.shape, mode="clip")
         np.maximum.at(brightness, nodes, np.asarray(image.values))
     return brightness

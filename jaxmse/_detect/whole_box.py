@@ -11,12 +11,12 @@ from .._likelihood.catalogue import Catalogue
 from .._likelihood.objective import TAIL
 from .._solvers.roots import inverse_root
 from .._solvers.threads import on_cores
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 
 BLOCK = 16_384
 
 
-def denoised_spectra(catalogue: Catalogue, tiles: slice, change: Array = None) -> Array:
+def denoised_spectra(catalogue: Catalogue, tiles: slice, change: Array | MaybeNone = None) -> Array:
     """Spectra of what the sources leave, after any `change`. Times that J accounts for are turned down."""
     forward, traces = catalogue.forward, catalogue.forward.traces
     residual, variance = catalogue.residual[..., tiles], catalogue.variance[..., tiles]

@@ -64,7 +64,9 @@ def fingerprint(setup: Setup) -> str:
     """Changes whenever the Green functions would."""
     model = setup.model
     velocity = (
-        model.velocity[(slice(None), *[0] * (model.ndim - 1))] if model.is_layered else stored(model.velocity)
+        model.velocity[(slice(None),) + (0,) * (model.ndim - 1)]
+        if model.is_layered
+        else stored(model.velocity)
     )
     grid = model.velocity.shape, model.spacing, model.origin, model.free_surface
     return digest(velocity, grid, setup.receivers, setup_settings(setup))

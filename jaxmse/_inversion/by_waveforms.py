@@ -22,14 +22,14 @@ from .._solvers.threads import one_blas_thread
 from .._types.errors import ConvergenceWarning, InputError
 from .._types.findings import Record
 from .._types.image import SourceImage
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 from .problem import Problem, State
 from .settings import Settings
 from .wavefields import multiplier_on_lattice
 
 
 def _targets(
-    problem: Problem, state: State, posed: bool, change: Array = None
+    problem: Problem, state: State, posed: bool, change: Array | MaybeNone = None
 ) -> Iterator[tuple[Target, Imaging | None]]:
     """Each target, with the inner loop's problem if that is to be `posed`, and else with its back-projection.
 

@@ -16,7 +16,7 @@ from .._likelihood.unknowns import BEFORE, Fit, Waves
 from .._signal.tiling import REDUNDANCY
 from .._solvers.compiling import jit
 from .._types.errors import InputError
-from .._types.pytree import Array, complex_type, real_type
+from .._types.pytree import Array, MaybeNone, complex_type, real_type
 from .problem import Problem, State
 
 MOST_STEPS = 200
@@ -169,7 +169,7 @@ class DifferentiableFit:
         shift = forward.traces.tiling.interval * parts["shift"][0]
         return fit.time + shift + forward.source.lag(forward, fit, parts)
 
-    def __call__(self, traces: Array = None, velocity: Array = None) -> Located:
+    def __call__(self, traces: Array | MaybeNone = None, velocity: Array | MaybeNone = None) -> Located:
         if velocity is not None and np.shape(velocity) != np.shape(self.velocity):
             raise InputError(f"velocity has shape {np.shape(velocity)}; give {np.shape(self.velocity)}.")
         return self._fitted(traces, velocity)

@@ -31,7 +31,7 @@ from .._types.image import SourceImage
 from .._types.iterate import Iterate
 from .._types.model import VelocityModel, stored
 from .._types.progress import Progress, silent
-from .._types.pytree import Array, concrete, is_traced, pytree, static
+from .._types.pytree import MaybeNone, concrete, is_traced, pytree, static
 from .._types.recording import Recording
 from .._types.terms import StationTerms
 from .alone import can_run, posed, require_affordable
@@ -122,7 +122,7 @@ class Problem:
             return None
         samples = np.asarray(recording.traces)
         if recording.gauge_length is not None:
-            samples = without_common_noise(samples.astype(float))
+            samples = np.asarray(without_common_noise(samples.astype(float)))
         return find_onsets(samples, recording.dt, survey.band, survey.layout.station, survey.upward)
 
     def onset_model(self, state: "State") -> OnsetModel:
@@ -209,7 +209,7 @@ class State:
     _: KW_ONLY
     fits: tuple[Fit, ...] = ()
     image: SourceImage | None = None
-    brightness: Array = None
+    brightness: np.ndarray | MaybeNone = None
     wavefields: Wavefields | None = None
     multipliers: Multipliers | None = None
     relaxation: float = 1.0

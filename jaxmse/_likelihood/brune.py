@@ -90,7 +90,7 @@ class BrunePulse:
         best = int(powers.argmax())
         return best, powers[best], matches[best].real, {}
 
-    def lag(self, forward: "ForwardModel", fit: Fit, parts: Parts) -> Array:
+    def lag(self, forward: "ForwardModel", fit: Fit, parts: Parts) -> Array | float:
         return 0.0
 
     def measured(self, forward: "ForwardModel", fit: Fit, covariance: np.ndarray) -> Measured:
@@ -105,7 +105,7 @@ class BrunePulse:
         fields = {
             "times": fit.time,
             "amplitudes": moment,
-            "magnitudes": moment_magnitude(moment),
+            "magnitudes": moment_magnitude(float(moment)),
             "magnitude_sigmas": error * (moment_magnitude(np.e) - moment_magnitude(1.0)),
             "corner_frequencies": frequency,
             "corner_sigmas": frequency * np.sqrt(covariance[corner, corner]),

@@ -10,7 +10,7 @@ import numpy as np
 from .._signal.tiling import REDUNDANCY
 from .._signal.traces import Traces
 from .._solvers.threads import on_cores
-from .._types.pytree import complex_type, real_type
+from .._types.pytree import Array, complex_type, real_type
 from .fitting import MOST_STEPS, Fitted, fit_event
 from .forward import ForwardModel, Timing
 from .objective import tile_cost
@@ -21,7 +21,7 @@ from .unknowns import BEFORE, Excerpt, Fit, apart_from
 LISTED = 0.5
 
 
-def _costs(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _costs(residual: Array, variance: Array) -> Array:
     """Each tile's share of J, in the precision of the fits."""
     return tile_cost(np.abs(residual.astype(complex_type())) ** 2, variance.astype(real_type()), np)
 
@@ -60,7 +60,7 @@ class Catalogue:
         arrays = self.residual, self.variance, traces.live[:, None]
         return Excerpt(*(traces.cut(values, first, count) for values in arrays))
 
-    def _changed(self, fit: Fit, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _changed(self, fit: Fit, sign: int) -> tuple[Array, np.ndarray, Array]:
         """A source's stretch with it added or taken out, and the change of each channel's share of J."""
         residual, variance, live = self._excerpt(fit.first, fit.variance.shape[-1])
         before = _costs(residual, variance)
@@ -69,7 +69,7 @@ class Catalogue:
         change = (_costs(residual, variance) - before) * live
         return residual, variance, change.sum(axis=(1, 2), dtype=float)
 
-    def _paste(self, first: np.ndarray, residual: np.ndarray, variance: np.ndarray) -> None:
+    def _paste(self, first: np.ndarray, residual: Array, variance: np.ndarray) -> None:
         self.forward.traces.paste(self.residual, first, residual)
         self.forward.traces.paste(self.variance, first, variance)
 
@@ -112,7 +112,7 @@ class Catalogue:
         """The sources that are listed."""
         return [fit for fit in self.fits if fit.probability >= LISTED]
 
-    def gains(self, fit: Fit) -> np.ndarray:
+    def gains(self, fit: Fit) -> Array:
         """How much each channel's share of J would rise without one of the sources."""
         return self._changed(fit, -1)[-1]
 
@@ -173,7 +173,7 @@ class Catalogue:
             traces.paste(mask, fit.first + BEFORE, np.maximum(held, np.minimum(edge / (2 * REDUNDANCY), 1)))
         return mask * traces.live[:, None]
 
-    def spectra(self) -> np.ndarray:
+    def spectra(self) -> Array:
         """The data's spectra around the sources, without the stations' delays."""
         traces = self.forward.traces
         spectra = traces.fold(traces.values - (1 - self.mask()) * self.residual)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._solvers.kernels import as_complex, phasors, runs, split_product
+from .._solvers.kernels import added, as_complex, phasors, runs, split_product
 from .._types.pytree import Array
 from .unknowns import Gate, Parts, Waves
 
@@ -23,7 +23,7 @@ def emitted_coherently(gate: Gate, parts: Parts, xp: Any = jnp) -> Array:
 
 def delays(waves: Waves, parts: Parts) -> Array:
     """How much later each arrival is than the waves have it, as (phase, channel)."""
-    moved: Array = sum(step * slowness for step, slowness in zip(parts["move"], waves.slowness))
+    moved = added(step * slowness for step, slowness in zip(parts["move"], waves.slowness))
     return moved + parts["shift"] + parts["delay"].reshape(len(moved), -1)
 
 
@@ -33,7 +33,7 @@ def term_weights(gate: Gate, parts: Parts) -> Array:
 
 
 def sum_of_terms(waves: Waves, weights: Array) -> Array:
-    return sum(weight * term for weight, term in zip(weights, waves.terms))
+    return added(weight * term for weight, term in zip(weights, waves.terms))
 
 
 def pulse_tiles(gate: Gate, waves: Waves, parts: Parts, heard: Array) -> Array:
@@ -52,7 +52,7 @@ def pulse_tiles(gate: Gate, waves: Waves, parts: Parts, heard: Array) -> Array:
 
 def laid_out(pulses: Array, places: Array, count: int) -> Array:
     """The sum of `pulse_tiles` on `count` tiles, among which they begin at `places` (phase, channel)."""
-    return sum(runs(own, -place[:, None, None], count) for own, place in zip(pulses, places))
+    return added(runs(own, -place[:, None, None], count) for own, place in zip(pulses, places))
 
 
 def mean_tiles(gate: Gate, waves: Waves, parts: Parts) -> Array:

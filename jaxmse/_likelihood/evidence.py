@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._types.pytree import Array
 from .fitting import Fitted
 from .forward import ForwardModel
 from .unknowns import Fit
@@ -31,9 +32,7 @@ class Evidence(NamedTuple):
     kernel: np.ndarray
 
 
-def _with_path_errors(
-    gradient: np.ndarray, curvature: np.ndarray, own: int, used: float, least: float
-) -> None:
+def _with_path_errors(gradient: Array, curvature: Array, own: int, used: float, least: float) -> None:
     """Let each arrival have a delay, gain and turn of its own, as large as the misfit shows them to be.
 
     J takes the tiles of one arrival for independent, though one such error moves them all. Marginalising

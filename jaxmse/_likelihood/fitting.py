@@ -96,10 +96,10 @@ def _course(forward: ForwardModel, fit: Fit, limits: np.ndarray, steps: int, rea
     start, low, high, limits, curvature = (
         values.astype(real_type()) for values in (fit.unknowns[:own], *room, limits, curvature)
     )
-    return Course(start, low, high, limits, np.int32(steps), curvature, np.False_)
+    return Course(start, low, high, limits, np.array(steps, np.int32), curvature, np.array(False))
 
 
-def _learnt(forward: ForwardModel, fit: Fit, by_channel: np.ndarray) -> np.ndarray:
+def _learnt(forward: ForwardModel, fit: Fit, by_channel: np.ndarray) -> Array:
     """How much of the prior on each of an event's errors the record removes."""
     own = forward.unknowns.own
     data = by_channel[:-1, :own, :own].sum(axis=0, dtype=float)
@@ -125,7 +125,7 @@ def _with_waves(forward: ForwardModel, found: Fitted, first: np.ndarray) -> Fit:
         first=first,
         arrivals=first + BEFORE + waves.arrivals,
         footprint=np.sqrt(power / (power.sum() or 1)),
-        gain=-evaluation.value.sum(dtype=float),
+        gain=-float(evaluation.value.sum(dtype=float)),
         snr=snr,
         coherence=coherent_energy / (snr or 1),
         energy=snr if traces.least is traces.noise else over(traces.least)[1],
@@ -138,7 +138,7 @@ def _lowered(
     """Steps of J in one linearisation of the physics and, if they outran that, how many were taken."""
     waves, first = forward.waves(fit)
     excerpt, reach = cut(first), forward.medium.reach(fit.position) / forward.medium.wavelength
-    course = _course(forward, fit, limits, steps, reach)._replace(inform=np.bool_(inform))
+    course = _course(forward, fit, limits, steps, reach)._replace(inform=np.array(inform))
     gate = forward.on_device(forward.gate_of(fit))
     descent, holds, mean, variance = jax.tree.map(
         np.asarray, _descended(gate, waves, excerpt, course, real_type().type(reach))

@@ -14,7 +14,7 @@ from .._physics.protocol import Linear, Medium
 from .._signal.tiling import BANDS, one_in, phasors
 from .._signal.traces import PULSE_WIDTHS, Traces
 from .._solvers.kernels import split_matrix
-from .._types.pytree import complex_type, real_type
+from .._types.pytree import Array, complex_type, real_type
 from .brune import BrunePulse
 from .coherent import emitted_coherently
 from .objective import prior_terms
@@ -231,18 +231,18 @@ class ForwardModel:
     def parts(self, fit: Fit) -> Parts:
         return self.unknowns.split(fit.unknowns)
 
-    def tensor(self, fit: Fit) -> np.ndarray:
+    def tensor(self, fit: Fit) -> Array:
         return self.parts(fit)["tensor"]
 
-    def coherent_source(self, fit: Fit, gate: Gate) -> np.ndarray:
+    def coherent_source(self, fit: Fit, gate: Gate) -> Array:
         """The part of an event's spectrum, for a unit size, that each phase carries coherently."""
         return emitted_coherently(gate, self.parts(fit), np)
 
-    def spectrum(self, fit: Fit) -> np.ndarray:
+    def spectrum(self, fit: Fit) -> Array:
         """What an event's response is multiplied by in the tiles, about its origin time."""
         return fit.size * self.source.signature(self.gate, self.parts(fit), np) * self.heard
 
-    def source_spectrum(self, fit: Fit) -> np.ndarray:
+    def source_spectrum(self, fit: Fit) -> Array:
         """Its signature within the band, about its own time and free of the inversion's weights."""
         return self.spectrum(fit) * self.medium.term_scale / self.traces.whitening
 
@@ -250,7 +250,7 @@ class ForwardModel:
         """The rows of some origin times, in batches whose sources share no gate and can be fitted at once."""
         return batches(times, self.medium.period)
 
-    def open_gate(self, time: float, arrivals: np.ndarray) -> np.ndarray:
+    def open_gate(self, time: float, arrivals: Array) -> np.ndarray:
         """Each channel's first tile of the stretch that holds these traveltimes (phase, channel)."""
         return (
             self.traces.index(time + (arrivals + self.delays).min(axis=0) - LEAD * self.medium.span) - BEFORE
@@ -265,7 +265,7 @@ class ForwardModel:
         """From the physics' spectra to the tiles', as (channel, frequency)."""
         return np.outer(self.gains, self.heard) * self.traces.passband
 
-    def _timing(self, gate: Gate, time: float, arrivals: np.ndarray) -> Timing:
+    def _timing(self, gate: Gate, time: float, arrivals: Array) -> Timing:
         tiling, first = self.traces.tiling, self.open_gate(time, arrivals)
         late = self.lateness(time, first) / tiling.interval
         arrivals = arrivals / tiling.interval + late
@@ -279,17 +279,17 @@ class ForwardModel:
         arrivals = self.medium.linearise(fit.position, self.tensor(fit)).arrivals
         return real_type().type(fit.size) * self._timing(self.gate, fit.time, arrivals).factors
 
-    def _linearised(self, gate: Gate, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    def _linearised(self, gate: Gate, position: np.ndarray, tensor: Array) -> Linear:
         return (self.medium.linearise if gate.step == 1 else self.medium.linearise_pulses)(position, tensor)
 
     @cached_property
-    def _typical_response(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    def _typical_response(self) -> Callable[..., tuple[np.ndarray, Array]]:
         """From a gate and coordinates to a typical event's response and arrivals. Searches repeat places."""
         layout, calibration = self.medium.layout, self.calibration
         guess = self.guess(self.medium.bounds[0], 0.0)
 
         @lru_cache(KEPT_PLACES)
-        def response_at(gate: Gate, *position: float) -> tuple[np.ndarray, np.ndarray]:
+        def response_at(gate: Gate, *position: float) -> tuple[np.ndarray, Array]:
             linear = self._linearised(gate, np.array(position), np.ones(self.unknowns.terms))
             pulse = (
                 guess.size

@@ -1,5 +1,6 @@
 """An event's incoherent waves: what it adds to the variance of the tiles."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -42,7 +43,7 @@ def shaping_of(waves: Waves, parts: Parts) -> Array:
     return jnp.stack(jnp.broadcast_arrays(arrivals, *own))
 
 
-def envelopes(gate: Gate, shaping: Array, tiles: Array) -> tuple[Array, Array]:
+def envelopes(gate: Gate, shaping: Iterable[Array], tiles: Array) -> tuple[Array, Array]:
     """The power of each arrival and of its coda, as (phase, channel, tile), at some tiles of the stretch.
 
     Both have about unit area, and tails that fall as a power.

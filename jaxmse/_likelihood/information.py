@@ -69,7 +69,7 @@ def _mean_rows(gate: Gate, waves: Waves, values: Array, directions: np.ndarray) 
         rows.append(of_terms + of_source + by_late[:, phase].T[..., None] * (heard @ delayed)[:, None])
         if gate.partner is not None:
             rows[-1] += directions[:, -1:] * (gate.turn[:, None] * heard[gate.partner] @ plain)[:, None]
-    return ([sum(rows)], begins[:1]) if pulse is None else (rows, begins)
+    return ([added(rows)], begins[:1]) if pulse is None else (rows, begins)
 
 
 def _of_mean(gate: Gate, waves: Waves, sample: Sample, values: Array, precision: Array) -> Array:

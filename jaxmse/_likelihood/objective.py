@@ -14,7 +14,7 @@ import numpy as np
 
 from .._signal.tiling import BANDS, REDUNDANCY, one_in
 from .._solvers.kernels import runs, summed
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 from .coherent import laid_out, pulse_tiles, sum_of_terms, term_weights
 from .incoherent import envelope_slopes, envelopes, incoherent_energies, shaping_of, spread_in_time
 from .unknowns import Excerpt, Gate, Waves
@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
     gradient: Array
     pulls: Array
     precision: Array
-    curvature: Array = None
+    curvature: Array | MaybeNone = None
 
 
 def tile_cost(power: Array, variance: Array, xp: Any = jnp) -> Array:
@@ -45,7 +45,7 @@ def tile_cost(power: Array, variance: Array, xp: Any = jnp) -> Array:
     return ((TAIL + 1) * xp.log(1 + power / (TAIL * variance)) + xp.log(variance)) / REDUNDANCY
 
 
-def prior_terms(gate: Gate, values: Array, shot: Array, xp: Any = jnp) -> Array:
+def prior_terms(gate: Gate, values: Array, shot: Array | bool, xp: Any = jnp) -> Array:
     """The priors on an event's unknowns, as deviations whose half sum of squares is their share of J."""
     parts = gate.unknowns.split(values)
     errors = (values[gate.unknowns.errors] - gate.centre) / gate.spread
@@ -86,7 +86,7 @@ def _sampled_tiles(gate: Gate, waves: Waves) -> tuple[Array, Array, Array]:
     """`Sample.tiles`, `Sample.places`, and how many tiles each stands for."""
     length, starts = gate.pulse_length, gate.tiles.start + waves.starts
     if gate.step == 1:
-        return np.arange(gate.stretch)[None], starts, np.float32(1)
+        return np.arange(gate.stretch)[None], starts, np.ones((), np.float32)
     # Each phase has a block of tiles, which begins with its pulse unless the block before still lasts.
     packed = length * np.arange(len(starts))[:, None]
     blocks = packed + jax.lax.cummax(starts - packed)

@@ -75,7 +75,7 @@ class FreeSignature:
         """A coda's power at an `age` in units of its duration."""
         return (1 + age / CODA_POWER) ** -(CODA_POWER + 1)
 
-    def leakage(self, gate: Gate, tiles: Array, lag: Array, rate: Array) -> tuple[Array, Array]:
+    def leakage(self, gate: Gate, tiles: Array, lag: Array, rate: Array) -> tuple[Array | float, Array]:
         """What is added to the shapes of an arrival and of its coda.
 
         A full wavefield outlasts its gate, and what comes later is folded back into it.
@@ -95,12 +95,12 @@ class FreeSignature:
         pulses = np.outer([np.cos(np.angle(amplitude)), np.sin(np.angle(amplitude))], self.middle)
         return best, powers[best, -1], abs(amplitude) * vectors[best, :, -1], {"pulses": pulses.ravel()}
 
-    def lag(self, forward: "ForwardModel", fit: Fit, parts: Parts) -> Array:
+    def lag(self, forward: "ForwardModel", fit: Fit, parts: Parts) -> Array | float:
         """How much later than the origin time the event is listed, as a JAX function of its unknowns."""
         omega = 2 * np.pi * forward.traces.tiling.frequencies
         shaping = forward.heard * forward.medium.term_scale / forward.traces.whitening
         spectrum = self.signature(forward.gate, parts) * (shaping / shaping.max())
-        lag: Array = peak_lag(forward, forward.source_spectrum(fit))
+        lag: Array | float = peak_lag(forward, forward.source_spectrum(fit))
         # Newton's steps to the envelope's peak carry its derivatives.
         for _ in range(2):
             terms = spectrum * jnp.exp(1j * omega * lag)
@@ -114,7 +114,7 @@ class FreeSignature:
         fields = at_peak(forward, fit.time, spectrum)
         # A tensor and its signature share one sign. A lone term is made positive, or else the signature.
         sign = tensor[0] if len(tensor) == 1 else math.copysign(1, fields["amplitudes"])
-        return Measured(fields | {"amplitudes": sign * fields["amplitudes"]}, sign * spectrum, sign)
+        return Measured(fields | {"amplitudes": sign * fields["amplitudes"]}, sign * spectrum, float(sign))
 
     @property
     def middle(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class FreeSignature:
         return 1.0 * (np.arange(self.count) == self.count // 2)
 
 
-def peak_lag(forward: "ForwardModel", spectrum: np.ndarray) -> float:
+def peak_lag(forward: "ForwardModel", spectrum: Array) -> float:
     """The lag near zero at which a signature's envelope is highest."""
     near = 0.0
     for level in range(2):
@@ -132,7 +132,7 @@ def peak_lag(forward: "ForwardModel", spectrum: np.ndarray) -> float:
     return near
 
 
-def at_peak(forward: "ForwardModel", time: float, spectrum: np.ndarray) -> dict[str, Any]:
+def at_peak(forward: "ForwardModel", time: float, spectrum: Array) -> dict[str, Any]:
     """The time and the signed height of the envelope's peak, for a spectrum about a time."""
     tiling, lag = forward.traces.tiling, peak_lag(forward, spectrum)
     peak = 2 * (tiling.delays(lag).conj() @ spectrum) / tiling.period

@@ -8,7 +8,7 @@ from .._physics.layout import Layout
 from .._physics.protocol import Medium
 from .._signal.tiling import BANDS
 from .._signal.traces import Traces
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 from .._types.recording import Recording
 from .._types.terms import StationTerms
 
@@ -45,15 +45,15 @@ class Calibration:
     site: np.ndarray
     spreads: np.ndarray
     level: np.ndarray
-    typical: Array = None
-    change: Array = None
-    root: Array = None
-    places: Array = None
-    prior: Array = None
-    unresolved: Array = None
+    typical: np.ndarray | MaybeNone = None
+    change: np.ndarray | MaybeNone = None
+    root: np.ndarray | MaybeNone = None
+    places: np.ndarray | MaybeNone = None
+    prior: np.ndarray | MaybeNone = None
+    unresolved: np.ndarray | MaybeNone = None
     onset_errors: Array = field(default_factory=lambda: np.full(2, ONSET_ERRORS))
-    onset_counts: Array = 0
-    coherence: Array = None
+    onset_counts: Array | float = 0
+    coherence: np.ndarray | MaybeNone = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

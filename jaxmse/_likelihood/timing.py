@@ -95,7 +95,7 @@ def weighed(
     gains, shares, precisions = _odds(near, near.residuals, np)
     best = shares.argmax(axis=-1)[..., None]
     share, residuals, sigmas, numbers, precisions = (
-        np.take_along_axis(values, best, -1)[..., 0]
+        np.take_along_axis(values, np.asarray(best), -1)[..., 0]
         for values in (shares, near.residuals, np.sqrt(near.own), near.numbers, precisions)
     )
     picks = np.where(share > 0.5, numbers, -1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._signal.tiling import BANDS, one_in
-from .._types.pytree import Array, complex_type, pytree, static
+from .._types.pytree import Array, MaybeNone, complex_type, pytree, static
 
 # Tiles kept before a gate, for the precursors of the filter.
 BEFORE = 4
@@ -75,19 +75,19 @@ class Fit(NamedTuple):
     unknowns: np.ndarray
     shot: bool = False
     # `Medium.remainder`, where it serves this event, and the place for which it was worked out.
-    remainder: Array = None
-    anchor: Array = None
+    remainder: np.ndarray | MaybeNone = None
+    anchor: np.ndarray | MaybeNone = None
     # What it adds to the tiles' mean and variance, from each channel's tile `first`. Arrivals are in tiles.
-    first: Array = None
-    arrivals: Array = None
-    mean: Array = None
-    variance: Array = None
+    first: np.ndarray | MaybeNone = None
+    arrivals: np.ndarray | MaybeNone = None
+    mean: np.ndarray | MaybeNone = None
+    variance: np.ndarray | MaybeNone = None
     # The root of its share of its energy at each channel and time of that stretch.
-    footprint: Array = None
+    footprint: np.ndarray | MaybeNone = None
     # What it took from J when it was fitted, less its prior.
     gain: float = 0.0
     # The share of the prior's variance that the record has removed, for each of the errors' unknowns.
-    learnt: Array = None
+    learnt: np.ndarray | MaybeNone = None
     # Its energy over the noise in one independent sample, and the share of that whose waveform it predicts.
     snr: float = 0.0
     coherence: float = 0.0
@@ -96,7 +96,7 @@ class Fit(NamedTuple):
     # That it is an event of its own, and not noise, a disturbance at one site or another event's echo.
     probability: float = 1.0
     # The curvature of J by its own unknowns, from which its next fit begins.
-    curvature: Array = None
+    curvature: np.ndarray | MaybeNone = None
     # Its fit to the onsets, where those and not its waveforms place it.
     located: Any = None
 
@@ -105,7 +105,7 @@ class Measured(NamedTuple):
     """A source's time and size as `fields` of `Events`, its signature's spectrum, and its tensor's sign."""
 
     fields: dict[str, Any]
-    spectrum: np.ndarray
+    spectrum: Array
     sign: float = 1.0
 
 
@@ -143,8 +143,8 @@ class Gate:
     centre: Array
     spread: Array
     widest: Array
-    partner: Array
-    turn: Array
+    partner: Array | MaybeNone
+    turn: Array | MaybeNone
     # The spectra of the source's pulses, and their expected sizes.
     basis: Array
     room: Array

@@ -8,6 +8,7 @@ from .._likelihood.objective import TAIL
 from .._likelihood.unknowns import BEFORE, Fit
 from .._signal.tiling import REDUNDANCY, phasors
 from .._solvers.roots import inverse_root
+from .._types.pytree import Array
 
 # Lags that are tried in one period of the highest frequency.
 LAGS = 12
@@ -25,7 +26,7 @@ def loudest_time(catalogue: Catalogue, position: np.ndarray, begin: float, end: 
     pulses = np.tensordot(response, gate.synthesis, 1)
     tiles = np.arange(gate.pulse_length)[:, None]
 
-    def correlate(kernel: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def correlate(kernel: np.ndarray, values: Array) -> np.ndarray:
         """Summed over phases and channels, as (band, term, lag)."""
         products = np.einsum("apcbt,pcbs->bats", kernel, values, optimize=True)
         return products[..., tiles, tiles + np.arange(lags)].sum(axis=-2)
@@ -54,7 +55,9 @@ def matched(catalogue: Catalogue, position: np.ndarray, time: float, reach: floa
     weighted = (np.tensordot(response, gate.synthesis, 1) * np.sqrt(precision)).reshape(len(response), -1)
     weighted = weighted.view(precision.dtype)
     basis = inverse_root((weighted @ weighted.T).astype(float))
-    shifts = np.arange(-reach * tiling.interval, reach * tiling.interval, 1 / (LAGS * tiling.frequencies[-1]))
+    shifts = np.arange(
+        -reach * tiling.interval, reach * tiling.interval, 1 / (LAGS * float(tiling.frequencies[-1]))
+    )
     products = basis @ (response.conj() * spectra).sum(axis=(1, 2))
     matches = phasors(np.outer(shifts / tiling.interval, gate.omega)) @ products.T
     best, energy, terms, own = forward.source.best_pulse(matches)

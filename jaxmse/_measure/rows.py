@@ -16,6 +16,7 @@ from .._likelihood.timing import Located
 from .._likelihood.unknowns import PATTERN_ERROR, Fit, Measured
 from .._signal.tiling import ramp
 from .._types.events import COHERENT, TERMS, term_factors
+from .._types.pytree import Array
 from .first_motions import mechanism
 from .uncertainty import Spread
 
@@ -34,12 +35,12 @@ class Source(NamedTuple):
     fit: Fit
     spread: Spread
     signature: Measured
-    statics: np.ndarray | float
+    statics: Array | float
     model: OnsetModel | None = None
     onsets: Located | None = None
 
 
-def _tensor_fields(tensor: np.ndarray, covariance: np.ndarray) -> dict[str, Any]:
+def _tensor_fields(tensor: Array, covariance: np.ndarray) -> dict[str, Any]:
     factors = term_factors(2 if len(tensor) == len(TERMS[2]) else 3)
     return {"tensors": tensor / factors, "tensor_covariances": covariance / np.outer(factors, factors)}
 

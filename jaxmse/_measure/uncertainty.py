@@ -11,6 +11,7 @@ from .._likelihood.onsets import OnsetModel
 from .._likelihood.terms import Calibration
 from .._likelihood.unknowns import Fit
 from .._locate.matching import matched
+from .._types.pytree import Array
 
 # An event's error relative to its neighbours is that to the mean of this many of the nearest.
 NEIGHBOURS = 5
@@ -92,7 +93,7 @@ def spread_by_onsets(
     return Spread(own, shared, np.zeros((len(fit.position),) * 2), fit.position)
 
 
-def relative_covariances(positions: np.ndarray, covariances: np.ndarray, shared: np.ndarray) -> np.ndarray:
+def relative_covariances(positions: Array, covariances: Array, shared: np.ndarray) -> Array:
     """Covariances of position, without the part of the `shared` errors that the nearest events have too."""
     from scipy.spatial import KDTree
 

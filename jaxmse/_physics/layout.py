@@ -71,13 +71,13 @@ class Layout:
         order = np.argsort(-self.members, axis=1, kind="stable")[:, : int(self.members.sum(axis=1).max())]
         return np.where(np.take_along_axis(self.members, order, 1) > 0, order, -1)
 
-    def grouped(self, values: np.ndarray) -> np.ndarray:
+    def grouped(self, values: Array) -> Array:
         """A leading channel axis as (station, channel of it), with zeros where a station has fewer."""
         groups = values[self._rows]
         groups[self._rows < 0] = 0
         return groups
 
-    def by_station(self, values: np.ndarray) -> np.ndarray:
+    def by_station(self, values: Array) -> Array:
         """Sum a leading channel axis over each station."""
         return self.grouped(values).sum(axis=1, dtype=np.result_type(values, float))
 

@@ -11,7 +11,7 @@ from .._solvers.compiling import small_jit
 from .._solvers.kernels import in_blocks
 from .._types.errors import InputError, checked_band
 from .._types.grid import Grid
-from .._types.pytree import Array, pytree, real_type, static
+from .._types.pytree import Array, MaybeNone, pytree, real_type, static
 from .._types.recording import Recording
 from .layout import Layout
 from .sampled import Sampled
@@ -98,7 +98,7 @@ def linear_parts(physics: Any, frequencies: Array, position: Array, tensor: Arra
 _linear_parts = small_jit(linear_parts)
 
 
-def linearised(physics: Any, frequencies: np.ndarray, position: np.ndarray, tensor: np.ndarray) -> Linear:
+def linearised(physics: Any, frequencies: np.ndarray, position: Array, tensor: Array) -> Linear:
     """`linear_parts` as NumPy arrays, of a physics that is a pytree."""
     arguments = (part.astype(real_type()) for part in (frequencies, position, tensor))
     return Linear(*map(np.asarray, _linear_parts(physics, *arguments)))
@@ -157,7 +157,7 @@ class Medium(Sampled):
         """The least and the greatest of the speeds that an update keeps within bounds."""
         return self.model.velocity_range
 
-    def response(self, position: Array, velocity: Array = None) -> Array:
+    def response(self, position: Array, velocity: Array | MaybeNone = None) -> Array:
         raise NotImplementedError
 
     def arrivals(self, position: Array) -> Array:
@@ -168,7 +168,7 @@ class Medium(Sampled):
         return np.array(self.model.origin)
 
     @cached_property
-    def central(self) -> np.ndarray:
+    def central(self) -> Array:
         """The response to a source in the middle of the box."""
         return self.linearise(self.bounds.mean(axis=0), np.ones(self.terms)).response
 
@@ -178,7 +178,7 @@ class Medium(Sampled):
         return np.sqrt(np.mean(np.abs(self.central.astype(complex)) ** 2, axis=(0, 1, 2)))
 
     @property
-    def term_scale(self) -> Array:
+    def term_scale(self) -> Array | float:
         """What `response` has been multiplied by at each frequency."""
         return 1.0
 
@@ -211,10 +211,10 @@ class Medium(Sampled):
         """The same, with its arrays on the device."""
         return jax.device_put(self.traced)
 
-    def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    def linearise(self, position: np.ndarray, tensor: Array) -> Linear:
         return linearised(self.traced, self.frequencies, position, tensor)
 
-    def linearise_pulses(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    def linearise_pulses(self, position: np.ndarray, tensor: Array) -> Linear:
         """The same at one in `pulse_step` of the frequencies."""
         return self.linearise(position, tensor)
 
@@ -266,7 +266,9 @@ class Medium(Sampled):
         """The medium for values of the unknowns of `delay_kernel`, with the velocity kept within bounds."""
         raise NotImplementedError
 
-    def learnt(self, start: "Medium", root: Array, spread: float, length: float | None) -> dict[str, Any]:
+    def learnt(
+        self, start: "Medium", root: Array | MaybeNone, spread: float, length: float | None
+    ) -> dict[str, Any]:
         """The fields of a result that show an update. `root` and `spread` are its posterior and its prior."""
         return {}
 
@@ -286,7 +288,7 @@ class Medium(Sampled):
         """Those, and points from which waves would arrive at the same times at many of the sensors."""
         return self.symmetric(position)
 
-    def statics(self, recording: Recording) -> Array:
+    def statics(self, recording: Recording) -> Array | float:
         """Delays of each channel that `response` leaves out, in s."""
         return 0.0
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._solvers.compiling import jit
 from .._types.errors import InputError
 from .._types.model import VelocityModel
-from .._types.pytree import Array, real_type
+from .._types.pytree import Array, MaybeNone, real_type
 from .._types.recording import Recording
 from .layout import Layout
 from .protocol import UNIT_MOMENT, Medium, Physics
@@ -24,7 +24,7 @@ MOST_SPEEDS = 500
 class UserMedium(Medium):
     """`change` scales each of the physics' speeds, as logarithms, once they have been updated."""
 
-    change: Array = None
+    change: Array | MaybeNone = None
 
     def __init__(self, physics: Physics, recording: Recording) -> None:
         self.physics, self.wavelength = physics, float(physics.wavelength)
@@ -46,7 +46,7 @@ class UserMedium(Medium):
         self.rings = not self.moment
         if self.moment and self.terms != 6:
             raise InputError("a physics with a moment needs the 6 terms of a tensor in 3-D.")
-        self._start: Array = getattr(physics, "velocity", None)
+        self._start: Array | MaybeNone = getattr(physics, "velocity", None)
         self._updatable = self._start is not None and np.size(self._start) <= MOST_SPEEDS
         self._kernel = jit(jax.jacfwd(self._delays, argnums=1))
 
@@ -76,7 +76,7 @@ class UserMedium(Medium):
         speeds = self.model.velocity_range if self._start is None else self.velocity
         return float(np.min(speeds)), float(np.max(speeds))
 
-    def response(self, position: Array, velocity: Array = None) -> Array:
+    def response(self, position: Array, velocity: Array | MaybeNone = None) -> Array:
         if velocity is None and self.change is not None:
             velocity = self.velocity
         given = () if velocity is None else (velocity,)

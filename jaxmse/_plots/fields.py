@@ -159,7 +159,7 @@ def plot_events(events: Events | Iterate, *, ax: Any = None, view: str = "xz", *
     from matplotlib.patches import Ellipse
 
     if isinstance(events, Iterate):
-        events = Events(events.positions + events.grid.origin, np.zeros(len(events.positions)))
+        events = Events(np.add(events.positions, events.grid.origin), np.zeros(len(events.positions)))
     ax, shown = axes(ax), shown_axes(view, events.positions.shape[1])
     (line,) = ax.plot(
         *events.positions[:, shown].T,
@@ -231,7 +231,7 @@ def plot_image(
         source.model,
         ax=ax,
         view=view,
-        through=events.positions[events.snr.argmax()] if len(events) else None,
+        through=events.positions[events.snr.argmax()].tolist() if len(events) else None,
         cmap="gray",
     )
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types.events import Events
+from .._types.pytree import Array
 from .._types.recording import Recording
 from .fields import DIVERGING
 
@@ -35,7 +36,7 @@ def _sensors(
     fit: np.ndarray,
     arrivals: np.ndarray,
     times: np.ndarray,
-    position: np.ndarray,
+    position: Array,
 ) -> None:
     distances, names = np.linalg.norm(data.receivers - position, axis=1), np.array(data.names)
     shown = list(dict.fromkeys(names[np.argsort(distances)]))

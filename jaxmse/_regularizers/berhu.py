@@ -17,8 +17,8 @@ class Berhu:
     [0.0, 0.5, 2.0]
     """
 
-    weight: Array = 1.0
-    transition: Array = 4.0
+    weight: Array | float = 1.0
+    transition: Array | float = 4.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight, transition=self.transition)

@@ -10,8 +10,8 @@ from .protocols import require_weights, shrink
 class ElasticNet:
     """R(x) = weight * sum(|x| + ridge * |x|^2 / 2)."""
 
-    weight: Array = 1.0
-    ridge: Array = 0.1
+    weight: Array | float = 1.0
+    ridge: Array | float = 0.1
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight, ridge=self.ridge)

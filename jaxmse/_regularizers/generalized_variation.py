@@ -15,8 +15,8 @@ class TotalGeneralizedVariation:
     the stack of both terms.
     """
 
-    weight: Array = 1.0
-    length: Array = 4.0
+    weight: Array | float = 1.0
+    length: Array | float = 4.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight, length=self.length)

@@ -14,7 +14,7 @@ class L1:
     [0.0, -2.0]
     """
 
-    weight: Array = 1.0
+    weight: Array | float = 1.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight)

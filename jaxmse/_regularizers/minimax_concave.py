@@ -14,8 +14,8 @@ class MinimaxConcave:
     threshold, which becomes a hard one once step * weight reaches the knee.
     """
 
-    weight: Array = 1.0
-    knee: Array = 3.0
+    weight: Array | float = 1.0
+    knee: Array | float = 3.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight, knee=self.knee)

@@ -22,7 +22,7 @@ class Smooth:
     """
 
     function: Callable[[Array], Array] = static()
-    weight: Array = 1.0
+    weight: Array | float = 1.0
     _: KW_ONLY
     iterations: int = static(default=40)
 

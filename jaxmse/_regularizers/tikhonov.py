@@ -11,7 +11,7 @@ from .total_variation import differences
 class Tikhonov:
     """weight * sum(|grad x|^2) / 2. `prox` and calling act on the gradient."""
 
-    weight: Array = 30.0
+    weight: Array | float = 30.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight)

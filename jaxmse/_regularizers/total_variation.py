@@ -20,7 +20,7 @@ def differences(field: Array) -> Array:
 class TotalVariation:
     """Isotropic total variation: weight * sum(|grad x|). `prox` and calling act on the gradient."""
 
-    weight: Array = 1.0
+    weight: Array | float = 1.0
 
     def __post_init__(self) -> None:
         require_weights(weight=self.weight)

@@ -49,7 +49,7 @@ def quiet_cuts(power: np.ndarray, event_samples: int) -> list[int]:
     return [0, *cuts_within(0, len(power)), len(power)]
 
 
-def spectra(traces: Array, dt: float, frequencies: np.ndarray, cuts: list[int], fade: int = 1) -> Array:
+def spectra(traces: Array, dt: float, frequencies: Array, cuts: list[int], fade: int = 1) -> Array:
     """Of the pieces of traces (receiver, sample) between `cuts`, as (frequency, receiver, piece).
 
     Phases count from the first sample of the whole. Neighbours fade into each other over `fade` samples.
@@ -65,7 +65,7 @@ def spectra(traces: Array, dt: float, frequencies: np.ndarray, cuts: list[int], 
     return parts[0].__array_namespace__().stack(parts, axis=-1)
 
 
-def noise_density(traces: Array, dt: float, frequencies: np.ndarray, stretch: float) -> Array:
+def noise_density(traces: Array, dt: float, frequencies: Array, stretch: float) -> Array:
     """What a second of noise adds to each frequency's squared spectrum, summed over the channels.
 
     It is measured in the quieter parts of the record, each `stretch` seconds long.

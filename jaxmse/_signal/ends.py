@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._types.pytree import Array
 from .tiling import ramp
 
 # A change over so many of the band's longest periods leaves next to nothing in the band.
@@ -19,7 +20,7 @@ def _without_drift(end: np.ndarray, period: int) -> None:
         end[: len(steps)] -= line * ramp(1 - steps / len(steps)) * (end[: len(steps)] != 0)
 
 
-def with_faded_ends(samples: np.ndarray, length: int, period: int) -> np.ndarray:
+def with_faded_ends(samples: Array, length: int, period: int) -> np.ndarray:
     """Traces less their offsets, faded over `length` samples at each end. `period` is the band's longest."""
     faded = np.zeros_like(samples)
     for row in np.flatnonzero(samples.any(axis=1)):

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, rank_filter, uniform_filter1d
 
+from .._types.pytree import Array
+
 # Power below this share of the strongest is rounding, not noise.
 QUIET = 1e-7
 # The quantile of power that stands for the noise, which holds while arrivals fill under 70% of the time.
@@ -58,7 +60,7 @@ def tone_filter(spectra: np.ndarray, bins_per_line: int, bins_around: int) -> np
     return np.where(excess > TONE, 1 / np.maximum(excess, 1), 1)
 
 
-def clipped(samples: np.ndarray) -> np.ndarray:
+def clipped(samples: Array) -> np.ndarray:
     """Samples at which a channel stays on its largest or smallest value, where it does so repeatedly."""
     flat = np.zeros(samples.shape, bool)
     for extreme in samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True):
@@ -68,7 +70,7 @@ def clipped(samples: np.ndarray) -> np.ndarray:
     return maximum_filter1d(flat, 3)
 
 
-def without_common_noise(samples: np.ndarray) -> np.ndarray:
+def without_common_noise(samples: Array) -> Array:
     """Traces less the noise that they all share. A median, unlike a mean, ignores arrivals on a few of
     them.
     """

@@ -51,7 +51,7 @@ class Tiling:
     A gate is one period of tiles, 1 / df long. The frequencies describe it without folding.
     """
 
-    frequencies: np.ndarray
+    frequencies: Array
 
     @property
     def width(self) -> float:
@@ -71,12 +71,12 @@ class Tiling:
     def interval(self) -> float:
         return self.period / self.gate
 
-    def taper(self, frequencies: np.ndarray) -> np.ndarray:
+    def taper(self, frequencies: Array) -> np.ndarray:
         """One inside the band, falling to zero half an interval beyond each end."""
         inside = np.minimum(frequencies - self.frequencies[0], self.frequencies[-1] - frequencies)
         return ramp((inside + 0.5 / self.period) / (EDGE * self.width))
 
-    def windows_at(self, frequencies: np.ndarray) -> np.ndarray:
+    def windows_at(self, frequencies: Array) -> np.ndarray:
         """Each band's window, as (band, frequency). Their squares sum to one."""
         place = np.clip(BANDS * (frequencies - self.frequencies[0]) / self.width - 0.5, 0, BANDS - 1)
         return np.sin(np.pi / 2 * ramp(1 - np.abs(place - np.arange(BANDS)[:, None])))
@@ -90,11 +90,11 @@ class Tiling:
         """For each band, the first of the `gate` frequencies that hold it."""
         return tuple(min(int((row > 0).argmax()), len(row) - self.gate) for row in self.windows)
 
-    def delays(self, times: Array) -> np.ndarray:
+    def delays(self, times: Array | float) -> np.ndarray:
         """exp(-i omega t), as (*times, frequency)."""
         return np.exp(-2j * np.pi * np.multiply.outer(times, self.frequencies))
 
-    def rough_delays(self, times: np.ndarray) -> np.ndarray:
+    def rough_delays(self, times: Array) -> np.ndarray:
         """The same in the precision of the fits, which is many times as fast."""
         return phasors(np.multiply.outer(times, -2 * np.pi * self.frequencies))
 
@@ -121,7 +121,7 @@ class Tiling:
             held * self.filters.astype(spectra.real.dtype), overwrite_x=True
         ) * self.carriers.astype(spectra.dtype)
 
-    def to_spectra(self, tiles: np.ndarray, chosen: Array = slice(None)) -> np.ndarray:
+    def to_spectra(self, tiles: Array, chosen: slice = slice(None)) -> Array:
         """Spectra of tiles that start at time zero. More than a period of them folds onto one."""
         if not isinstance(tiles, np.ndarray):
             # For JAX, the same as a matrix.

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from .tiling import BANDS, Tiling, ramp, synthesise
 PULSE_WIDTHS = 20
 
 
-def _windows(values: np.ndarray, count: int) -> np.ndarray:
+def _windows(values: Any, count: int) -> np.ndarray:
     """`sliding_window_view` of the last axis, without its checks, which take longer than a cut does."""
     shape = *values.shape[:-1], values.shape[-1] - count + 1, count
     return as_strided(values, shape, (*values.strides, values.strides[-1]))
@@ -47,7 +48,7 @@ class Traces:
     lowest: int
     length: int
     # A further filter (channel, frequency) on channels that were recorded at a lower rate, or one.
-    passband: Array = 1.0
+    passband: Array | float = 1.0
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -57,12 +58,12 @@ class Traces:
     def energy(self) -> float:
         return float(np.sum(np.abs(self.values) ** 2, dtype=float))
 
-    def index(self, times: Array) -> np.ndarray:
+    def index(self, times: Array | float) -> np.ndarray:
         """The tile nearest each time."""
         return np.round((np.asarray(times) - self.start) / self.tiling.interval).astype(int)
 
     @staticmethod
-    def cut(values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+    def cut(values: Array, first: np.ndarray, count: int) -> np.ndarray:
         """A copy of `count` tiles of `values` (channel, band, time), from each channel's tile in `first`.
 
         Tiles beyond either end are those of that end, where nothing was recorded.
@@ -73,7 +74,7 @@ class Traces:
             return xp.take_along_axis(values, steps, axis=-1)
         return _windows(values, count)[np.arange(len(first)), :, first]
 
-    def paste(self, values: np.ndarray, first: np.ndarray, tiles: np.ndarray) -> None:
+    def paste(self, values: np.ndarray, first: np.ndarray, tiles: Array) -> None:
         """Write what `cut` gave back into `values`."""
         count = tiles.shape[-1]
         if first.min() < 0 or first.max() + count > values.shape[-1]:
@@ -92,7 +93,7 @@ class Traces:
         fourier = np.exp(2j * np.pi * np.outer(frequencies, self.times[chosen])).astype(complex_type())
         return (spectra[:, None] * self.tiling.windows_at(frequencies).astype(real_type())) @ fourier
 
-    def fold(self, values: np.ndarray, first: int = 0) -> np.ndarray:
+    def fold(self, values: np.ndarray, first: int = 0) -> Array:
         """The paper's d(omega), as (frequency, channel), of tiles from number `first` on."""
         return (self.tiling.to_spectra(values) * self.tiling.delays(self.times[first])).T
 
@@ -126,7 +127,7 @@ def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: 
     return np.exp(np.interp(tiling.frequencies, centres, level.min() - level) / 2)
 
 
-def _below_nyquist(nyquists: tuple[float, ...], frequencies: np.ndarray) -> Array:
+def _below_nyquist(nyquists: tuple[float, ...], frequencies: Array) -> Array | float:
     """A filter (channel, frequency) that closes before the slower channels' anti-alias filters do."""
     if not nyquists:
         return 1.0
@@ -139,7 +140,7 @@ def make_traces(
     dt: float,
     tiling: Tiling,
     margin: float,
-    statics: Array = 0.0,
+    statics: Array | float = 0.0,
     *,
     common: bool = False,
     ringing: bool = False,
@@ -166,7 +167,7 @@ def make_traces(
         .astype(int)
     )
 
-    def nearby(flags: np.ndarray) -> np.ndarray:
+    def nearby(flags: Array) -> np.ndarray:
         return np.diff(np.cumsum(flags, axis=1, dtype=np.int32)[:, ends], axis=1)[:, 0] > 0
 
     live = nearby(samples != 0) & ~nearby(clipped(samples))
@@ -175,7 +176,7 @@ def make_traces(
     used = np.flatnonzero(
         np.abs(bins - tiling.frequencies.mean()) < tiling.width / 2 + 2 * tiling.width / PULSE_WIDTHS
     )
-    longest_period = min(span, 1 / tiling.frequencies[0])
+    longest_period = min(span, 1 / float(tiling.frequencies[0]))
     faded = with_faded_ends(samples, max(round(span / 10 / dt), 1), round(longest_period / dt))
     spectra, bins = fft.rfft(faded, length)[:, used], bins[used]
     taper = tiling.taper(bins)

@@ -5,6 +5,7 @@ calls at once as there are cores wait on one another for ever. So these take one
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,7 @@ def largest_eigenvalue(gram: Array) -> Array:
     """Of each Hermitian matrix (..., n, n), by power iteration, which is quicker than a decomposition."""
     scale = jnp.maximum(jnp.abs(gram).max(axis=(-2, -1), keepdims=True), 1e-36)
 
-    def step(vector: Array, _: None) -> tuple[Array, Array]:
+    def step(vector: Any, _: None) -> tuple[Any, Any]:
         image = gram / scale @ vector
         length = jnp.sqrt(jnp.sum(image.real**2 + image.imag**2, axis=-2, keepdims=True) + 1e-36)
         return image / length, length

@@ -78,18 +78,18 @@ def _secant(curvature: Array, step: Array, change: Array) -> Array:
     change = jnp.where(
         met < least, pushed + (expected - least) / (expected - met) * (change - pushed), change
     )
-    corrected = curvature - jnp.outer(pushed, pushed) / expected + jnp.outer(change, change) / (step @ change)
+    corrected = curvature - pushed[:, None] * pushed / expected + change[:, None] * change / (step @ change)
     return jnp.where((expected > 0) & jnp.isfinite(corrected).all(), corrected, curvature)
 
 
 def _newton(curvature: Array, gradient: Array, limits: Array, damping: Array) -> Array:
     """The Newton step, damped until each unknown keeps within its limit. A limit of zero holds it still."""
-    scaled, identity = curvature * jnp.outer(limits, limits), jnp.eye(len(limits), dtype=limits.dtype)
+    scaled, identity = curvature * (limits[:, None] * limits), jnp.eye(len(limits), dtype=limits.dtype)
 
-    def damped(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def damped(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         return -solve_positive(scaled + carry[1] * identity, gradient * limits), 2 * carry[1]
 
-    def too_long(carry: tuple[Array, Array]) -> Array:
+    def too_long(carry: tuple[Any, Any]) -> Array:
         # A solve that failed leaves NaN, which more damping cures.
         return ~(jnp.abs(carry[0]).max() <= 1) & jnp.isfinite(carry[1])
 

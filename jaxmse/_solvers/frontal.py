@@ -46,11 +46,11 @@ class Chain(NamedTuple):
     def solve(self, loads: Array) -> Array:
         """The unknowns for `loads`, both as (line, unknown, right-hand side)."""
 
-        def forward(carried: Array, line: tuple[Elimination, Array]) -> tuple[Array, Array]:
+        def forward(carried: jax.Array, line: tuple[Elimination, Array]) -> tuple[Any, Array]:
             held, passed_on = line[0].forward(line[1] + carried)
             return passed_on, held
 
-        def backward(outer: Array, line: tuple[Elimination, Array]) -> tuple[Array, Array]:
+        def backward(outer: jax.Array, line: tuple[Elimination, Array]) -> tuple[Any, Array]:
             solved = line[0].backward(line[1], outer)
             return solved, solved
 
@@ -68,9 +68,9 @@ def chained(
     For one of the stacked `strips`, `front` gives anything that is to be kept, and its matrix on both lines.
     """
 
-    def eliminate(carried: Array, strip: Any) -> tuple[Array, Any]:
+    def eliminate(carried: jax.Array, strip: Any) -> tuple[Any, Any]:
         kept, matrix = front(strip)
-        line, left_over = condensed(matrix.at[:size, :size].add(carried), size)
+        line, left_over = condensed(jnp.asarray(matrix).at[:size, :size].add(carried), size)
         return left_over, (kept, line)
 
     left_over, (kept, lines) = jax.lax.scan(eliminate, jnp.zeros((size, size), dtype), strips)

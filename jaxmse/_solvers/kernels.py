@@ -4,10 +4,8 @@ It vectorises neither complex arithmetic nor sums, nor a gather of single elemen
 real and imaginary parts apart, a sum is a product, and a gather takes whole runs.
 """
 
-import operator
 from collections.abc import Callable, Iterable
-from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +29,7 @@ def phasors(angles: Array) -> Array:
 
 def added(terms: Iterable[Array]) -> Array:
     """The sum of a few arrays, one by one."""
-    return reduce(operator.add, terms)
+    return cast(Array, sum(terms))
 
 
 def summed(values: Array) -> Array:

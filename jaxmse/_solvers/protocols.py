@@ -10,5 +10,5 @@ class Solution(NamedTuple):
 
     value: Array
     residual: Array
-    iterations: Array
+    iterations: Array | int
     converged: Array

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .errors import InputError
-from .pytree import Array, assign, is_traced, pytree
+from .pytree import Array, MaybeNone, assign, is_traced, pytree
 
 # Tensor terms in the order in which they are stored, by number of dimensions.
 TERMS = {2: ("xx", "zz", "xz"), 3: ("xx", "yy", "zz", "xy", "xz", "yz")}
@@ -55,26 +55,26 @@ class Events:
 
     positions: Array
     times: Array
-    amplitudes: Array = None
+    amplitudes: Array | MaybeNone = None
     _: KW_ONLY
-    tensors: Array = None
-    covariances: Array = None
-    tensor_covariances: Array = None
-    coherence: Array = None
-    snr: Array = None
-    relative_covariances: Array = None
-    shots: Array = None
-    ambiguity: Array = None
-    alternatives: Array = None
-    magnitudes: Array = None
-    magnitude_sigmas: Array = None
-    corner_frequencies: Array = None
-    corner_sigmas: Array = None
-    probability: Array = None
-    traveltimes: Array = None
-    onset_residuals: Array = None
-    onset_sigmas: Array = None
-    by_onsets: Array = None
+    tensors: Array | MaybeNone = None
+    covariances: Array | MaybeNone = None
+    tensor_covariances: Array | MaybeNone = None
+    coherence: Array | MaybeNone = None
+    snr: Array | MaybeNone = None
+    relative_covariances: Array | MaybeNone = None
+    shots: Array | MaybeNone = None
+    ambiguity: Array | MaybeNone = None
+    alternatives: Array | MaybeNone = None
+    magnitudes: Array | MaybeNone = None
+    magnitude_sigmas: Array | MaybeNone = None
+    corner_frequencies: Array | MaybeNone = None
+    corner_sigmas: Array | MaybeNone = None
+    probability: Array | MaybeNone = None
+    traveltimes: Array | MaybeNone = None
+    onset_residuals: Array | MaybeNone = None
+    onset_sigmas: Array | MaybeNone = None
+    by_onsets: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

@@ -10,7 +10,7 @@ import numpy as np
 from .events import Events
 from .grid import Grid
 from .model import VelocityModel, VelocityProfile
-from .pytree import Array
+from .pytree import Array, MaybeNone
 from .recording import Frame
 from .terms import StationTerms
 
@@ -41,15 +41,15 @@ class Outcome(NamedTuple):
     events: Events
     pulses: np.ndarray
     nodes: np.ndarray
-    brightness: np.ndarray
+    brightness: Array
     weights: np.ndarray
     history: tuple[Record, ...]
     status: str
-    shared: Array = None
+    shared: Array | MaybeNone = None
     complete: int = 0
-    errors: Array = None
-    clocks: Array = None
-    distant: Array = None
+    errors: Array | MaybeNone = None
+    clocks: Array | MaybeNone = None
+    distant: Array | MaybeNone = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -73,9 +73,9 @@ class Findings:
     profile: VelocityProfile | None = None
     station_terms: StationTerms | None = None
     station_names: tuple[str, ...] = ()
-    station_places: Array = None
-    model_change: Array = None
-    model_constraint: Array = None
+    station_places: Array | MaybeNone = None
+    model_change: Array | MaybeNone = None
+    model_constraint: Array | MaybeNone = None
     given: dict[str, Any] = field(default_factory=dict)
 
     @property

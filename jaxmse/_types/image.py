@@ -1,6 +1,6 @@
 """A source image."""
 
-from .pytree import Array, pytree
+from .pytree import Array, MaybeNone, pytree
 
 
 @pytree
@@ -12,9 +12,9 @@ class SourceImage:
     """
 
     nodes: Array
-    points: Array
+    points: Array | MaybeNone
     source: Array
     unshrunk: Array
     values: Array
     unshrunk_values: Array
-    change: Array = 0.0
+    change: Array | float = 0.0

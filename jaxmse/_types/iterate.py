@@ -10,7 +10,7 @@ import numpy as np
 from .errors import InputError
 from .grid import Grid
 from .image import SourceImage
-from .pytree import Array, assign, cached, complex_type, is_traced, pytree, real_type, static
+from .pytree import Array, MaybeNone, assign, cached, complex_type, is_traced, pytree, real_type, static
 
 # The names of the unknowns that a velocity model supplies.
 P_SLOWNESS, S_SLOWNESS = "squared_slowness", "squared_s_slowness"
@@ -87,22 +87,22 @@ class Iterate:
     data_multiplier: Array
     positions: Array
     tensors: Array
-    signatures: Array
+    signatures: Array | MaybeNone
     image: SourceImage | None = None
-    responses: Array = None
-    gram: Array = None
-    misfit: Array = 1.0
-    converged: Array = True
-    windows: Array = None
-    count: Array = 0
-    frequencies: Array = None
-    hessian: Array = 0.0
-    linear_term: Array = 0.0
-    gradient: Array = 0.0
-    step_length: Array = 1.0
-    overshoot: Array = 0.0
-    kept: Array = 1.0
-    line: Array = 2
+    responses: Array | MaybeNone = None
+    gram: Array | MaybeNone = None
+    misfit: Array | float = 1.0
+    converged: Array | bool = True
+    windows: Array | MaybeNone = None
+    count: Array | float = 0
+    frequencies: Array | MaybeNone = None
+    hessian: Array | float = 0.0
+    linear_term: Array | float = 0.0
+    gradient: Array | float = 0.0
+    step_length: Array | float = 1.0
+    overshoot: Array | float = 0.0
+    kept: Array | float = 1.0
+    line: Array | float = 2
     slot_count: int = static(default=SLOTS)
     grid: Grid = static(default=None)
     unknowns: tuple[str, ...] = static(default=(P_SLOWNESS,))

@@ -49,7 +49,7 @@ def non_double_couple(tensors: Array) -> np.ndarray:
     return 1 - couple / (np.abs(low + middle + high) / 3 + 2 / 3 * np.abs(high + low - 2 * middle) + couple)
 
 
-def mechanism_sigmas(tensors: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mechanism_sigmas(tensors: Array, covariances: Array) -> tuple[np.ndarray, np.ndarray]:
     """The root-mean-square errors of the double couple, as an angle, and of the share that is none."""
     variances, axes = np.linalg.eigh(covariances)
     normal = np.random.default_rng(0).standard_normal((64, 6))

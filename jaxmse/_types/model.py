@@ -2,12 +2,13 @@
 
 import copy
 from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 
 from .errors import InputError, positive
 from .grid import Grid
-from .pytree import Array, assign, is_traced, pytree, static
+from .pytree import Array, MaybeNone, assign, is_traced, pytree, static
 
 # No rock or soil lies outside this range of P velocity, in m/s.
 SLOWEST, FASTEST = 50.0, 20_000.0
@@ -15,8 +16,9 @@ SLOWEST, FASTEST = 50.0, 20_000.0
 AIR = 360.0
 
 
-def stored(values: np.ndarray) -> np.ndarray:
+def stored(values: Array) -> np.ndarray:
     """An array with its broadcast axes cut to length one."""
+    values = np.asarray(values)
     return values[tuple(slice(None if stride else 1) for stride in values.strides)]
 
 
@@ -81,7 +83,7 @@ class VelocityModel:
     _: KW_ONLY
     origin: tuple[float, ...] = static(default=())
     free_surface: bool = static(default=True)
-    vs: Array = None
+    vs: Array | MaybeNone = None
     crs: str | None = static(default=None)
     velocity_range: tuple[float, float] = static(init=False, repr=False)
     # The model as it was built, before any `with_velocity`.
@@ -179,10 +181,10 @@ class VelocityProfile:
     velocity: Array
     _: KW_ONLY
     free_surface: bool = static(default=True)
-    vs: Array = None
-    density: Array = None
-    qp: Array = None
-    qs: Array = None
+    vs: Array | MaybeNone = None
+    density: Array | MaybeNone = None
+    qp: Array | MaybeNone = None
+    qs: Array | MaybeNone = None
     reference_frequency: float | None = static(default=None)
 
     def __post_init__(self) -> None:
@@ -237,4 +239,9 @@ class VelocityProfile:
 
     def at(self, depth: Array) -> Array:
         """Velocity at the given depths."""
-        return np.interp(depth, self.depth, self.velocity)
+        return np.asarray(np.interp(depth, self.depth, self.velocity))
+
+
+def uniform_profile(velocity: Any, **options: Any) -> VelocityProfile:
+    """The earth of one velocity."""
+    return VelocityProfile(np.zeros(()), velocity, **options)

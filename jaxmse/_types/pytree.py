@@ -1,7 +1,7 @@
 """Immutable dataclasses that JAX can trace."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -11,7 +11,9 @@ from .errors import InputError
 T = TypeVar("T")
 
 # A NumPy array, a JAX array or a tracer: most of the package takes any of them.
-Array = Any
+Array: TypeAlias = jax.Array | np.ndarray
+# In a union, a None that the code has ruled out by the time that it reads the value. The name is typeshed's.
+MaybeNone: TypeAlias = Any
 
 
 def static(**options: Any) -> Any:

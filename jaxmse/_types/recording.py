@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, one_of, positive
-from .pytree import Array, assign, is_traced, pytree, static
+from .pytree import Array, MaybeNone, assign, is_traced, pytree, static
 
 ACOUSTIC, STRAINS = ("pressure", "vertical"), ("strain_rate", "strain")
 COMPONENTS = (*ACOUSTIC, "all", *STRAINS)
@@ -41,7 +41,7 @@ class Frame:
     convergence: float = field(default=0.0, compare=False)
     ground: float | None = None
 
-    def to_map(self, positions: np.ndarray) -> np.ndarray:
+    def to_map(self, positions: Array) -> Array:
         """East and north of model positions."""
         if self.anchor is None:
             return positions[:, :2]
@@ -121,10 +121,10 @@ class Recording:
     component: str = static(default="pressure")
     start: datetime | None = static(default=None)
     names: tuple[str, ...] = static(default=())
-    heights: Array = None
+    heights: Array | MaybeNone = None
     frame: Frame | None = static(default=None)
     notes: tuple[str, ...] = static(default=())
-    directions: Array = None
+    directions: Array | MaybeNone = None
     oriented: tuple[bool, ...] = static(default=())
     gauge_length: float | None = static(default=None)
     calibrated: bool = static(default=False)

@@ -68,7 +68,7 @@ def assemble(
     if settings.update_velocity:
         learnt |= medium.learnt(
             start,
-            calibration and calibration.root,
+            None if calibration is None else calibration.root,
             float((calibration and calibration.prior) or settings.velocity_uncertainty),
             settings.correlation_length,
         )
@@ -102,7 +102,7 @@ def assemble(
         status=main.status,
         notes=tuple(notes),
         settings=described(medium) | describe(vars(settings)) | own,
-        receivers=recording.receivers,
+        receivers=np.asarray(recording.receivers),
         station_names=tuple(stations[rows].tolist()),
         station_places=places[firsts[rows]],
         dt=recording.dt,

@@ -86,7 +86,10 @@ def _catalogue(
     for row, (position, window) in enumerate(zip(state.positions, state.windows)):
         waves = unit * state.signatures[:, row].astype(complex), state.responses[..., row] / unit
         arrivals = _arrivals(case, model, position)
-        origins.append(origin_of(system.frequencies, *waves, arrivals, traces, recording.dt, spans[window]))
+        span = float(spans[window][0]), float(spans[window][1])
+        origins.append(
+            origin_of(system.frequencies, *waves, arrivals, np.asarray(traces), recording.dt, span)
+        )
     amplitudes = np.array([origin.amplitude for origin in origins])
     width = 2 * math.ceil(system.period / 2 / recording.dt) + 1
     pulses, mechanisms = np.array([origin.pulse for origin in origins] or np.zeros((0, width))), {}
@@ -97,8 +100,8 @@ def _catalogue(
         covariances = errors.tensor / np.outer(factors, factors)
         mechanisms = {"tensors": signs * state.tensors / factors, "tensor_covariances": covariances}
     events = Events(
-        state.positions + system.grid.origin,
-        [origin.time for origin in origins],
+        np.add(state.positions, system.grid.origin),
+        np.array([origin.time for origin in origins]),
         amplitudes,
         covariances=errors.position,
         coherence=errors.coherence,
@@ -189,7 +192,7 @@ def locate_by_operator(
         status=status,
         notes=tuple(notes),
         settings=physics | describe(vars(settings)) | {"component": recording.component},
-        receivers=recording.receivers,
+        receivers=np.asarray(recording.receivers),
         station_names=tuple(recording.names[row] for row in firsts),
         station_places=recording.receivers[firsts],
         dt=recording.dt,

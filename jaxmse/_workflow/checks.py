@@ -13,7 +13,7 @@ from .._physics.acoustic.helmholtz import Helmholtz
 from .._regularizers.adapter import checked_regularizer
 from .._solvers.compiling import jit
 from .._types.errors import InputError
-from .._types.pytree import Array
+from .._types.pytree import Array, MaybeNone
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def check_gradient(
 
 def check_prox(
     regularizer: Any,
-    x: Array = None,
+    x: Array | MaybeNone = None,
     *,
     penalty: Callable[[Array], Array] | None = None,
     step: float = 0.7,

@@ -17,8 +17,9 @@ from .._physics.elastic.gridded import GriddedMedium
 from .._physics.elastic.medium import ElasticMedium
 from .._physics.elastic.tables import GridEarth, RayTables, tabulate
 from .._types.errors import InputError, checked_range
-from .._types.model import AIR, VelocityModel, VelocityProfile
+from .._types.model import AIR, VelocityModel, VelocityProfile, uniform_profile
 from .._types.progress import Progress, silent
+from .._types.pytree import Array
 from .._types.recording import Frame, Recording
 from .preparing import checked_region
 
@@ -76,14 +77,12 @@ def require_solid(model: Any) -> Solid:
             "elastic waves need a profile with Vs or a 3-D grid with Vs; give a table of depth_m, vp_m_s and "
             "vs_m_s, an .npz with vs, or NonLinLoc's P and S grids, or use --component vertical."
         )
-    profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
+    profile = model if isinstance(model, VelocityProfile) else uniform_profile(model)
     profile.require_elastic()
     return profile
 
 
-def _require_affordable(
-    fastest: float, places: np.ndarray, box: np.ndarray, band: tuple[float, float]
-) -> None:
+def _require_affordable(fastest: float, places: Array, box: np.ndarray, band: tuple[float, float]) -> None:
     """Raise if the gate that holds an event's P and S would be too long for memory."""
     reach = float(np.linalg.norm(np.ptp(np.vstack([box, places]), axis=0)))
     cycles = reach * (band[1] - band[0]) / fastest
@@ -99,12 +98,12 @@ def _box(recording: Recording, depth: Any, region: Any, top: float, shallowest: 
     low, high, ground = recording.receivers.min(axis=0), recording.receivers.max(axis=0), recording.ground
     aperture = float((high - low).max())
     top, bottom = (top, ground + high[2] + aperture) if depth is None else checked_range(depth, "depth", "m")
-    top = max(top, min(shallowest, (ground + bottom) / 2))
+    top = max(top, float(min(shallowest, (ground + bottom) / 2)))
     if top >= bottom:
         raise InputError(f"depth {depth} m lies above the ground; give depth, positive down.")
     margin = MARGIN * max(aperture, bottom - ground)
     plan = checked_region(region, 3) or np.column_stack([low - margin, high + margin])[:2]
-    return np.vstack([np.reshape(plan, (2, 2)), [top, bottom]]).T
+    return np.vstack([np.reshape(plan, (2, 2)), np.array([top, bottom])]).T
 
 
 def _within_grid(
@@ -137,7 +136,7 @@ def _within_grid(
     return inside
 
 
-def _prepared_rows(tables: RayTables, points: np.ndarray) -> RayTables:
+def _prepared_rows(tables: RayTables, points: Array) -> RayTables:
     distances, rows = KDTree(tables.points).query(points)
     if distances.max() > SAME_PLACE:
         raise InputError(
@@ -171,7 +170,7 @@ def elastic_medium(
     survey, earth = (model, model.model) if isinstance(model, ElasticSurvey) else (None, model)
     if isinstance(earth, VelocityProfile):
         shallowest = ground + earth.vs.min() / band[1] if earth.free_surface else -np.inf
-        box = survey.box if survey else _box(recording, depth, region, ground, shallowest)
+        box = survey.box if survey else _box(recording, depth, region, ground, float(shallowest))
         slowest = float(np.interp(places[:, 2] + ground, earth.depth, earth.vs).min())
     else:
         summit, given = -float(recording.heights.max()), [region is not None] * 2 + [depth is not None]
@@ -192,7 +191,7 @@ def elastic_medium(
     tables = (
         _prepared_rows(survey.tables, points)
         if survey and survey.tables
-        else tabulate(grid, box, points, progress)
+        else tabulate(grid, box, np.asarray(points), progress)
     )
     return GriddedMedium(grid, array, groups, box, band, tables=tables)
 

@@ -21,7 +21,7 @@ from .._solvers.storage import plan_memory
 from .._types.errors import ConvergenceWarning, InputError, checked_band, positive
 from .._types.events import Events, term_factors
 from .._types.model import VelocityModel
-from .._types.pytree import Array, is_traced, known
+from .._types.pytree import Array, MaybeNone, is_traced, known
 from .._types.recording import Recording
 from .preparing import check_receivers
 
@@ -31,7 +31,7 @@ RESPONSE_LENGTH = 2.0
 TOLERANCE = 1e-2
 
 
-def ricker(times: Array, peak_frequency: Array) -> Array:
+def ricker(times: Array, peak_frequency: Array | int) -> Array:
     """The Ricker wavelet, centred on time zero, with a peak of one.
 
     >>> float(ricker(0.0, 25.0))
@@ -93,7 +93,7 @@ def channels_on_grid(
     receivers: Array,
     dt: float,
     component: str | None,
-    directions: Array,
+    directions: Array | MaybeNone,
     operator: Operator | None,
 ) -> Recording:
     """A recording with no samples to speak of, which says what each channel measures."""

@@ -8,6 +8,7 @@ from .._inversion.settings import Settings
 from .._physics.protocol import Medium
 from .._types.events import Events
 from .._types.findings import Outcome
+from .._types.pytree import Array
 from .._types.recording import Recording
 from .windows import Window
 
@@ -36,7 +37,7 @@ def channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
     ]
 
 
-def clock_notes(names: np.ndarray, errors: np.ndarray | None) -> list[str]:
+def clock_notes(names: np.ndarray, errors: Array | None) -> list[str]:
     if errors is None or not errors.any():
         return []
     stations = _listed(f"{name} ({error:+.2f} s)" for name, error in zip(names, errors) if error)

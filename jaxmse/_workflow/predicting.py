@@ -67,7 +67,12 @@ def predicted(
     times = recording.dt * (first + np.arange(count))
     once = np.abs(times - arrivals.mean(axis=0)[:, None]) < tiling.period / 2
     fit = 2 / tiling.period * (waves @ tiling.delays(times).conj().T).real * once
-    return dataclasses.replace(part, traces=fft.irfft(passed)[:, :count]), fit, arrivals, float(times[0])
+    return (
+        dataclasses.replace(part, traces=fft.irfft(passed)[:, :count]),
+        fit,
+        np.asarray(arrivals),
+        float(times[0]),
+    )
 
 
 def plot_fit(result: Findings, recording: Recording, index: int = 0) -> Any:

@@ -21,7 +21,7 @@ from .._types.errors import (
     one_of,
     positive,
 )
-from .._types.model import VelocityModel, VelocityProfile
+from .._types.model import VelocityModel, VelocityProfile, uniform_profile
 from .._types.pytree import Array, is_traced
 from .._types.recording import ACOUSTIC, Recording
 
@@ -35,7 +35,7 @@ MOST_PROFILE_ROWS, MOST_FREQUENCIES = 20_000, 5000
 Velocity = VelocityModel | VelocityProfile | float
 
 
-def check_receivers(model: VelocityModel, receivers: np.ndarray, component: str) -> None:
+def check_receivers(model: VelocityModel, receivers: Array, component: str) -> None:
     """Raise unless every receiver is in the model and can record."""
     one_of(component, ACOUSTIC, "component")
     if receivers.ndim != 2:
@@ -76,7 +76,7 @@ def checked_region(region: Any, ndim: int) -> tuple[float, ...] | None:
 
 def spread_profile(
     profile: VelocityProfile,
-    receivers: np.ndarray,
+    receivers: Array,
     top_frequency: float,
     depth: tuple[float, float] | None,
     region: Any = None,
@@ -110,12 +110,12 @@ def spread_profile(
     return VelocityModel(
         np.broadcast_to(velocity.reshape(-1, *[1] * len(counts)), (rows, *counts[::-1])),
         spacing,
-        origin=(*first, top),
+        origin=(*first, float(top)),
         free_surface=profile.free_surface,
     )
 
 
-def default_frequency_count(model: VelocityModel, receivers: np.ndarray, width: float) -> int:
+def default_frequency_count(model: VelocityModel, receivers: Array, width: float) -> int:
     """Enough frequencies that one period holds a signature and what follows it. Anything later folds back."""
     # A response's tail grows with its path, so a large model needs a longer period.
     intervals = max(PULSE_WIDTHS, longest_traveltime(model, receivers) / 6 * width)
@@ -154,7 +154,7 @@ def make_setup(
     receivers = np.array(receivers, dtype=float)
     region = checked_region(region, receivers.shape[-1])
     if not isinstance(model, VelocityModel):
-        profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
+        profile = model if isinstance(model, VelocityProfile) else uniform_profile(model)
         model = spread_profile(profile, receivers, high, depth, region, ground)
     check_receivers(model, receivers, component)
     if len(np.unique(receivers, axis=0)) <= model.ndim:

@@ -54,9 +54,8 @@ def _plain(values: Any) -> list[Any]:
 def _stations(result: Findings, recording: Recording | None) -> tuple[tuple[str, ...], np.ndarray]:
     """Their names and places. A result of an earlier release has them only with its station terms."""
     if result.station_places is not None:
-        return result.station_names or (
-            result.station_terms.names if result.station_terms else ()
-        ), result.station_places
+        with_terms = result.station_terms.names if result.station_terms else ()
+        return result.station_names or with_terms, np.asarray(result.station_places)
     names = recording.names if recording else tuple(str(row + 1) for row in range(len(result.receivers)))
     places = dict(zip(names, recording.receivers if recording else result.receivers))
     return tuple(places), np.array(list(places.values()))

@@ -8,6 +8,7 @@ import numpy as np
 from .._signal.causal import band_passed
 from .._types.errors import InputError
 from .._types.findings import Findings
+from .._types.pytree import Array
 from .._types.recording import Recording
 
 # A section shows at most so many stations, evenly by distance, with so many samples to the shortest period.
@@ -48,7 +49,7 @@ def _filtered(recording: Recording, band: list[float], first: int, last: int) ->
     return band_passed(traces - traces[:, :1], (band[0], band[1]), recording.dt)[:, lead:]
 
 
-def _listed(times: np.ndarray) -> list[list[float | None]]:
+def _listed(times: Array) -> list[list[float | None]]:
     return [[None if np.isnan(time) else round(time, 4) for time in row] for row in times.tolist()]
 
 

@@ -16,7 +16,7 @@ from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError, checked_band, positive
 from .._types.events import Events, term_factors
 from .._types.model import VelocityModel, VelocityProfile
-from .._types.pytree import Array, is_traced, known, real_type
+from .._types.pytree import Array, MaybeNone, is_traced, known, real_type
 from .._types.recording import ACOUSTIC, Recording
 from .grid_seismograms import Waves, channels_on_grid, seismograms_on_grid
 
@@ -44,8 +44,8 @@ def simulate(
     *,
     dt: float,
     duration: float,
-    peak_frequency: Array = None,
-    signatures: Array = None,
+    peak_frequency: Array | MaybeNone = None,
+    signatures: Array | MaybeNone = None,
     max_frequency: float | None = None,
     component: str | None = None,
     snr_db: float | None = None,
@@ -53,9 +53,9 @@ def simulate(
     seed: int = 0,
     points_per_wavelength: float = 6.0,
     solver: HelmholtzSolver | None = None,
-    quality: Array = None,
-    corner_frequency: Array = None,
-    directions: Array = None,
+    quality: Array | MaybeNone = None,
+    corner_frequency: Array | MaybeNone = None,
+    directions: Array | MaybeNone = None,
     gauge_length: float | None = None,
     operator: Operator | None = None,
 ) -> Recording:
@@ -112,7 +112,7 @@ def _array(
 ) -> Recording:
     """A recording with no samples to speak of, which says what each channel measures."""
     traces = np.zeros((len(receivers), 3, 2) if directions is None else (len(receivers), 2))
-    receivers = np.zeros(receivers.shape) if known(receivers) is None else known(receivers)
+    receivers = np.zeros(receivers.shape) if (places := known(receivers)) is None else places
     component = component or ("all" if gauge_length is None else "strain_rate")
     return Recording(
         traces,
@@ -146,7 +146,7 @@ def _elastic(
         )
     places, origin = known(events.positions), np.append(array.receivers.mean(axis=0)[:2], 0)
     places = np.vstack(
-        [array.receivers, np.add([0, 0, profile.depth[-1]], origin) if places is None else places]
+        [array.receivers, np.add([0, 0, float(profile.depth[-1])], origin) if places is None else places]
     )
     earth = layered(profile, places[:, 2].max() + np.ptp(places, axis=0).max() / 4, (0, top))
     sensors, traces = (

@@ -78,7 +78,12 @@ def with_traced_velocity(survey: Any, model: Any) -> Any:
 
 
 def prepare(
-    model: Velocity, receivers: Array, *, band: tuple[float, float], progress: bool = False, **options: Any
+    model: Velocity,
+    receivers: Array | Recording,
+    *,
+    band: tuple[float, float],
+    progress: bool = False,
+    **options: Any,
 ) -> Any:
     """Solve the Green functions of a model and an array once, for `locate` to use on many recordings.
 

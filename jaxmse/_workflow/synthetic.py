@@ -45,7 +45,11 @@ def smooth_model(model: VelocityModel, length: float) -> VelocityModel:
 def example(*, snr_db: float | None = 10.0, smoothing: float = 12.0, seed: int = 0) -> Example:
     """Three events under 48 receivers, simulated in `faulted_model` on a finer mesh than `locate` uses."""
     truth, band = faulted_model(), (5.0, 40.0)
-    events = Events([[428.0, 372.0], [701.0, 331.0], [757.0, 455.0]], [0.30, 0.52, 0.95], [1.0, -0.7, 0.8])
+    events = Events(
+        np.array([[428.0, 372.0], [701.0, 331.0], [757.0, 455.0]]),
+        np.array([0.30, 0.52, 0.95]),
+        np.array([1.0, -0.7, 0.8]),
+    )
     receivers = np.stack([np.linspace(12.5, 1187.5, 48), np.full(48, 10.0)], axis=1)
     recording = simulate(
         truth,

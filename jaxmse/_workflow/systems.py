@@ -19,8 +19,8 @@ from .._physics.protocol import Physics
 from .._physics.user import UserMedium
 from .._types.errors import InputError, checked_band
 from .._types.events import Events
-from .._types.model import VelocityModel, VelocityProfile
-from .._types.pytree import Array, is_traced, real_type
+from .._types.model import VelocityModel, VelocityProfile, uniform_profile
+from .._types.pytree import Array, MaybeNone, is_traced, real_type
 from .._types.recording import ACOUSTIC, Recording
 from .known_sources import with_shots
 from .preparing import Velocity, make_setup, spread_profile
@@ -68,7 +68,9 @@ def _checked_frequencies(frequencies: Array, band: Any, dt: float) -> tuple[Arra
     return listed, checked_band((min(listed[0], listed[-1] / 2), listed[-1]), dt)
 
 
-def _windows(shape: Any, recording: Any, cut: bool, frequencies: Array, weights: Array) -> Windows:
+def _windows(
+    shape: Any, recording: Any, cut: bool, frequencies: Array | MaybeNone, weights: Array | float
+) -> Windows:
     recordings = [recording] if isinstance(recording, Recording) else recording
     if not cut and max(one.duration for one in recordings) > LONG_RECORD * event_length(shape):
         message = "a long recording is folded whole, so its noise and its events add up; give cut=True."
@@ -83,7 +85,7 @@ def _on_a_grid(model: Velocity, recording: Recording, top_frequency: float, opti
     """A model, or a profile spread under the array with any Vs that it has."""
     if isinstance(model, VelocityModel):
         return model
-    profile = model if isinstance(model, VelocityProfile) else VelocityProfile(0.0, model)
+    profile = model if isinstance(model, VelocityProfile) else uniform_profile(model)
     spread = spread_profile(
         profile, recording.receivers, top_frequency, options.get("depth"), options.get("region")
     )
@@ -103,7 +105,9 @@ def _operator_setup(model: VelocityModel, recording: Recording, operator: Operat
     return make_setup(operator.slowest_waves(model), recording.receivers, component=component, **options)
 
 
-def _of_physics(physics: Physics, first: Recording, recording: Any, cut: bool, weights: Array) -> Posed:
+def _of_physics(
+    physics: Physics, first: Recording, recording: Any, cut: bool, weights: Array | float
+) -> Posed:
     medium = UserMedium(physics, first)
     medium.align(first)
     entries = with_margin(physics_lattice(medium)).size * medium.terms * len(medium.frequencies)
@@ -115,10 +119,10 @@ def _of_physics(physics: Physics, first: Recording, recording: Any, cut: bool, w
 def posed(
     model: Any,
     recording: Recording | Sequence[Recording],
-    weights: Array = 1.0,
+    weights: Array | float = 1.0,
     *,
     band: Any = None,
-    frequencies: Array = None,
+    frequencies: Array | MaybeNone = None,
     operator: Operator | None = None,
     cut: bool = False,
     coarsen: bool = False,
@@ -150,13 +154,20 @@ def posed(
         )
     require_affordable(setup, 3 if operator and operator.solid else 1)
     frequencies = setup.frequencies if frequencies is None else frequencies
-    windows, sampling = _windows(setup, recording, cut, frequencies, weights), {"frequencies": frequencies}
+    windows = _windows(setup, recording, cut, frequencies, weights)
     if operator is None:
-        system = system_of(setup, windows, weights, coarsen=coarsen, **sampling)
+        system = system_of(setup, windows, weights, coarsen=coarsen, frequencies=frequencies)
         system = dataclasses.replace(system, start=(model.velocity**-2.0).astype(real_type()))
     else:
         system = operator_system(
-            setup, model, operator, windows, weights, directions=first.directions, coarsen=coarsen, **sampling
+            setup,
+            model,
+            operator,
+            windows,
+            weights,
+            directions=first.directions,
+            coarsen=coarsen,
+            frequencies=frequencies,
         )
     require_room_for_windows(system)
     steps = np.diff(frequencies)
@@ -170,10 +181,10 @@ def pose(
     recording: Recording | Sequence[Recording],
     *,
     band: tuple[float, float] | None = None,
-    frequencies: Array = None,
+    frequencies: Array | MaybeNone = None,
     operator: Operator | None = None,
     shots: Events | None = None,
-    signatures: Array = None,
+    signatures: Array | MaybeNone = None,
     cut: bool = False,
     coarsen: bool = False,
     **options: Any,
@@ -196,7 +207,13 @@ def pose(
     fields, and `quality`, which here may be an array on the model's grid.
     """
     recording = recording if isinstance(recording, Recording) else list(recording)
-    given = {"band": band, "frequencies": frequencies, "operator": operator, "cut": cut, "coarsen": coarsen}
+    given: dict[str, Any] = {
+        "band": band,
+        "frequencies": frequencies,
+        "operator": operator,
+        "cut": cut,
+        "coarsen": coarsen,
+    }
     found = posed(model, recording, **given, **options)
     if shots is None and signatures is not None:
         raise InputError("signatures are those of known sources; give shots too.")

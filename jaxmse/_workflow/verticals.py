@@ -10,7 +10,7 @@ from .._physics.acoustic.survey import empty_green
 from .._signal.band import choose_band
 from .._solvers.storage import available_bytes
 from .._types.errors import InputError, TooLarge, checked_band
-from .._types.model import VelocityModel, VelocityProfile
+from .._types.model import VelocityModel, VelocityProfile, uniform_profile
 from .._types.recording import EAST_NORTH_UP, UPRIGHT_NOTE, Recording
 from .preparing import make_setup, on_mean_ground
 
@@ -63,7 +63,7 @@ def verticals_by_rays(recording: Recording, model: Any) -> tuple[Recording, Any,
     note = (
         "The verticals are modelled with P and S rays, since a wave solve over these distances is too large"
     )
-    model = model if isinstance(model, VelocityModel | VelocityProfile) else VelocityProfile(0.0, model)
+    model = model if isinstance(model, VelocityModel | VelocityProfile) else uniform_profile(model)
     if model.vs is None:
         model = dataclasses.replace(model, vs=model.velocity / VP_OVER_VS)
         note += f". The model has no Vs, so Vp / Vs was taken for {VP_OVER_VS:.2f}"

@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from ..._types.errors import InputError, one_of, positive
-from ..._types.model import FASTEST, SLOWEST, VelocityModel, VelocityProfile, checked_velocity, stored
+from ..._types.model import (
+    FASTEST,
+    SLOWEST,
+    VelocityModel,
+    VelocityProfile,
+    checked_velocity,
+    stored,
+    uniform_profile,
+)
 from ..access import MOST_ARRAY_BYTES, Archive, read_npy, reading, require_version
 from ..spreadsheet import decode
 from ..waveforms.segy import read_segy_grid
@@ -135,7 +143,7 @@ def read_model(
     if not isinstance(source, str | os.PathLike) or (
         re.fullmatch(r"[-+]?[\d.]+(e\d+)?", str(source)) and not Path(source).exists()
     ):
-        return VelocityProfile(0.0, positive(source, "velocity"), **top)
+        return uniform_profile(positive(source, "velocity"), **top)
     path = Path(source)
     with reading(path):
         suffix, options = path.suffix.lower(), dict[str, Any]()

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..._types.findings import Findings
+from ..._types.pytree import Array
 
 PHASES = ("P", "S")
 
 
-def dated(start: datetime | None, times: np.ndarray) -> list[str]:
+def dated(start: datetime | None, times: Array) -> list[str]:
     """Times from a recording's start in ISO 8601, or empty where it has no date."""
     if start is None:
         return [""] * len(times)
@@ -54,6 +55,9 @@ def quality_columns(result: Findings) -> dict[str, Any]:
     return {
         "stations": heard.sum(axis=1),
         "arrivals": counts,
-        "gap_deg": [_gap(result.station_places[own] - place) for own, place in zip(heard, events.positions)],
+        "gap_deg": [
+            _gap(result.station_places[own] - place)
+            for own, place in zip(np.asarray(heard), events.positions)
+        ],
         "rms_s": np.sqrt(squares / np.where(counts, counts, np.nan)),
     }

@@ -11,6 +11,7 @@ import numpy as np
 from ..._types.errors import InputError
 from ..._types.events import Events
 from ..._types.findings import Outcome, Record
+from ..._types.pytree import Array
 from ..access import Archive, reading, write_archive
 
 KIND, FORMAT_VERSION = "jaxmse window", 4
@@ -21,7 +22,7 @@ class Saved(NamedTuple):
     """An outcome, with any velocity and calibration that were learnt on the way, and from which `window`."""
 
     outcome: Outcome
-    velocity: np.ndarray | None
+    velocity: Array | None
     calibration: dict[str, Any]
     window: int | None = None
 

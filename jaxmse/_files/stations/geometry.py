@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..._types.errors import InputError
+from ..._types.pytree import Array
 from ..._types.recording import DEPTH_NOTE, Frame
 from ..access import extra_module
 from .lists import Stations
@@ -31,7 +32,7 @@ def _transformer(source: str, target: str) -> Any:
         ) from error
 
 
-def to_geographic(frame: Frame, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def to_geographic(frame: Frame, positions: Array) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude of model positions."""
     east, north = frame.to_map(positions).T
     longitude, latitude = _transformer(str(frame.crs), "EPSG:4326").transform(east.tolist(), north.tolist())
@@ -47,9 +48,9 @@ def from_geographic(frame: Frame | None, longitude: np.ndarray, latitude: np.nda
     )
 
 
-def _ground_steps(crs: str, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _ground_steps(crs: str, places: Array) -> tuple[np.ndarray, np.ndarray]:
     """At each place, the true azimuth and length of a metre along the map's x and y, as (axis, place)."""
-    start, *ends = (to_geographic(Frame(crs), places + step) for step in ([0, 0], [10, 0], [0, 10]))
+    start, *ends = (to_geographic(Frame(crs), places + step) for step in 10 * np.eye(3, 2, -1))
     azimuths, _, lengths = np.transpose(
         [extra_module("pyproj").Geod(ellps="WGS84").inv(*map(list, (*start, *end))) for end in ends],
         (1, 0, 2),
@@ -57,7 +58,7 @@ def _ground_steps(crs: str, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.radians(azimuths), lengths / 10
 
 
-def to_true_north(frame: Frame, positions: np.ndarray) -> np.ndarray:
+def to_true_north(frame: Frame, positions: Array) -> np.ndarray:
     """For each position, the rotation from the map's axes to true east, north and down."""
     angle = _ground_steps(str(frame.crs), frame.to_map(positions))[0][1] if len(positions) else np.zeros(0)
     cosine, sine, zero = np.cos(angle), np.sin(angle), 0 * angle

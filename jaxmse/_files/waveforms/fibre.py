@@ -5,7 +5,7 @@ import os
 from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -290,7 +290,7 @@ def read_fibre(
     if plausible:
         notes.append(f"The fibre's file gives no unit for its {kind.replace('_', ' ')}; took it for SI.")
     return Recording(
-        traces if 4 * traces.shape[0] * traces.shape[1] > MOST_MEMORY_BYTES else traces[:],
+        cast(Any, traces) if 4 * traces.shape[0] * traces.shape[1] > MOST_MEMORY_BYTES else traces[:],
         dt,
         at(distance),
         component=kind,

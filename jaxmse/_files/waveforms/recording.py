@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._types.errors import InputError, one_of, positive
-from ..._types.pytree import Array
+from ..._types.pytree import Array, MaybeNone
 from ..._types.recording import COMPONENTS, STRAINS, UPRIGHT_NOTE, Frame, Recording
 from ..access import reading
 from ..stations.channels import from_headers, from_list
@@ -172,7 +172,7 @@ def read_recording(
     stations: Any = None,
     component: str | None = None,
     dt: float | None = None,
-    receivers: Array = None,
+    receivers: Array | MaybeNone = None,
     dimensions: int | None = None,
     crs: str | None = None,
     profile: Sequence[float] | None = None,

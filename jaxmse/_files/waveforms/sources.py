@@ -142,7 +142,7 @@ def read_npz(path: Path) -> Recording:
         )
 
 
-def _row(traces: Array, row: int, first: int, last: int) -> np.ndarray:
+def _row(traces: Any, row: int, first: int, last: int) -> np.ndarray:
     return traces[row, first:last]
 
 

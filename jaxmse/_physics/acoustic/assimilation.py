@@ -11,7 +11,7 @@ import numpy as np
 from ..._solvers.cg import default_tolerance, iterated, safe_divide, unit_scale
 from ..._solvers.compiling import jit
 from ..._solvers.dense import inverse, largest_eigenvalue, pseudo_inverse
-from ..._types.pytree import Array
+from ..._types.pytree import Array, MaybeNone
 from .helmholtz import Helmholtz, HelmholtzSolver, trailing
 from .points import Points
 from .wave import factorise, solve_factored, solver_for
@@ -31,7 +31,7 @@ class Assimilation(NamedTuple):
     wavefield: Array
     signatures: Array
     residual: Array
-    iterations: Array
+    iterations: Array | int
     converged: Array
 
 
@@ -56,12 +56,12 @@ def assimilate(
     receivers: Points,
     data: Array,
     *,
-    source: Array = None,
-    events: Array = None,
-    penalty: Array = None,
-    weights: Array = 1.0,
-    region: Array = 1.0,
-    gram: Array = None,
+    source: Array | MaybeNone = None,
+    events: Array | MaybeNone = None,
+    penalty: Array | MaybeNone = None,
+    weights: Array | float = 1.0,
+    region: Array | float = 1.0,
+    gram: Array | MaybeNone = None,
     preconditioner: Preconditioner = gram_preconditioner,
     solver: HelmholtzSolver | None = None,
     tolerance: float | None = None,
@@ -122,22 +122,22 @@ def _radiated(solve: Callable[..., Any], volume: Array, region: Array, sources: 
 
     first = sources / volume[..., None]
     field, converged = jax.lax.scan(backward_then_forward, first, np.array([True, False]))
-    return field, converged.all()
+    return field, jnp.all(converged)
 
 
 def assimilate_windows(
     operator: Helmholtz,
     receivers: Points,
     data: Array,
-    source: Array,
+    source: Array | MaybeNone,
     events: Array,
     membership: Array,
     *,
-    signatures: Array = None,
-    penalty: Array = None,
-    weights: Array = 1.0,
-    region: Array = 1.0,
-    gram: Array = None,
+    signatures: Array | MaybeNone = None,
+    penalty: Array | MaybeNone = None,
+    weights: Array | float = 1.0,
+    region: Array | float = 1.0,
+    gram: Array | MaybeNone = None,
     preconditioner: Preconditioner = gram_preconditioner,
     solver: HelmholtzSolver | None = None,
     factors: Any = None,

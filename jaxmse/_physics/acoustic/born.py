@@ -33,7 +33,8 @@ class BornSeries:
             lateral, keepdims=True
         )
 
-        modes, inverses, laplacian, average, mass = [], [], 0.0, 1.0, 1.0
+        modes, inverses = [], []
+        laplacian, average, mass = jnp.array([0, 1, 1])
         for axis in lateral:
             lower, centre, upper = stencil.differences[axis]
             values, vectors = jnp.linalg.eig(

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._solvers.dense import inverses
+from ..._solvers.kernels import added
 from ..._types.errors import InputError
 from ..._types.pytree import Array
 from .helmholtz import Helmholtz
@@ -120,13 +121,14 @@ class NestedDissection:
     def factor(self, operator: Helmholtz) -> Any:
         if operator.mesh.ndim != 2:
             raise InputError("NestedDissection solves 2-D models; use BornSeries in 3-D.")
-        factors, schur = [], jnp.zeros(0)
+        factors = []
+        schur: Array = jnp.zeros(0)
         for depth, level in enumerate(plan(padded_shape(operator.mesh.shape))):
             if depth == 0:
                 front = _leaf_fronts(operator, level)
             else:
                 children = schur.reshape(len(level.corners), -1, *schur.shape[1:])
-                front = sum(
+                front = added(
                     _take(_take(children[:, child], index, 1), index, 2)
                     for child, index in enumerate(level.from_children)
                 )
@@ -153,13 +155,14 @@ class NestedDissection:
         flat = jnp.pad(sources, ((0, shape[0] - nz), (0, shape[1] - nx), (0, 0))).reshape(-1, count)
         partial, carried = [], None
         for level, (inverse, lower, _) in zip(levels, blocks):
-            inside, rim = _take(flat, level.nodes, 0), 0
+            inside = _take(flat, level.nodes, 0)
+            rim: Array | int = 0
             if carried is not None:
                 children = carried.reshape(len(level.corners), -1, count)
                 shift = carried.shape[1] * np.arange(len(level.from_children))[:, None]
                 places = np.sort(np.where(level.from_children < 0, -1, level.from_children + shift), axis=0)
                 inside += sum(_take(children, index[: level.inner], 1) for index in places)
-                rim = sum(_take(children, index[level.inner :], 1) for index in places[-2:])
+                rim = added(_take(children, index[level.inner :], 1) for index in places[-2:])
             partial.append(_product(inverse, inside))
             carried = rim - _product(lower, partial[-1])
 
@@ -167,7 +170,7 @@ class NestedDissection:
         for level, (_, _, upper), inside in zip(levels[::-1], blocks[::-1], partial[::-1]):
             solved.append(inside - _product(upper, known))
             if level is not levels[0]:
-                known = _take(jnp.concatenate([solved[-1], known], axis=1), level.to_children, 1)
+                known = jnp.asarray(_take(jnp.concatenate([solved[-1], known], axis=1), level.to_children, 1))
                 known = known.reshape(-1, *known.shape[2:])
         order = np.argsort(np.concatenate([level.nodes.ravel() for level in levels[::-1]]))
         stacked = jnp.concatenate([part.reshape(-1, count) for part in solved])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._solvers.compiling import jit
 from ..._types.model import VelocityModel
-from ..._types.pytree import Array
+from ..._types.pytree import Array, MaybeNone
 from .bands import design_bands
 from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
 from .points import Points, event_fields, point_weights, receiver_response
@@ -30,14 +30,14 @@ def _band(stencils: Stencil, squared_slowness: Array, receivers: Points, sources
 
 def array_response(
     model: VelocityModel,
-    receivers: np.ndarray,
+    receivers: Array,
     positions: Array,
     coefficients: Array,
     frequencies: np.ndarray,
     component: str,
     points_per_wavelength: float,
     solver: HelmholtzSolver | None,
-    quality: Array = None,
+    quality: Array | MaybeNone = None,
 ) -> tuple[Array, Array]:
     """G Phi as (frequency, receiver, event), and the worst residual. Points count from the first node."""
     parts, order = [], []

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._solvers.storage import release
 from ..._types.grid import Grid
+from ..._types.pytree import Array
 from .mesh import Mesh
 from .points import DIFFERENCES, SINC_NODES, axis_weights
 from .setup import Setup
@@ -37,7 +38,7 @@ class GriddedGreen:
 
     @property
     def layout(self) -> Layout:
-        def resampling(mesh: Mesh) -> tuple[np.ndarray, ...]:
+        def resampling(mesh: Mesh) -> tuple[Array, ...]:
             return tuple(
                 axis_weights(mesh.axis(axis), self.lattice.axis(axis), mirror=mesh.mirrors[axis])
                 for axis in range(mesh.ndim)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.kernels import added
 from ..._types.errors import InputError, positive
 from ..._types.grid import Grid
 from ..._types.model import VelocityModel
-from ..._types.pytree import Array, complex_type, is_traced, pytree, real_type, static
+from ..._types.pytree import Array, MaybeNone, complex_type, is_traced, pytree, real_type, static
 from .absorbing import second_difference
 from .dispersion import optimal_weights
 from .mesh import Mesh, averaged, design_mesh, to_mesh
@@ -36,7 +37,7 @@ class Stencil:
     differences: tuple[Array, ...]
     volumes: tuple[Array, ...]
     mesh: Mesh = static()
-    attenuation: Array = None
+    attenuation: Array | MaybeNone = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,7 +77,7 @@ def loss_of(quality: Array, grid: Grid, name: str = "quality") -> Array:
         return 1 / quality
     if np.ndim(quality) and not np.all(np.asarray(quality) > 0):
         raise InputError(f"{name} is not above zero at every node; give Q, which may be infinite.")
-    return 1 / (np.asarray(quality, float) if np.ndim(quality) else np.float64(positive(quality, name)))
+    return 1 / np.asarray(quality if np.ndim(quality) else positive(quality, name), float)
 
 
 def attenuation(frequency: Array, loss: Array) -> Array:
@@ -88,7 +89,9 @@ def attenuation(frequency: Array, loss: Array) -> Array:
     return (1 - (xp.log(frequency / REFERENCE) / np.pi + 0.5j) * loss) ** 2
 
 
-def design_stencils(model: VelocityModel, mesh: Mesh, frequencies: Array, quality: Array = None) -> Stencil:
+def design_stencils(
+    model: VelocityModel, mesh: Mesh, frequencies: Array, quality: Array | MaybeNone = None
+) -> Stencil:
     """Stencils for some frequencies, stacked along a leading axis."""
     slowest, fastest = model.velocity_range
     stencils = []
@@ -96,7 +99,7 @@ def design_stencils(model: VelocityModel, mesh: Mesh, frequencies: Array, qualit
         omega = 2 * np.pi * frequency
         weights = optimal_weights(omega * mesh.spacing / fastest, omega * mesh.spacing / slowest, mesh.ndim)
         axes = [second_difference(mesh, axis, omega, fastest) for axis in range(mesh.ndim)]
-        stencils.append(Stencil(omega, *weights, *zip(*axes), mesh))  # type: ignore[call-arg]
+        stencils.append(Stencil(omega, *weights, *zip(*axes), mesh))  # type: ignore[call-arg, arg-type]
     stacked = jax.tree.map(
         lambda *rows: np.array(rows, complex_type() if np.iscomplexobj(rows[0]) else real_type()), *stencils
     )
@@ -116,7 +119,7 @@ def _difference(diagonals: Array, field: Array, axis: int) -> Array:
     size = field.shape[axis]
     padded = jnp.pad(field, [(int(index == axis),) * 2 for index in range(field.ndim)])
     shifted = [jax.lax.slice_in_dim(padded, shift, shift + size, axis=axis) for shift in range(3)]
-    return sum(_on_axis(diagonal, axis, field.ndim) * part for diagonal, part in zip(diagonals, shifted))
+    return added(_on_axis(diagonal, axis, field.ndim) * part for diagonal, part in zip(diagonals, shifted))
 
 
 @pytree
@@ -157,7 +160,9 @@ class Helmholtz:
     def volume(self) -> Array:
         """S, for which S A is symmetric: one in the model, complex in the absorbing layers."""
         ndim = self.mesh.ndim
-        return math.prod(_on_axis(volume, axis, ndim) for axis, volume in enumerate(self.stencil.volumes))
+        return math.prod(  # type: ignore[return-value]
+            _on_axis(volume, axis, ndim) for axis, volume in enumerate(self.stencil.volumes)
+        )
 
     def with_squared_slowness(self, squared_slowness: Array) -> "Helmholtz":
         """The operator for other values of m, given on the mesh."""
@@ -252,7 +257,7 @@ def require_resolved(model: VelocityModel, frequency: float, spacing: float) -> 
 
 
 def helmholtz(
-    model: VelocityModel, frequency: float, *, spacing: float | None = None, quality: Array = None
+    model: VelocityModel, frequency: float, *, spacing: float | None = None, quality: Array | MaybeNone = None
 ) -> Helmholtz:
     """The operator for a model at a frequency in Hz, on a mesh with the model's spacing or another.
 
@@ -266,7 +271,7 @@ def helmholtz(
     require_resolved(model, positive(frequency, "frequency"), spacing)
     mesh = design_mesh(model, spacing)
     stencil = jax.tree.map(
-        lambda rows: jnp.asarray(rows[0]), design_stencils(model, mesh, [frequency], quality)
+        lambda rows: jnp.asarray(rows[0]), design_stencils(model, mesh, np.array([frequency]), quality)
     )
     return Helmholtz(stencil, mesh_slowness(model, mesh))
 

@@ -52,7 +52,7 @@ class LayeredGreen:
         )
         depths = np.bincount(self.level, self.setup.local_receivers[:, 2]) / np.bincount(self.level)
 
-        def resampling(mesh: Mesh) -> tuple[np.ndarray, ...]:
+        def resampling(mesh: Mesh) -> tuple[Array, ...]:
             down = axis_weights(mesh.axis(0), self.depths, mirror=mesh.mirrors[0])
             return down, axis_weights(mesh.axis(1), self.radii, mirror=1)
 

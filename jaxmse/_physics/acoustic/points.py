@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.kernels import added
 from ..._types.events import TERMS
 from ..._types.pytree import Array, is_traced, pytree, real_type, static
 from .mesh import Mesh
@@ -116,7 +117,7 @@ def event_fields(mesh: Mesh, positions: Array, coefficients: Array) -> Array:
 
     `coefficients` are (event, term); one term is a monopole.
     """
-    return -sum(
+    return -added(
         point_weights(mesh, positions, orders=orders).deltas() * factor * coefficients[:, term]
         for term, (orders, factor) in enumerate(term_orders(mesh.ndim, coefficients.shape[1] > 1))
     )

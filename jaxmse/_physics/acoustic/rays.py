@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates, zoom
 
 from ..._types.model import VelocityModel, stored
+from ..._types.pytree import Array
 from .mesh import to_mesh
 
 SEGMENTS = 24
@@ -15,9 +16,7 @@ MOST_KNOTS = {2: 40, 3: 10}
 SAGS = np.array([-0.06, 0.0, 0.05, 0.1, 0.16, 0.24])
 
 
-def trace_rays(
-    model: VelocityModel, source: np.ndarray, receivers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def trace_rays(model: VelocityModel, source: Array, receivers: Array) -> tuple[np.ndarray, np.ndarray]:
     """The fastest of a few bent paths to each receiver: segment midpoints, and the time spent in each.
 
     Positions are measured from the model's first node.
@@ -46,7 +45,7 @@ def _knot_length(model: VelocityModel, length: float) -> float:
     return max(length, float(model.grid.extent.max()) / MOST_KNOTS[model.ndim])
 
 
-def variance_left(model: VelocityModel, root: np.ndarray, length: float) -> np.ndarray:
+def variance_left(model: VelocityModel, root: Array, length: float) -> np.ndarray:
     """On the model's grid, the variance of the field whose unknowns, those of `ray_kernel`, end `root`."""
     grid, coarse = model.grid, _knot_length(model, length)
     matrices = [smoothing(size, coarse, np.linspace(0, size, 40)) for size in grid.extent]
@@ -75,7 +74,7 @@ def ray_kernel(model: VelocityModel, source: np.ndarray, receivers: np.ndarray, 
     return (kernel.mT @ last).reshape(len(receivers), -1)
 
 
-def longest_traveltime(model: VelocityModel, receivers: np.ndarray) -> float:
+def longest_traveltime(model: VelocityModel, receivers: Array) -> float:
     """The longest first arrival from a corner of the model to a receiver."""
     corners = np.argwhere(np.ones((2,) * model.ndim)) * model.grid.extent
     return max(float(trace_rays(model, corner, receivers)[1].sum(axis=1).max()) for corner in corners)

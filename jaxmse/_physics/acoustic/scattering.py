@@ -10,7 +10,7 @@ import numpy as np
 from ..._solvers.threads import on_cores
 from ..._types.grid import Grid
 from ..._types.progress import Progress
-from ..._types.pytree import real_type
+from ..._types.pytree import Array, real_type
 from .gridded import GriddedGreen
 from .mesh import to_mesh
 from .points import receiver_response
@@ -118,7 +118,7 @@ class Scattering:
             on_cores(lambda events, fields: (events * density) @ fields, self._events, self._receivers)
         )
 
-    def gather(self, data: np.ndarray) -> np.ndarray:
+    def gather(self, data: np.ndarray) -> Array:
         """The adjoint of `scatter`."""
 
         def gathered(events: np.ndarray, fields: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -127,9 +127,9 @@ class Scattering:
 
         return self._back(np.sum(on_cores(gathered, self._events, self._receivers, data), axis=0))
 
-    def hessian(self, weights: np.ndarray) -> np.ndarray:
+    def hessian(self, weights: np.ndarray) -> Array:
         """The diagonal of H_k, for weights (frequency, event) on the events' power."""
         return self._back(np.tensordot(weights, np.abs(self._events) ** 2, 2))
 
-    def _back(self, values: np.ndarray) -> np.ndarray:
+    def _back(self, values: np.ndarray) -> Array:
         return to_mesh(values.reshape(self._shape), tuple(matrix.T for matrix in self._tents))

@@ -8,6 +8,7 @@ import numpy as np
 from ..._solvers.devices import Devices
 from ..._types.grid import Grid
 from ..._types.model import VelocityModel, stored
+from ..._types.pytree import Array
 from ..sampled import Sampled
 from .helmholtz import HelmholtzSolver
 from .points import term_orders
@@ -37,7 +38,7 @@ class Setup(Sampled):
         return term_orders(self.model.ndim, self.source == "tensor")
 
     @cached_property
-    def local_receivers(self) -> np.ndarray:
+    def local_receivers(self) -> Array:
         return self.model.local(self.receivers)
 
     @cached_property

@@ -15,7 +15,7 @@ from ..._types.errors import InputError, checked_band
 from ..._types.grid import Grid
 from ..._types.model import VelocityModel, stored
 from ..._types.progress import Progress, silent
-from ..._types.pytree import Array, assign, complex_type, concrete, is_traced
+from ..._types.pytree import Array, MaybeNone, assign, complex_type, concrete, is_traced
 from ..._types.recording import Recording
 from ..protocol import Linear, Medium
 from .forward import array_response, node_responses
@@ -74,7 +74,7 @@ class AcousticMedium(Medium):
     compensation: np.ndarray
     residual: float
     # The velocity as `jax.grad` traces it, if it does. The table holds G for its values.
-    traced_velocity: Array = None
+    traced_velocity: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         setup = self.setup
@@ -93,7 +93,7 @@ class AcousticMedium(Medium):
     def _tabulated(self, positions: np.ndarray) -> np.ndarray:
         return self.green.responses(positions).transpose(0, 3, 2, 1)[:, :, None].astype(complex_type(), "C")
 
-    def response(self, position: Array, velocity: Array = None) -> Array:
+    def response(self, position: Array, velocity: Array | MaybeNone = None) -> Array:
         """Solved afresh, so that JAX can differentiate it, in the velocity too."""
         setup, terms = self.setup, len(self.setup.terms)
         model = setup.model if velocity is None else setup.model.with_velocity(velocity)
@@ -140,7 +140,7 @@ class AcousticMedium(Medium):
             times += weights[:, None, None] * [self._node_arrivals(*node) for node in cells + corner]
         return times
 
-    def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    def linearise(self, position: np.ndarray, tensor: Array) -> Linear:
         steps = PROBE * self.wavelength * np.eye(len(position))
         nearby = self._tabulated(np.concatenate([[position], position + steps, position - steps]))
         waves = np.tensordot(tensor.astype(nearby.real.dtype), nearby, (0, 1))
@@ -158,7 +158,7 @@ class AcousticMedium(Medium):
 
     def moveout(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         linear = self.linearise(position, np.ones(self.terms))
-        return linear.arrivals, linear.slowness
+        return np.asarray(linear.arrivals), np.asarray(linear.slowness)
 
     def delay_kernel(self, position: np.ndarray, length: float | None) -> np.ndarray:
         return ray_kernel(self.model, position, self.receivers, length or self.correlation_length)[None]
@@ -177,7 +177,7 @@ class AcousticMedium(Medium):
             "model_constraint": np.clip(1 - left, 0, 1),
         }
 
-    def statics(self, recording: Recording) -> np.ndarray:
+    def statics(self, recording: Recording) -> Array:
         # Ground above the datum delays an arrival. Near the surface, rays are close to vertical.
         return recording.heights * float(np.mean(1 / stored(self.model.velocity[0])))
 

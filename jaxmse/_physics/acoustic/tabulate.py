@@ -12,7 +12,7 @@ from ..._solvers.storage import MemoryPlan, allocate, plan_memory, release
 from ..._types.errors import ConvergenceWarning
 from ..._types.model import VelocityModel
 from ..._types.progress import Progress
-from ..._types.pytree import Array, complex_type, real_type
+from ..._types.pytree import Array, MaybeNone, complex_type, real_type
 from .bands import Band, design_bands
 from .helmholtz import Helmholtz, HelmholtzSolver, Stencil, design_stencils, mesh_slowness
 from .mesh import Mesh, resample
@@ -34,11 +34,11 @@ class Layout(NamedTuple):
     """
 
     model: VelocityModel
-    sources: np.ndarray
+    sources: Array
     shape: tuple[int, ...]
-    resampling: Callable[[Mesh], tuple[np.ndarray, ...]]
+    resampling: Callable[[Mesh], tuple[Array, ...]]
     axisymmetric: bool = False
-    events: Array = None
+    events: Array | MaybeNone = None
 
     @property
     def columns(self) -> int:

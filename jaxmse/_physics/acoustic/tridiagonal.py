@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._solvers.dense import inverse as inverted
+from ..._solvers.kernels import added
 from ..._types.errors import InputError
 from ..._types.pytree import Array
 from .helmholtz import Helmholtz
@@ -15,7 +16,7 @@ from .helmholtz import Helmholtz
 def _band_times(diagonals: Array, matrix: Array) -> Array:
     """A tridiagonal matrix, given as (3, row), times a dense one."""
     padded = jnp.pad(matrix, ((1, 1), (0, 0)))
-    return sum(diagonals[shift, :, None] * padded[shift : shift + len(matrix)] for shift in range(3))
+    return added(diagonals[shift, :, None] * padded[shift : shift + len(matrix)] for shift in range(3))
 
 
 @dataclass(frozen=True)

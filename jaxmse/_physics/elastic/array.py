@@ -43,7 +43,7 @@ class ArrayMedium(Medium):
     groups: np.ndarray | None
     box: np.ndarray
     limits: tuple[float, float]
-    change: Array = 0.0
+    change: Array | float = 0.0
     sorts: bool = False
     moment = needs_station_terms = True
     rings = False
@@ -67,7 +67,7 @@ class ArrayMedium(Medium):
 
     @property
     def upward(self) -> np.ndarray:
-        return -self.array.directions[:, 2] * (self.array.gauge_length is None)
+        return -np.asarray(self.array.directions)[:, 2] * (self.array.gauge_length is None)
 
     @cached_property
     def sensors(self) -> Sensors:
@@ -100,12 +100,12 @@ class ArrayMedium(Medium):
         combs = self.limits[0] + np.arange(step * count).reshape(count, step).T / self.period
         return [dataclasses.replace(self.on_device, frequencies=comb.astype(real_type())) for comb in combs]
 
-    def linearise_pulses(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    def linearise_pulses(self, position: np.ndarray, tensor: Array) -> Linear:
         waves, count = self._combs[self.pulse_step // 2], len(self.frequencies[one_in(self.pulse_step)])
         linear = linearised(waves, waves.frequencies, position, tensor)
         return linear._replace(response=linear.response[..., :count], slopes=linear.slopes[..., :count])
 
-    def linearise(self, position: np.ndarray, tensor: np.ndarray) -> Linear:
+    def linearise(self, position: Array, tensor: Array) -> Linear:
         parts = [linearised(waves, waves.frequencies, position, tensor) for waves in self._combs]
         response, slopes = (
             np.stack(combs, axis=-1).reshape(*combs[0].shape[:-1], -1)[..., : len(self.frequencies)]

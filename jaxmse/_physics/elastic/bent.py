@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._solvers.kernels import added
 from ..._types.pytree import Array, pytree, static
 from .earth import Sensors, gardner
 from .motion import Incidence, dispersed, pattern, radiated, recorded, safe_root
@@ -23,7 +24,7 @@ def spline(table: Array, box: Array, position: Array) -> Array:
         starts = (*first, *[0 * first[0]] * (table.ndim - 3))
         block = jax.lax.dynamic_slice(table, starts, (3, 3, 3, *table.shape[3:]))
     for along in weights:
-        block = sum(weight * part for weight, part in zip(along, block))
+        block = added(weight * part for weight, part in zip(along, block))
     return block
 
 
@@ -78,7 +79,7 @@ class BentWaves:
         dispersion = 1 - losses / np.pi * (jnp.log(self.frequencies.mean() / self.reference) + 1)
         return (self.times(position) * dispersion)[:, self.sensors.index].mean(axis=2)
 
-    def response(self, position: Array, later: Array = 0.0) -> Array:
+    def response(self, position: Array, later: Array | float = 0.0) -> Array:
         """As `Physics.response`, with each ray (phase, point) `later` by so many seconds."""
         near, turn, spreading, losses = (
             spline(table, self.box, position)

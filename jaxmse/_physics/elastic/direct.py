@@ -130,7 +130,7 @@ class DirectWaves:
     earth: Earth
     sensors: Sensors
     frequencies: Array
-    echo: Array
+    echo: Array | float
 
     def layer_times(self, position: Array) -> Array:
         """The time that each channel's arrivals spend in each layer, at the middle of the band."""

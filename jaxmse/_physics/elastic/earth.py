@@ -79,7 +79,7 @@ def _edges(profile: VelocityProfile, bottom: float, ground: float) -> np.ndarray
     return fine[edges[:-1]]
 
 
-def _row_edges(depth: np.ndarray) -> np.ndarray:
+def _row_edges(depth: Array) -> np.ndarray:
     """Tops of layers where the speeds are not known: the profile's interfaces, or else even steps."""
     top, interfaces = min(depth[0], 0.0), depth[1:][np.diff(depth) == 0]
     if len(interfaces) or len(depth) == 1:
@@ -104,10 +104,10 @@ def layered(
     thickness = np.diff(tops, append=max(bottom, tops[-1] + 1))
     inside = tops[:, None] + thickness[:, None] * np.linspace(0.005, 0.995, 100)
 
-    def mean(values: np.ndarray) -> np.ndarray:
+    def mean(values: Array) -> np.ndarray:
         return xp.interp(inside, depth, values).mean(axis=1)
 
-    def mean_slowness(speeds: np.ndarray) -> np.ndarray:
+    def mean_slowness(speeds: Array) -> np.ndarray:
         return (1 / xp.interp(inside, depth, speeds)).mean(axis=1)
 
     speeds = 1 / xp.array([mean_slowness(profile.velocity), mean_slowness(profile.vs)])
@@ -173,5 +173,5 @@ def moved(sensors: Sensors, array: Recording, places: Array, free_surface: bool)
     sides = np.array([[-half], [half]]) if half else np.zeros((1, 1))
     points = (places[:, None] + sides * array.directions[::channels, None]).reshape(-1, 3)
     index = np.repeat(np.arange(len(points)).reshape(len(places), -1), channels, axis=0)
-    points = points.at[:, 2].set(jnp.where((points[:, 2] < 0) & free_surface, 0, points[:, 2]))
+    points = jnp.asarray(points).at[:, 2].set(jnp.where((points[:, 2] < 0) & free_surface, 0, points[:, 2]))
     return dataclasses.replace(sensors, points=points, burial=points[:, 2], index=index)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 
 from ..._types.model import VelocityModel
-from ..._types.pytree import Array, real_type
+from ..._types.pytree import Array, MaybeNone, real_type
 from ..protocol import Medium
 from .array import ArrayMedium
 from .bent import BentWaves, spline
@@ -127,7 +127,7 @@ class GriddedMedium(ArrayMedium):
         start = self.start.model
         if not np.any(self.change):
             return start
-        p_factor, s_factor = (np.exp(self._on_nodes(row, self.length)) for row in self.change)
+        p_factor, s_factor = (np.exp(self._on_nodes(row, self.length)) for row in np.asarray(self.change))
         vp = start.velocity * p_factor
         return dataclasses.replace(start, velocity=vp, vs=np.minimum(start.vs * s_factor, 0.86 * vp))
 
@@ -153,7 +153,7 @@ class GriddedMedium(ArrayMedium):
         ]
         return jnp.sum(jnp.stack(along).mean(axis=1) * jnp.linalg.norm(steps, axis=-1), axis=-1)
 
-    def response(self, position: Array, velocity: Array = None) -> Array:
+    def response(self, position: Array, velocity: Array | MaybeNone = None) -> Array:
         later = 0.0 if velocity is None else self._later(position, velocity)
         return jax.tree.map(jnp.asarray, self.traced).response(position, later)
 

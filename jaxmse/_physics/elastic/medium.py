@@ -12,7 +12,7 @@ import numpy as np
 from ..._signal.tiling import ramp
 from ..._solvers.compiling import small_jit
 from ..._types.model import VelocityModel, VelocityProfile
-from ..._types.pytree import Array, complex_type, real_type
+from ..._types.pytree import Array, MaybeNone, complex_type, real_type
 from ..protocol import Medium
 from .array import ArrayMedium
 from .direct import DirectWaves
@@ -87,11 +87,11 @@ class ElasticMedium(ArrayMedium):
         )
 
     @property
-    def velocity(self) -> np.ndarray:
+    def velocity(self) -> Array:
         """The layers' speeds, as (phase, layer)."""
         return self.traced.earth.speeds
 
-    def response(self, position: Array, velocity: Array = None) -> Array:
+    def response(self, position: Array, velocity: Array | MaybeNone = None) -> Array:
         waves = self.traced
         if velocity is not None:
             waves = dataclasses.replace(waves, earth=dataclasses.replace(waves.earth, speeds=velocity))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..._types.pytree import Array
+from ..._types.pytree import Array, MaybeNone
 from ..protocol import UNIT_MOMENT
 from .earth import Sensors
 
@@ -84,7 +84,7 @@ def recorded(
     amplitudes: tuple[Array, Array],
     delay: Array,
     frequencies: Array,
-    echo: Array,
+    echo: Array | MaybeNone,
 ) -> Array:
     """Spectra (term, phase, channel, frequency), for `amplitudes` (term, phase, point) of P-SV and of SH.
 
@@ -103,7 +103,7 @@ def recorded(
         ]
     if not sensors.buried:
         waves = [(sum(wave[0] for wave in waves), sum(wave[1] for wave in waves), 0.0)]
-    total = 0
+    total: Any = 0
     for plane, shear, lag in waves:
         spectra = (1j * omega) ** sensors.order * jnp.exp(-1j * omega * (delay + jnp.asarray(lag)[..., None]))
         for index, weights in zip(sensors.index.T, sensors.weights.transpose(1, 2, 0)):

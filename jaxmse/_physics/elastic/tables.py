@@ -10,6 +10,7 @@ from scipy.ndimage import map_coordinates
 
 from ..._types.model import AIR, VelocityModel
 from ..._types.progress import Progress
+from ..._types.pytree import Array
 
 # The solver's nodes are the model's, but at least so many along the longest side, and at most so many in all.
 FEWEST_ACROSS, MOST_SOLVED = 64, 1_100_000
@@ -33,7 +34,7 @@ class GridEarth:
         return self.model.free_surface
 
     @cached_property
-    def first_rock(self) -> np.ndarray:
+    def first_rock(self) -> Array:
         """The number of each column's top node that is not air."""
         return (self.model.velocity > AIR).argmax(axis=0)
 

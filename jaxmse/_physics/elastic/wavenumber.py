@@ -147,7 +147,7 @@ def _kernels(earth: Earth, depth: Array, levels: Array, k: Array, omega: Array) 
     starts = jnp.append(jnp.minimum(edges[0], depth), edges[:-1])
     below_which = earth.layer((starts + edges) / 2)
 
-    def open_top(layer: Array) -> Block:
+    def open_top(layer: Array | int) -> Block:
         _, up, _, pull_up, *_ = _plane_waves(k, omega, speeds[:, layer], earth.density[layer])
         return pull_up @ up.inverse()
 
@@ -226,7 +226,7 @@ def _spectra(
     def one(frequency: Any) -> Array:
         omega, limit = frequency
 
-        def added(total: Array, block: Any) -> tuple[Array, None]:
+        def added(total: jax.Array, block: Any) -> tuple[jax.Array, None]:
             is_needed = block[0][0] < limit
             return jax.lax.cond(
                 is_needed, lambda: total + of_block(omega, limit, *block), lambda: total

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._solvers.cg import transposed
+from ..._solvers.kernels import added
 from ..._types.grid import Grid
-from ..._types.pytree import Array, is_traced, pytree, real_type, static
+from ..._types.pytree import Array, MaybeNone, is_traced, pytree, real_type, static
 from ..acoustic.mesh import Mesh, to_mesh
 from ..acoustic.points import Points, axis_weights
 from .elements import ElementMesh, node_shares
@@ -75,7 +76,9 @@ class Form:
             weights = mesh.weights(axis, xp.clip(coordinates, *mesh.axis(axis)[[0, -1]]), order)
         return (weights / self.scale(axis)).astype(real_type())
 
-    def points(self, positions: Array, factors: Array, orders: tuple[int, int] = (0, 0)) -> Points:
+    def points(
+        self, positions: Array, factors: Array | float | tuple[float, ...], orders: tuple[int, int] = (0, 0)
+    ) -> Points:
         """P for rows of (x, z), each of which sums the components with its row of `factors`."""
         weights = [self.weights(axis, positions[:, 1 - axis], order) for axis, order in enumerate(orders)]
         if self.components > 1:
@@ -90,7 +93,7 @@ class Form:
 
     def applied(self, fields: Mapping[str, Array], field: Array, space: Space) -> Array:
         """The user's function of one plain field (component, z, x), on the mesh or on one of its elements."""
-        is_held = False
+        is_held: Array | bool = False
         if self.has_elements and self.mesh.free_surface and not self.solid:
             is_held = space.coordinates[0][:, None] == 0
         free = jnp.where(is_held, 0, field)
@@ -115,13 +118,13 @@ class Equation:
         """That of a field. Several components make a last axis."""
         return self.mesh.shape + (self.form.components,) * (self.form.components > 1)
 
-    def at(self, model: Array) -> "WaveOperator":
+    def at(self, model: Array | MaybeNone) -> "WaveOperator":
         """The operator for the unknowns' values on the mesh."""
         return WaveOperator(self, model)
 
     def sources(self, positions: Array, tensors: Array) -> Array:
         """Phi: the right-hand side of each event for a unit spectrum, along a last axis."""
-        return -sum(
+        return -added(
             self.form.points(positions, factors, orders).deltas() * tensors[:, term]
             for term, couplings in enumerate(self.form.terms)
             for orders, factors in couplings
@@ -129,7 +132,9 @@ class Equation:
 
     def _on_grid(self, fields: Array, grid: Grid, coupling: Coupling) -> Array:
         if self.form.components > 1:
-            fields = sum(factor * fields[:, :, row] for row, factor in enumerate(coupling.factors) if factor)
+            fields = added(
+                factor * fields[:, :, row] for row, factor in enumerate(coupling.factors) if factor
+            )
         orders = enumerate(coupling.orders)
         return to_mesh(fields, tuple(self.form.weights(axis, grid.axis(axis), n) for axis, n in orders))
 
@@ -200,7 +205,9 @@ class WaveOperator:
         """The conjugate transpose of A applied to a field."""
         return jnp.conj(transposed(self, jnp.conj(field)))
 
-    def points(self, positions: Array, *, component: str = "pressure", directions: Array = None) -> Points:
+    def points(
+        self, positions: Array, *, component: str = "pressure", directions: Array | MaybeNone = None
+    ) -> Points:
         """P for rows of (x, z) from the model's first node. In a solid, each has a row of `directions`."""
         return self.stencil.form.receivers(np.asarray(positions, float), directions, component)
 

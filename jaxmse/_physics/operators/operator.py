@@ -75,7 +75,7 @@ class Operator:
         """What a signature of one stands for. A solid's stresses are in GPa, and so its moments in GN m."""
         return STRESS if self.solid else 1.0
 
-    def response(self, frequencies: np.ndarray, component: str) -> np.ndarray:
+    def response(self, frequencies: Array, component: str) -> Array:
         """What turns the sampled field into a recorded component. A solid's field is the motion itself."""
         if component not in (("all", "vertical") if self.solid else ACOUSTIC):
             raise InputError(
@@ -158,7 +158,7 @@ def _checked_reach(form: Form, fields: dict[str, Array], frequency: float) -> in
     impulse[:, *centre] = random.uniform(1, 2, form.components)
 
     def product(field: Array) -> Array:
-        equation = Equation(jnp.asarray(2 * np.pi * frequency), trial, form)
+        equation = Equation(jnp.asarray(2 * np.pi * frequency), {**trial}, form)
         given = field if form.components > 1 else field[0]
         result = form.apply(jax.tree.map(jnp.asarray, trial), given, equation.at(None).space)
         if jnp.shape(result) != given.shape:

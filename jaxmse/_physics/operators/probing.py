@@ -20,7 +20,7 @@ MOST_REACH = 4
 SLOW, MORE_LOSS = 0.2, 6
 
 
-def _with_loss(operator: WaveOperator, multiple: Array = 1) -> WaveOperator:
+def _with_loss(operator: WaveOperator, multiple: Array | float = 1) -> WaveOperator:
     """The operator with a trace of loss, or a multiple of that, which refinement takes out again.
 
     A part with fixed sides can resonate, and its elimination then magnifies rounding by one over the loss
@@ -139,7 +139,7 @@ class ElementSolver:
     def _refines_slowly(self, operator: WaveOperator, factors: Factors) -> Array:
         """Tried on a random source."""
 
-        def refine(residual: Array, _: None) -> tuple[Array, Array]:
+        def refine(residual: Any, _: None) -> tuple[Any, Any]:
             residual -= operator(self.solve(factors, residual))
             return residual, jnp.linalg.norm(residual)
 

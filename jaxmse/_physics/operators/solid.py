@@ -8,7 +8,7 @@ import numpy as np
 from ..._types.errors import InputError
 from ..._types.iterate import P_SLOWNESS, S_SLOWNESS
 from ..._types.model import AIR, VelocityModel
-from ..._types.pytree import Array, is_traced
+from ..._types.pytree import Array, MaybeNone, is_traced
 from ..acoustic.helmholtz import attenuation, loss_of
 from ..elastic.earth import gardner
 from ..elastic.wavenumber import STRESS
@@ -29,7 +29,11 @@ def p_sv(m: Mapping[str, Array], u: Array, space: Space) -> Array:
 
 
 def elastic_operator(
-    model: VelocityModel, *, density: Array = None, qp: Array = None, qs: Array = None
+    model: VelocityModel,
+    *,
+    density: Array | MaybeNone = None,
+    qp: Array | MaybeNone = None,
+    qs: Array | MaybeNone = None,
 ) -> Operator:
     """The P-SV operator for a 2-D model with Vs. Its unknowns are the squared slownesses of P and of S.
 

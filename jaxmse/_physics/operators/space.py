@@ -91,7 +91,8 @@ class Space:
 
     def divergence(self, flux: Array) -> Array:
         """At the nodes, of a flux that is shaped like a `gradient`. None of it leaves through the top."""
-        matrix, total = -DERIVATIVE.T * WEIGHTS / self.spacing, 0
+        matrix = -DERIVATIVE.T * WEIGHTS / self.spacing
+        total: Array = jnp.zeros(())
         for axis in range(2):
             weighted = _within_elements(np.diag(WEIGHTS), flux[axis], -1 - axis)
             by_parts = _within_elements(matrix, weighted, axis - 2)
