@@ -33,7 +33,7 @@ from .quakeml import write_quakeml
 from .table import event_columns, rounded
 from .terms import write_station_terms
 
-KIND, FORMAT_VERSION = "jaxmse result", 3
+KIND, FORMAT_VERSION = "jaxmse result", 4
 GRIDS = "station_places", "model_change", "model_constraint"
 # In the order in which they are moved into place: events.csv last, as the sign of a whole result.
 FILES = (
