@@ -32,6 +32,18 @@ class Evidence(NamedTuple):
     kernel: np.ndarray
 
 
+def _semidefinite(curvatures: Array) -> np.ndarray:
+    """Gram matrices in double precision, less the negative eigenvalues that their rounding has left.
+
+    Those are tiny, but eliminating an unknown that the traces hardly determine would blow them up.
+    """
+    scales = np.sqrt(np.diagonal(curvatures, axis1=-2, axis2=-1).astype(float))[..., None]
+    divisors = np.where(scales > 0, scales, 1)
+    values, vectors = np.linalg.eigh(curvatures / divisors / divisors.swapaxes(-1, -2))
+    roots = scales * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    return roots @ roots.swapaxes(-1, -2)
+
+
 def _with_path_errors(gradient: Array, curvature: Array, own: int, used: float, least: float) -> None:
     """Let each arrival have a delay, gain and turn of its own, as large as the misfit shows them to be.
 
@@ -112,7 +124,7 @@ def weigh(forward: ForwardModel, found: Fitted, length: float | None, least: flo
     own, units = unknowns.own, np.ones(unknowns.size)
     units[unknowns.slices["delay"]] = 1 / forward.traces.tiling.interval
     gradient = layout.by_station(np.pad(evaluation.pulls.T, ((0, 0), (own, 0)))) * units
-    curvature = layout.by_station(evaluation.curvature[:-1]) * np.outer(units, units)
+    curvature = _semidefinite(layout.by_station(evaluation.curvature[:-1])) * np.outer(units, units)
     _with_path_errors(gradient, curvature, own, (unknowns.ndim + 1) / unknowns.phases, least)
 
     # Where the traces say nothing of a position, it is anywhere in the box.
@@ -129,7 +141,7 @@ def weigh(forward: ForwardModel, found: Fitted, length: float | None, least: flo
     modes = _shared_errors(forward, found, len(whole))
     free = np.hstack([np.eye(len(whole), own), modes])
     inner = free.T @ whole @ free + block_diag(
-        evaluation.curvature[-1, :own, :own] + np.diag(held), np.eye(modes.shape[1])
+        _semidefinite(evaluation.curvature[-1, :own, :own]) + np.diag(held), np.eye(modes.shape[1])
     )
     mixed, pull = (
         free.T @ whole[:, own:],

@@ -12,14 +12,16 @@ from jaxmse._detect.cells import Stack
 from jaxmse._detect.patches import imaged_around, posed_around
 from jaxmse._detect.triggers import Trigger
 from jaxmse._likelihood.coherent import mean_tiles
+from jaxmse._likelihood.evidence import weigh
 from jaxmse._likelihood.objective import Sample, evaluate
 from jaxmse._physics.layout import Layout
 from jaxmse._solvers import threads
 
 
 def searched():
-    recording = fullspace.recording()
-    problem = jaxmse.Problem(jaxmse.prepare(fullspace.PROFILE, recording, **fullspace.BOX), recording)
+    # A deep box has S-P times long enough for each phase to be given a short gate.
+    recording, box = fullspace.recording(), {**fullspace.BOX, "depth": (400, 2500)}
+    problem = jaxmse.Problem(jaxmse.prepare(fullspace.PROFILE, recording, **box), recording)
     return problem, jaxmse.step(problem, jaxmse.init(problem))
 
 
@@ -95,9 +97,24 @@ def test_short_gates_give_the_score_of_the_whole_one_and_the_gradient_of_autodif
         waves, first = forward.waves(fit, gate)
         cost, slope, written_out, mean = scored(gate, waves, catalogue.cut(first, without=fit))
         assert relative(written_out[: forward.unknowns.own], slope[: forward.unknowns.own]) < 1e-3
-        results.append((cost, mean))
+        results.append((float(cost), mean))
     assert results[0][0] == pytest.approx(results[1][0], rel=0.02)
-    assert relative(results[0][1], results[1][1]) < 0.02
+    # A short gate cuts the lowest band's ringing, which has about a thousandth of the energy.
+    assert relative(results[0][1], results[1][1]) ** 2 < 2e-3
+
+
+def test_rounding_leaves_no_negative_curvature_in_an_event_that_the_traces_hardly_determine(found):
+    catalogue = found[0].catalogue(found[1])
+    examined = catalogue.examined(catalogue.fits[0])
+    channels, size, _ = examined.evaluation.curvature.shape
+    # Every channel senses nearly the same three combinations of the unknowns.
+    random = np.random.default_rng(0)
+    roots = 1e3 * random.normal(size=(size, 3)) + 1e-2 * random.normal(size=(channels, size, 3))
+    evaluation = examined.evaluation._replace(curvature=np.float32(roots @ roots.mT))
+    evidence = weigh(catalogue.forward, examined._replace(evaluation=evaluation), None)
+    for matrix in evidence.curvature, evidence.covariance:
+        values = np.linalg.eigvalsh(matrix)
+        assert values[0] > -1e-6 * values[-1]
 
 
 @pytest.mark.parametrize("cells", [1, 50, 64])
