@@ -62,7 +62,11 @@ def shared_step(
     old, layout = forward.calibration, forward.medium.layout
     count, phases = len(old.gains), len(old.delays)
     curvature, gradient = _normal_equations(evidence, spread)
-    size = (phases + 2) * count
+    size, gains = (phases + 2) * count, slice(phases * count, (phases + 1) * count)
+    # A gain common to all stations only trades against the events' sizes. Any pull on it comes from fits that
+    # have not ended, and nothing would hold it back.
+    weights = np.diag(curvature)[gains]
+    gradient[gains] -= gradient[gains].sum() * weights / (weights.sum() or 1)
     change = np.zeros(len(gradient) - size) if old.change is None else old.change / (spread or 1)
     # A sensor found far from its stated azimuth has no other to be drawn back to.
     known = (layout.by_station(~layout.oriented) == 0) & (np.abs(old.azimuths) < 3 * AZIMUTH_SPREAD)
@@ -94,7 +98,8 @@ def shared_step(
     calibration = replace(
         old,
         delays=old.delays + terms[:phases],
-        gains=old.gains + terms[-2],
+        # The waves are linear in a gain, and not in its logarithm.
+        gains=old.gains + np.minimum(terms[-2], np.log1p(np.abs(terms[-2]))),
         azimuths=old.azimuths + terms[-1],
         spreads=spreads,
         change=spread * change + moved if velocity else old.change,

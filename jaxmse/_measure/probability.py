@@ -18,6 +18,8 @@ from .._likelihood.unknowns import Fit
 
 # So many sites must see an event before their gains can reach what noise gains in that time.
 WITNESSES = 2.5
+# The count of events falls as this power of their energy in the band: Gutenberg and Richter's law with b = 1.
+SIZE_EXPONENT = 1 / 3
 # This share of events is expected beside sure ones.
 CLUSTERED = 0.8
 
@@ -38,13 +40,17 @@ def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
 
 
 def _rate(catalogue: Catalogue, fit: Fit, sure: list[Fit]) -> float:
-    """Events a second, if the whole box were as active as the `sure` ones show a source's place to be."""
+    """Events a second, if the whole box were as active as the `sure` ones show a source's place to be.
+
+    Noise's peaks all lie within about one of their least gain. Only the events that do so too are counted.
+    """
     forward, medium = catalogue.forward, catalogue.forward.medium
     offsets = np.reshape([other.position for other in sure if other is not fit], (-1, len(fit.position)))
     width = medium.reach(fit.position)
     near = np.exp(-np.sum(((offsets - fit.position) / width) ** 2, axis=1) / 2).sum()
     cells = np.prod(1 + np.ptp(medium.bounds, axis=0) / (np.sqrt(2 * np.pi) * width))
-    return float(1 / QUIET + near * cells / np.ptp(forward.traces.times))
+    share = SIZE_EXPONENT / forward.price
+    return float(1 / QUIET + share * near * cells / np.ptp(forward.traces.times))
 
 
 def judged(catalogue: Catalogue) -> list[Fit]:

@@ -7,6 +7,7 @@ import pytest
 from analytic import relative
 
 import jaxmse
+from jaxmse._calibrate.shared import station_step
 from jaxmse._detect.beams import steering
 from jaxmse._detect.cells import Stack
 from jaxmse._detect.patches import imaged_around, posed_around
@@ -115,6 +116,20 @@ def test_rounding_leaves_no_negative_curvature_in_an_event_that_the_traces_hardl
     for matrix in evidence.curvature, evidence.covariance:
         values = np.linalg.eigvalsh(matrix)
         assert values[0] > -1e-6 * values[-1]
+
+
+def test_pull_on_gains_that_nothing_holds_back_leaves_them_finite(found):
+    catalogue = found[0].catalogue(found[1])
+    forward, evidence = (
+        catalogue.forward,
+        weigh(catalogue.forward, catalogue.examined(catalogue.fits[0]), None),
+    )
+    gains = np.repeat([0, 0, 1, 0], len(fullspace.STATIONS))
+    plain, pulled = (
+        station_step(forward, [evidence._replace(gradient=evidence.gradient - pull)], 0.02).calibration.gains
+        for pull in (0, gains * np.diag(evidence.curvature))
+    )
+    assert pulled == pytest.approx(plain, abs=1e-3)
 
 
 @pytest.mark.parametrize("cells", [1, 50, 64])
