@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import fft
 from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
 
@@ -21,8 +22,10 @@ from .triggers import STANDS_OUT, Search, Trigger, wanted_times
 # The nodes nearest to known events are scanned: so many for each, and in all. They are taken in groups that
 # are small enough to share a pattern.
 NODES_OF_AN_EVENT, MOST_NODES, MOST_GROUPS = 900, 2400, 10
-# Beams are formed on this lower share of the band, which needs fewer nodes.
+# Beams are formed on this lower share of the band, which needs fewer nodes. Up to two thirds fit in a gate.
 LOWER = 0.65
+# So many gates' beams stay in the processor's cache.
+GATES_AT_ONCE = 4
 # The radius, in nodes, of the cloud in which a source's other minima are sought.
 CLOUD = 5
 # Below this share of a typical event's power, its phase is too little known to be searched by.
@@ -137,6 +140,13 @@ def _station_beams(
     return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
 
 
+def _matches(turns: np.ndarray, beams: np.ndarray, gate: int) -> np.ndarray:
+    """Steered beams at each tile of a gate, as (lag, point, start, term), but for a phase of each lag."""
+    spectra = np.zeros((gate, turns.shape[1], beams[0, 0].size), beams.dtype)
+    np.matmul(turns, beams.reshape(*beams.shape[:2], -1), out=spectra[: len(turns)])
+    return fft.fft(spectra, axis=0, overwrite_x=True).reshape(gate, -1, *beams.shape[2:])
+
+
 def _highest_power(
     forward: ForwardModel, gates: Gates, points: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -144,19 +154,22 @@ def _highest_power(
     tiling = forward.traces.tiling
     centre, chosen = points.mean(axis=0), slice(int(LOWER * len(tiling.frequencies)))
     beams = _station_beams(forward, gates, centre, starts, chosen)
-    turns = steering(forward, centre, points, chosen)
-    spectra = turns.reshape(*turns.shape[:2], -1) @ beams.reshape(*beams.shape[:2], -1)
-    lags = tiling.rough_delays(np.arange(_hop(forward)) * tiling.interval)[:, chosen]
-    matches = (lags @ spectra.reshape(len(spectra), -1)).reshape(len(lags), len(points), len(starts), -1)
-    parts = matches.view(real_type())
-    power = np.einsum("lpgt,lpgt->lpg", parts, parts)
-    some, node = power[::2, ::CLOUD], power.argmax(axis=1)
+    turns = steering(forward, centre, points, chosen).reshape(len(beams), len(points), -1)
+    gains, nodes, samples = [], [], []
+    for first in range(0, len(starts), GATES_AT_ONCE):
+        matches = _matches(turns, beams[:, :, first : first + GATES_AT_ONCE], tiling.gate)[: _hop(forward)]
+        parts = matches.view(real_type())
+        power = np.einsum("lpgt,lpgt->lgp", parts, parts)
+        node = power.argmax(axis=-1)
+        best = np.take_along_axis(matches, node[:, None, :, None], axis=1)[:, 0]
+        # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
+        gains.append((np.abs(best) ** 2).sum(axis=-1) + np.abs((best**2).sum(axis=-1)))
+        nodes.append(node)
+        samples.append(power[::2, :, ::CLOUD].ravel())
+    some = np.concatenate(samples)
     # The median of a gamma variable is a third below its mean.
     level = np.median(some[some > 0]) / (forward.unknowns.terms - 1 / 3) if some.any() else 1
-    best = np.take_along_axis(matches, node[:, None, :, None], axis=1)[:, 0]
-    # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
-    gain = ((np.abs(best) ** 2).sum(axis=-1) + np.abs((best**2).sum(axis=-1))) / (2 * level)
-    return gain.T.ravel(), node.T.ravel()
+    return np.hstack(gains).T.ravel() / (2 * level), np.hstack(nodes).T.ravel()
 
 
 def scan_waveforms(catalogue: Catalogue, search: Search) -> list[Trigger]:
