@@ -22,10 +22,12 @@ from .triggers import STANDS_OUT, Search, Trigger, wanted_times
 # The nodes nearest to known events are scanned: so many for each, and in all. They are taken in groups that
 # are small enough to share a pattern.
 NODES_OF_AN_EVENT, MOST_NODES, MOST_GROUPS = 900, 2400, 10
-# Beams are formed on this lower share of the band, which needs fewer nodes. Up to two thirds fit in a gate.
+# Beams are formed on this lower share of the band, which needs fewer nodes.
 LOWER = 0.65
 # So many gates' beams stay in the processor's cache.
 GATES_AT_ONCE = 4
+# Origin times that are tried in each tile. With one, a pulse between two tiles loses half of its power.
+LAGS = 2
 # The radius, in nodes, of the cloud in which a source's other minima are sought.
 CLOUD = 5
 # Below this share of a typical event's power, its phase is too little known to be searched by.
@@ -105,13 +107,16 @@ def _hop(forward: ForwardModel) -> int:
     return max(tiling.gate - round(forward.medium.span / tiling.interval), tiling.gate // 2)
 
 
-def _weighed(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray]:
+def _weighed(excerpt: Excerpt, gate: int) -> tuple[np.ndarray, np.ndarray]:
     """What is left times its precision, and that precision.
 
-    The precision falls above the power of a weak event's arrival, so that a knock cannot lead.
+    No tile counts for more than most channels' loudest within a `gate` does, so that a knock cannot lead.
     """
     residual, variance, live = excerpt
-    precision = live / np.maximum(variance, np.abs(residual) * np.sqrt(variance / TAIL))
+    sizes = np.abs(residual)
+    loudest = maximum_filter1d((live * sizes**2 / variance).max(axis=1), gate + 1)
+    ceiling = np.maximum(np.quantile(loudest, 0.75, axis=0, method="higher"), TAIL)
+    precision = live / np.maximum(variance, sizes * np.sqrt(variance / ceiling))
     return residual * precision, precision
 
 
@@ -140,24 +145,24 @@ def _station_beams(
     return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
 
 
-def _matches(turns: np.ndarray, beams: np.ndarray, gate: int) -> np.ndarray:
-    """Steered beams at each tile of a gate, as (lag, point, start, term), but for a phase of each lag."""
-    spectra = np.zeros((gate, turns.shape[1], beams[0, 0].size), beams.dtype)
+def _matches(forward: ForwardModel, turns: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    """Steered beams over a hop, as (lag, point, start, term), but for a phase of each lag."""
+    spectra = np.zeros((LAGS * forward.traces.tiling.gate, turns.shape[1], beams[0, 0].size), beams.dtype)
     np.matmul(turns, beams.reshape(*beams.shape[:2], -1), out=spectra[: len(turns)])
-    return fft.fft(spectra, axis=0, overwrite_x=True).reshape(gate, -1, *beams.shape[2:])
+    matches = fft.fft(spectra, axis=0, overwrite_x=True)[: LAGS * _hop(forward)]
+    return matches.reshape(len(matches), -1, *beams.shape[2:])
 
 
 def _highest_power(
     forward: ForwardModel, gates: Gates, points: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each origin time of a hop from each start: the best gain in units of noise, and its point."""
-    tiling = forward.traces.tiling
-    centre, chosen = points.mean(axis=0), slice(int(LOWER * len(tiling.frequencies)))
+    """At each tile of a hop from each start: the best gain in units of noise, and its point."""
+    centre, chosen = points.mean(axis=0), slice(int(LOWER * len(forward.traces.tiling.frequencies)))
     beams = _station_beams(forward, gates, centre, starts, chosen)
     turns = steering(forward, centre, points, chosen).reshape(len(beams), len(points), -1)
     gains, nodes, samples = [], [], []
     for first in range(0, len(starts), GATES_AT_ONCE):
-        matches = _matches(turns, beams[:, :, first : first + GATES_AT_ONCE], tiling.gate)[: _hop(forward)]
+        matches = _matches(forward, turns, beams[:, :, first : first + GATES_AT_ONCE])
         parts = matches.view(real_type())
         power = np.einsum("lpgt,lpgt->lgp", parts, parts)
         node = power.argmax(axis=-1)
@@ -165,11 +170,12 @@ def _highest_power(
         # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
         gains.append((np.abs(best) ** 2).sum(axis=-1) + np.abs((best**2).sum(axis=-1)))
         nodes.append(node)
-        samples.append(power[::2, :, ::CLOUD].ravel())
+        samples.append(power[:: 2 * LAGS, :, ::CLOUD].ravel())
     some = np.concatenate(samples)
     # The median of a gamma variable is a third below its mean.
     level = np.median(some[some > 0]) / (forward.unknowns.terms - 1 / 3) if some.any() else 1
-    return np.hstack(gains).T.ravel() / (2 * level), np.hstack(nodes).T.ravel()
+    gain, node = (np.hstack(part).T.reshape(-1, LAGS) for part in (gains, nodes))
+    return gain.max(axis=1) / (2 * level), node[np.arange(len(node)), gain.argmax(axis=1)]
 
 
 def scan_waveforms(catalogue: Catalogue, search: Search) -> list[Trigger]:
@@ -185,7 +191,7 @@ def scan_waveforms(catalogue: Catalogue, search: Search) -> list[Trigger]:
     best, places = np.zeros(len(traces.times) + hop), np.zeros((len(traces.times) + hop, len(known[0])))
     tiles = (starts[:, None] + np.arange(hop)).ravel()
     groups = _groups(forward, _nodes(forward, np.array(known)))[:MOST_GROUPS]
-    whole = _weighed(catalogue.cut(np.zeros(len(traces.live), int), len(traces.times)))
+    whole = _weighed(catalogue.cut(np.zeros(len(traces.live), int), len(traces.times)), traces.tiling.gate)
 
     def gates(first: np.ndarray) -> list[np.ndarray]:
         return [traces.cut(values, first, traces.tiling.gate) for values in whole]
@@ -217,7 +223,10 @@ def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.
     reach = int(np.abs(offsets @ slowness.mean(axis=1)).max() / traces.tiling.interval) + 2
     starts = traces.index(fit.time) + np.arange(-reach, reach, hop)
     gain, node = _highest_power(
-        forward, lambda first: _weighed(catalogue.cut(first, traces.tiling.gate)), points, starts
+        forward,
+        lambda first: _weighed(catalogue.cut(first, traces.tiling.gate), 2 * traces.tiling.gate),
+        points,
+        starts,
     )
     order = np.argsort(-gain[: 2 * reach])
     order = order[gain[order] >= share * gain[order[0]]]
