@@ -35,9 +35,7 @@ TUNING_SEED, HELD_OUT_SEED = 1, 2
 # Records of each family: in all, and in the daily subset.
 FULL, DAILY = 17, 8
 # Each mechanism: where it is used, its name there, and what takes its place.
-MECHANISMS = {
-    name: (following, name, lambda *_: None) for name in ("restart", "merge", "turn", "split", "exchange")
-}
+MECHANISMS = {name: (following, name, lambda *_: None) for name in ("restart", "merge", "turn", "split")}
 MECHANISMS["pair-price"] = catalogue, "pair_cost", lambda *_: 0.0
 MECHANISMS["echo-screen"] = leads, "echo_ratio", lambda *_: 0.0
 MECHANISMS["inner-loop"] = by_waveforms, "focus_with", back_projection

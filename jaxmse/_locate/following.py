@@ -10,7 +10,7 @@ from .._physics.protocol import Medium
 from .leads import Lead, add_leads
 from .minima import LEAST_MATCH, RIVAL, restart, same_minimum
 from .moves import neighbours, prune, replace, settle, strongest_first
-from .regrouping import exchange, merge, split, turn
+from .regrouping import merge, split, turn
 
 # The complete response is tried for events whose misfit stands this far above the noise.
 WORTH_COMPLETING = 200.0
@@ -69,16 +69,11 @@ def follow(catalogue: Catalogue, leads: list[Lead]) -> None:
     add_leads(catalogue, leads)
     if len(catalogue.fits) > len(known):
         reconsider(catalogue, known)
-        for regroup in split, exchange:
-            settled = list(catalogue.fits)
-            for fit in strongest_first(catalogue.without(known)):
-                if (
-                    among(fit, catalogue.fits)
-                    and any(len(lead.places) for lead in leads)
-                    and _is_doubtful(catalogue, fit)
-                ):
-                    regroup(catalogue, fit, leads)
-            reconsider(catalogue, settled)
+        settled, has_places = list(catalogue.fits), any(len(lead.places) for lead in leads)
+        for fit in strongest_first(catalogue.without(known)):
+            if has_places and among(fit, catalogue.fits) and _is_doubtful(catalogue, fit):
+                split(catalogue, fit, leads)
+        reconsider(catalogue, settled)
 
 
 def _has_tried(medium: Medium, fit: Fit) -> bool:

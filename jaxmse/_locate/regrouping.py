@@ -108,20 +108,3 @@ def turn(catalogue: Catalogue, fit: Fit) -> None:
             starts = [best([matched(catalogue, place, time) for place in places]) for places in sides]
         if min(start.gain for start in starts) > least:
             pair = replace(catalogue, pair, starts) or pair
-
-
-def exchange(catalogue: Catalogue, fit: Fit, leads: list[Lead]) -> None:
-    """Try a group of entangled sources as the leads that match its waves, all at once.
-
-    Added one by one, the first source goes where the waves of several happen to add up.
-    """
-    if len(leads) < 2:
-        return
-    group = [fit, *_entangled(catalogue, fit)]
-    with catalogue.lacking(group):
-        starts = _around(catalogue, fit, leads)
-    least = max(RIVAL**2 * best(starts).gain, fit.gain / 2, 2 * catalogue.forward.price)
-    starts = [start for start in starts if start.gain > least][: RESTARTS + 1]
-    for count in range(len(starts), 1, -1):
-        if not all(any(same_minimum(catalogue, start, one) for one in group) for start in starts[:count]):
-            group = replace(catalogue, group, starts[:count]) or group
