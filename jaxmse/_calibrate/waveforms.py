@@ -8,7 +8,7 @@ import numpy as np
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.evidence import Evidence, weigh
-from .._likelihood.fitting import Fitted, moved_by
+from .._likelihood.fitting import Fitted, fit_event, moved_by
 from .._likelihood.forward import ForwardModel
 from .._likelihood.pairs import pair_cost
 from .._likelihood.terms import Calibration
@@ -39,14 +39,13 @@ def refitted(
     return moved
 
 
-def _in_phase(catalogue: Catalogue, fit: Fit, examined: Fitted) -> Fitted:
-    """J about an event or, if that has lost its phase, about the plain pulse that best matches it."""
-    if fit.coherence > 0.5 or catalogue.forward.medium.needs_station_terms:
-        return examined
+def _in_phase(catalogue: Catalogue, fit: Fit) -> Fitted:
+    """J about the plain pulse that best matches an event.
+
+    Its own fit may have given up a phase as incoherent, which hides the skipped cycles that are the cause.
+    """
     with catalogue.lacking([fit]):
-        return catalogue.examined(
-            catalogue.add(catalogue.fitted(matched(catalogue, fit.position, fit.time), 0))
-        )
+        return fit_event(catalogue.forward, catalogue.cut, matched(catalogue, fit.position, fit.time), 0)
 
 
 class _Waveforms(NamedTuple):
@@ -78,10 +77,7 @@ class _Waveforms(NamedTuple):
         if not wanted.stations:
             return self
         forward, medium, events = self.forward, self.forward.medium, strongest(self.catalogue)
-        old, fitted = (
-            forward.calibration,
-            [_in_phase(self.catalogue, *pair) for pair in zip(events, self.fitted)],
-        )
+        old, fitted = forward.calibration, [_in_phase(self.catalogue, fit) for fit in events]
         # From one well, events could all turn with the sensors. Only a shot orients the first ones.
         free = medium.in_line and medium.blind(old.polarity != 0)
         placed = [fit.shot or not medium.in_line or (not free and fit.coherence > 0.5) for fit in events]
