@@ -70,3 +70,14 @@ def test_elastic_earthquake_on_three_components(reference):
     assert (
         obspy.geodetics.gps2dist_azimuth(*table["latitude"], *table["longitude"], 51.65575, 7.737409)[0] < 200
     )
+
+
+def test_large_station_delays_leave_no_strong_event_incoherent(reference):
+    folder = reference / "elastic"
+    stream = obspy.read(folder / "sparse.mseed")
+    stream.trim(endtime=stream[0].stats.starttime + 30)
+    recording = jaxmse.read_recording(stream, stations=folder / "surface.stations.csv", component="all")
+    events = jaxmse.locate(
+        recording, jaxmse.read_model(folder / "wrong.velocity.csv"), depth=(1200, 2600)
+    ).events
+    assert len(events) >= 11 and events.coherence[events.snr > 1000].min() > 0.4

@@ -8,13 +8,14 @@ from analytic import relative
 
 import jaxmse
 from jaxmse._calibrate.shared import station_step
-from jaxmse._detect.beams import steering
+from jaxmse._detect.beams import _weighed, steering
 from jaxmse._detect.cells import Stack
 from jaxmse._detect.patches import imaged_around, posed_around
 from jaxmse._detect.triggers import Trigger
 from jaxmse._likelihood.coherent import mean_tiles
 from jaxmse._likelihood.evidence import weigh
 from jaxmse._likelihood.objective import Sample, evaluate
+from jaxmse._likelihood.unknowns import Excerpt
 from jaxmse._physics.layout import Layout
 from jaxmse._solvers import threads
 
@@ -77,6 +78,13 @@ def test_steering_is_the_delay_along_straight_rays(found):
     assert steering(forward, places[0], places[1:], slice(None, None, 2))[:, 0] == pytest.approx(
         exact, abs=5e-3
     )
+
+
+def test_beams_turn_down_a_knock_but_not_an_arrival_at_every_station():
+    residual = np.ones((12, 3, 100), np.complex64)
+    residual[:, :, 20], residual[0, :, 80] = 100, 100
+    weighed, _ = _weighed(Excerpt(residual, np.ones(residual.shape), np.ones((12, 1, 100), bool)), gate=30)
+    assert weighed[:, :, 20] == pytest.approx(100) and weighed[0, :, 80] == pytest.approx(2)
 
 
 def test_short_gates_give_the_score_of_the_whole_one_and_the_gradient_of_autodiff(found):
