@@ -24,6 +24,8 @@ from .stations import align, site_terms
 
 # The strongest this many events calibrate. Further, weaker ones would add little but time.
 MOST_EVENTS = 25
+# Pulses that explain less than this share of the energy on their arrivals may themselves have skipped cycles.
+TRUSTED = 0.25
 
 
 def strongest(catalogue: Catalogue, count: int = MOST_EVENTS) -> list[Fit]:
@@ -39,13 +41,28 @@ def refitted(
     return moved
 
 
-def _in_phase(catalogue: Catalogue, fit: Fit) -> Fitted:
-    """J about the plain pulse that best matches an event.
-
-    Its own fit may have given up a phase as incoherent, which hides the skipped cycles that are the cause.
-    """
+def _as_pulse(catalogue: Catalogue, fit: Fit) -> tuple[Fitted, float]:
+    """J about the plain pulse that best matches an event, and the share of the energy that it explains."""
     with catalogue.lacking([fit]):
-        return fit_event(catalogue.forward, catalogue.cut, matched(catalogue, fit.position, fit.time), 0)
+        pulse = matched(catalogue, fit.position, fit.time)
+        return fit_event(catalogue.forward, catalogue.cut, pulse, 0), pulse.coherence
+
+
+def _in_phase(catalogue: Catalogue, fitted: list[Fitted]) -> list[Fitted]:
+    """J about the strongest events, or about plain pulses in their places where those can tell more.
+
+    Where stations have skipped cycles, a fit gives up a phase as incoherent, and so hides them. Its coherence
+    shows the loss of its only phase, but not that of a weak one beside a strong one.
+    """
+    events = strongest(catalogue)
+    if catalogue.forward.unknowns.phases == 1:
+        return [
+            found if fit.coherence > 0.5 else _as_pulse(catalogue, fit)[0]
+            for fit, found in zip(events, fitted)
+        ]
+    pulses = [_as_pulse(catalogue, fit) for fit in events]
+    is_trusted = bool(pulses) and np.median([share for _, share in pulses]) > TRUSTED
+    return [pulse for pulse, _ in pulses] if is_trusted else fitted
 
 
 class _Waveforms(NamedTuple):
@@ -77,7 +94,7 @@ class _Waveforms(NamedTuple):
         if not wanted.stations:
             return self
         forward, medium, events = self.forward, self.forward.medium, strongest(self.catalogue)
-        old, fitted = forward.calibration, [_in_phase(self.catalogue, fit) for fit in events]
+        old, fitted = forward.calibration, _in_phase(self.catalogue, self.fitted)
         # From one well, events could all turn with the sensors. Only a shot orients the first ones.
         free = medium.in_line and medium.blind(old.polarity != 0)
         placed = [fit.shot or not medium.in_line or (not free and fit.coherence > 0.5) for fit in events]
