@@ -26,7 +26,7 @@ NODES_OF_AN_EVENT, MOST_NODES, MOST_GROUPS = 900, 2400, 10
 LOWER = 0.65
 # So many gates' beams stay in the processor's cache.
 GATES_AT_ONCE = 4
-# Origin times that are tried in each tile. With one, a pulse between two tiles loses half of its power.
+# Origin times that a scan tries in each tile. With one, a pulse between two tiles loses half of its power.
 LAGS = 2
 # The radius, in nodes, of the cloud in which a source's other minima are sought.
 CLOUD = 5
@@ -107,16 +107,20 @@ def _hop(forward: ForwardModel) -> int:
     return max(tiling.gate - round(forward.medium.span / tiling.interval), tiling.gate // 2)
 
 
-def _weighed(excerpt: Excerpt, gate: int) -> tuple[np.ndarray, np.ndarray]:
+def _loudest(excerpt: Excerpt, gate: int) -> np.ndarray:
+    """At each tile, most channels' highest power within a `gate`, or that of a weak arrival if it is more."""
+    residual, variance, live = excerpt
+    loudest = maximum_filter1d((live * np.abs(residual) ** 2 / variance).max(axis=1), gate + 1)
+    return np.maximum(np.quantile(loudest, 0.75, axis=0, method="higher"), TAIL)
+
+
+def _weighed(excerpt: Excerpt, ceiling: np.ndarray | float = TAIL) -> tuple[np.ndarray, np.ndarray]:
     """What is left times its precision, and that precision.
 
-    No tile counts for more than most channels' loudest within a `gate` does, so that a knock cannot lead.
+    The precision falls above a `ceiling` of power, by default a weak arrival's, so that a knock cannot lead.
     """
     residual, variance, live = excerpt
-    sizes = np.abs(residual)
-    loudest = maximum_filter1d((live * sizes**2 / variance).max(axis=1), gate + 1)
-    ceiling = np.maximum(np.quantile(loudest, 0.75, axis=0, method="higher"), TAIL)
-    precision = live / np.maximum(variance, sizes * np.sqrt(variance / ceiling))
+    precision = live / np.maximum(variance, np.abs(residual) * np.sqrt(variance / ceiling))
     return residual * precision, precision
 
 
@@ -145,24 +149,27 @@ def _station_beams(
     return np.einsum("fsga,gab->fsgb", np.concatenate(beams, axis=1), basis, optimize=True)
 
 
-def _matches(forward: ForwardModel, turns: np.ndarray, beams: np.ndarray) -> np.ndarray:
+def _matches(forward: ForwardModel, turns: np.ndarray, beams: np.ndarray, lags: int) -> np.ndarray:
     """Steered beams over a hop, as (lag, point, start, term), but for a phase of each lag."""
-    spectra = np.zeros((LAGS * forward.traces.tiling.gate, turns.shape[1], beams[0, 0].size), beams.dtype)
+    spectra = np.zeros((lags * forward.traces.tiling.gate, turns.shape[1], beams[0, 0].size), beams.dtype)
     np.matmul(turns, beams.reshape(*beams.shape[:2], -1), out=spectra[: len(turns)])
-    matches = fft.fft(spectra, axis=0, overwrite_x=True)[: LAGS * _hop(forward)]
+    matches = fft.fft(spectra, axis=0, overwrite_x=True)[: lags * _hop(forward)]
     return matches.reshape(len(matches), -1, *beams.shape[2:])
 
 
 def _highest_power(
-    forward: ForwardModel, gates: Gates, points: np.ndarray, starts: np.ndarray
+    forward: ForwardModel, gates: Gates, points: np.ndarray, starts: np.ndarray, lags: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each tile of a hop from each start: the best gain in units of noise, and its point."""
+    """At each tile of a hop from each start: the best gain in units of noise, and its point.
+
+    So many `lags` are tried in each tile.
+    """
     centre, chosen = points.mean(axis=0), slice(int(LOWER * len(forward.traces.tiling.frequencies)))
     beams = _station_beams(forward, gates, centre, starts, chosen)
     turns = steering(forward, centre, points, chosen).reshape(len(beams), len(points), -1)
     gains, nodes, samples = [], [], []
     for first in range(0, len(starts), GATES_AT_ONCE):
-        matches = _matches(forward, turns, beams[:, :, first : first + GATES_AT_ONCE])
+        matches = _matches(forward, turns, beams[:, :, first : first + GATES_AT_ONCE], lags)
         parts = matches.view(real_type())
         power = np.einsum("lpgt,lpgt->lgp", parts, parts)
         node = power.argmax(axis=-1)
@@ -170,11 +177,11 @@ def _highest_power(
         # The tensor is real, and the pulse's phase stands for a fraction of a node or a lag.
         gains.append((np.abs(best) ** 2).sum(axis=-1) + np.abs((best**2).sum(axis=-1)))
         nodes.append(node)
-        samples.append(power[:: 2 * LAGS, :, ::CLOUD].ravel())
+        samples.append(power[:: 2 * lags, :, ::CLOUD].ravel())
     some = np.concatenate(samples)
     # The median of a gamma variable is a third below its mean.
     level = np.median(some[some > 0]) / (forward.unknowns.terms - 1 / 3) if some.any() else 1
-    gain, node = (np.hstack(part).T.reshape(-1, LAGS) for part in (gains, nodes))
+    gain, node = (np.hstack(part).T.reshape(-1, lags) for part in (gains, nodes))
     return gain.max(axis=1) / (2 * level), node[np.arange(len(node)), gain.argmax(axis=1)]
 
 
@@ -191,12 +198,13 @@ def scan_waveforms(catalogue: Catalogue, search: Search) -> list[Trigger]:
     best, places = np.zeros(len(traces.times) + hop), np.zeros((len(traces.times) + hop, len(known[0])))
     tiles = (starts[:, None] + np.arange(hop)).ravel()
     groups = _groups(forward, _nodes(forward, np.array(known)))[:MOST_GROUPS]
-    whole = _weighed(catalogue.cut(np.zeros(len(traces.live), int), len(traces.times)), traces.tiling.gate)
+    left = catalogue.cut(np.zeros(len(traces.live), int), len(traces.times))
+    whole = _weighed(left, _loudest(left, traces.tiling.gate))
 
     def gates(first: np.ndarray) -> list[np.ndarray]:
         return [traces.cut(values, first, traces.tiling.gate) for values in whole]
 
-    scans = on_cores(lambda points: _highest_power(forward, gates, points, starts), groups)
+    scans = on_cores(lambda points: _highest_power(forward, gates, points, starts, LAGS), groups)
     for points, (gain, node) in zip(groups, scans):
         higher = gain > best[tiles]
         best[tiles[higher]], places[tiles[higher]] = gain[higher], points[node[higher]]
@@ -211,7 +219,8 @@ def scan_waveforms(catalogue: Catalogue, search: Search) -> list[Trigger]:
 def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.ndarray, float]]:
     """Places and origin times near a source that match what is left, the best first, down to a share of it.
 
-    The cloud is longest along the valley in which a move trades against the origin time.
+    The cloud is longest along the valley in which a move trades against the origin time. Loud tiles are
+    turned down, since a weaker neighbour is sought beside what a source has left.
     """
     forward, traces, hop = catalogue.forward, catalogue.forward.traces, _hop(catalogue.forward)
     slowness = _slowness(forward, fit.position)
@@ -223,10 +232,7 @@ def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.
     reach = int(np.abs(offsets @ slowness.mean(axis=1)).max() / traces.tiling.interval) + 2
     starts = traces.index(fit.time) + np.arange(-reach, reach, hop)
     gain, node = _highest_power(
-        forward,
-        lambda first: _weighed(catalogue.cut(first, traces.tiling.gate), 2 * traces.tiling.gate),
-        points,
-        starts,
+        forward, lambda first: _weighed(catalogue.cut(first, traces.tiling.gate)), points, starts
     )
     order = np.argsort(-gain[: 2 * reach])
     order = order[gain[order] >= share * gain[order[0]]]

@@ -8,7 +8,7 @@ from analytic import relative
 
 import jaxmse
 from jaxmse._calibrate.shared import station_step
-from jaxmse._detect.beams import _weighed, steering
+from jaxmse._detect.beams import _loudest, _weighed, steering
 from jaxmse._detect.cells import Stack
 from jaxmse._detect.patches import imaged_around, posed_around
 from jaxmse._detect.triggers import Trigger
@@ -83,7 +83,8 @@ def test_steering_is_the_delay_along_straight_rays(found):
 def test_beams_turn_down_a_knock_but_not_an_arrival_at_every_station():
     residual = np.ones((12, 3, 100), np.complex64)
     residual[:, :, 20], residual[0, :, 80] = 100, 100
-    weighed, _ = _weighed(Excerpt(residual, np.ones(residual.shape), np.ones((12, 1, 100), bool)), gate=30)
+    excerpt = Excerpt(residual, np.ones(residual.shape), np.ones((12, 1, 100), bool))
+    weighed, _ = _weighed(excerpt, _loudest(excerpt, gate=30))
     assert weighed[:, :, 20] == pytest.approx(100) and weighed[0, :, 80] == pytest.approx(2)
 
 
