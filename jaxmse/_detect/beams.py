@@ -219,8 +219,7 @@ def scan_waveforms(catalogue: Catalogue, search: Search) -> list[Trigger]:
 def peaks_around(catalogue: Catalogue, fit: Fit, share: float) -> list[tuple[np.ndarray, float]]:
     """Places and origin times near a source that match what is left, the best first, down to a share of it.
 
-    The cloud is longest along the valley in which a move trades against the origin time. Loud tiles are
-    turned down, since a weaker neighbour is sought beside what a source has left.
+    The cloud is longest along the valley in which a move trades against the origin time.
     """
     forward, traces, hop = catalogue.forward, catalogue.forward.traces, _hop(catalogue.forward)
     slowness = _slowness(forward, fit.position)
