@@ -29,6 +29,10 @@ class Observed(NamedTuple):
     tensors: np.ndarray
     moving: np.ndarray
 
+    def whole(self) -> "Observed":
+        """The same data, with none left out."""
+        return self._replace(fitted=np.ones_like(self.fitted))
+
 
 def observe(catalogue: Catalogue, fits: list[Fit]) -> Observed:
     forward, tiling, data, gains = catalogue.forward, catalogue.forward.traces.tiling, [], []

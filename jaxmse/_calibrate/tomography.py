@@ -41,8 +41,8 @@ MOST_STEPS, MOST_EVENTS = 4, 60
 PRODUCTS = (14, 8, 6, 2, 2, 2)
 # While the two halves of the splitting are further apart than this share, its penalty is doubled.
 APART = 0.3
-# A step must lower the misfit of the data that were left out of it by this many standard errors, and another
-# is tried if it takes this share off.
+# A first step must lower the misfit of the data that were left out of it by this many standard errors.
+# Another is tried after one that takes this share off the misfit.
 SIGNIFICANT, PROMISING = 1.5, 0.02
 # A regularizer of weight one counts a jump of one spread, one correlation length long, as this much misfit.
 EDGE_COST = 3.0
@@ -165,7 +165,7 @@ def _stage(
     positions: np.ndarray,
     lit: Any,
 ) -> tuple[Splitting, np.ndarray]:
-    """Steps at the lowest `count` frequencies, while they help the data that are left out."""
+    """Steps at the lowest `count` frequencies. While any data are left out, a step must help those too."""
 
     def scattering(change: np.ndarray, places: np.ndarray) -> Scattering:
         setup = replace(
@@ -183,12 +183,14 @@ def _stage(
         places, before, weights = reduced.following(aim.change - now.change), reduced.misfits, reduced.weights
         del reduced
         fields = scattering(aim.change, places)
-        gains = 1 - np.divide(Reduced(fields, observed, places, weights).misfits, before)
-        if not (gains[0] > 0 and gains[1] > SIGNIFICANT / np.sqrt(count * np.sum(~observed.fitted))):
+        after = Reduced(fields, observed, places, weights).misfits
+        gain, checked = 1 - after[0] / before[0], count * np.sum(~observed.fitted)
+        if not gain > 0 or (checked and not 1 - after[1] / before[1] > SIGNIFICANT / np.sqrt(checked)):
             break
+        observed = observed.whole()
         reduced = Reduced(fields, observed, places)
         now, positions = aim, reduced.positions
-        if gains[1] < PROMISING:
+        if gain < PROMISING:
             break
     return now, positions
 
@@ -250,6 +252,8 @@ def joint_steps(catalogue: Catalogue, wanted: Wanted, hessian: np.ndarray | None
         now, positions = _stage(
             wanted, coarse, observed, max(round(share * len(survey.frequencies)), 3), now, positions, lit
         )
+        # Once a step has passed its check, all data count: a left-out path may be a region's only one.
+        observed = observed if now is first else observed.whole()
     if now is first:
         return catalogue
     moved = replace(forward, medium=survey.with_model(_model(wanted, coarse, now.change), wanted.progress))
