@@ -16,6 +16,7 @@ from .._detect.triggers import Search, Trigger
 from .._likelihood.catalogue import Catalogue
 from .._locate.following import complete, follow, reconsider
 from .._locate.leads import Lead, add_shot, best_match, each_screened, leads_of
+from .._locate.rings import centre_on_arcs
 from .._measure.probability import judged
 from .._solvers.compiling import full_precision
 from .._solvers.threads import one_blas_thread
@@ -170,6 +171,15 @@ def _resumed(problem: Problem, state: State) -> State:
     brightness = state.brightness * bool(catalogue.fits)
     state = holding_judged(problem, state, catalogue)
     return replace(state, brightness=brightness, tried=tried, targets=(), searches=0)
+
+
+def centred(problem: Problem, state: State) -> State:
+    """The state with each event in the middle of the azimuths that a line of sensors leaves open."""
+    if not (state.survey.in_line and state.fits and problem.settings.verify):
+        return state
+    catalogue = problem.catalogue(state)
+    centre_on_arcs(catalogue)
+    return state.holding(catalogue)
 
 
 def search_waveforms(problem: Problem, state: State) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from .._solvers.threads import one_blas_thread
 from .alone import step_alone
 from .by_onsets import list_by_onsets, locate_by_onsets, try_waveforms, without_distant
-from .by_waveforms import search_waveforms
+from .by_waveforms import centred, search_waveforms
 from .calibrating import calibrate
 from .problem import Problem, State
 from .stopping import is_idle, status_of
@@ -17,6 +17,11 @@ from .stopping import is_idle, status_of
 def init(problem: Problem) -> State:
     """Lines 1-2: the starting model, no events and zero multipliers."""
     return State(problem.survey, brightness=np.zeros(problem.survey.image_grid.size))
+
+
+def _listed(problem: Problem, state: State) -> State:
+    """The last stages. Onsets place every event that waveforms have not earned. Plane waves are left out."""
+    return without_distant(problem, list_by_onsets(problem, centred(problem, state)))
 
 
 @one_blas_thread()
@@ -40,8 +45,7 @@ def step(problem: Problem, state: State) -> State:
     state = replace(state, iteration=state.iteration + 1)
     state = replace(state, status=status_of(problem, state), previous=None, wavefields=None)
     if state.done:
-        # Onsets place every event that waveforms have not earned.
-        return without_distant(problem, list_by_onsets(problem, state))
+        return _listed(problem, state)
     return replace(calibrate(problem, state), previous=replace(state, multipliers=None))
 
 
@@ -53,7 +57,7 @@ def find_events(problem: Problem, state: State) -> State:
     """
     if state.timed is None:
         state = try_waveforms(problem, locate_by_onsets(problem, state))
-    return without_distant(problem, list_by_onsets(problem, search_waveforms(problem, state)))
+    return _listed(problem, search_waveforms(problem, state))
 
 
 def run(problem: Problem, *, callback: Callable[[State], None] | None = None) -> State:

@@ -11,6 +11,7 @@ from .._likelihood.onsets import OnsetModel
 from .._likelihood.terms import Calibration
 from .._likelihood.unknowns import Fit
 from .._locate.matching import matched
+from .._locate.rings import arc
 from .._types.pytree import Array
 
 # An event's error relative to its neighbours is that to the mean of this many of the nearest.
@@ -73,7 +74,12 @@ def spread_of(catalogue: Catalogue, fit: Fit, velocity_error: float, length: flo
     evidence = weigh(forward, catalogue.examined(fit), length, unseen_delays(forward, fit))
     by_station = forward.medium.wavelength * evidence.following[forward.unknowns.slices["move"]]
     shared = _shared(forward.calibration, evidence, by_station, velocity_error)
-    return Spread(evidence.covariance, shared, *_ambiguity(catalogue, fit))
+    offsets = (
+        np.array([other.position - fit.position for other in arc(catalogue, fit)]) / forward.medium.wavelength
+    )
+    own, move = evidence.covariance.copy(), forward.unknowns.slices["move"]
+    own[move, move] += offsets.T @ offsets / len(offsets)
+    return Spread(own, shared, *_ambiguity(catalogue, fit))
 
 
 def spread_by_onsets(
