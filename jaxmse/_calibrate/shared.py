@@ -45,6 +45,17 @@ def _trends(forward: ForwardModel) -> np.ndarray:
     return TREND * np.column_stack([along, (along**2).sum(axis=1) - 1])
 
 
+def with_lasting_trends(forward: ForwardModel, calibration: Calibration) -> Calibration:
+    """A calibration in whose covariance a share of the prior on the delays' trends outlasts the data.
+
+    A tilt of the delays shifts all events alike. Waveforms seem to tell it from the small lags between
+    events, but a sideways change of velocity, which a profile's prior lacks, gives such lags too.
+    """
+    trends = np.vstack([spread * _trends(forward) for spread in calibration.spreads[:-1]])
+    lasting = np.pad(UNRESOLVED * trends, ((0, len(calibration.root) - len(trends)), (0, 0)))
+    return replace(calibration, root=np.hstack([calibration.root, lasting]))
+
+
 def shared_step(
     forward: ForwardModel,
     evidence: list[Evidence],

@@ -20,6 +20,7 @@ from .._physics.protocol import Medium
 from .._solvers.threads import on_cores
 from .errors import with_typical_errors
 from .loop import Wanted, calibrated
+from .shared import with_lasting_trends
 from .stations import align, site_terms
 
 # The strongest this many events calibrate. Further, weaker ones would add little but time.
@@ -116,6 +117,8 @@ class _Waveforms(NamedTuple):
         self, medium: Medium, calibration: Calibration, steps: list[np.ndarray], wanted: Wanted
     ) -> "_Waveforms":
         forward, events = self.forward, strongest(self.catalogue)
+        if wanted.stations and not medium.varies_sideways and not any(fit.shot for fit in events):
+            calibration = with_lasting_trends(forward, calibration)
         calibration = replace(
             calibration,
             site=site_terms(forward, self.fitted) if wanted.stations else calibration.site,
