@@ -139,6 +139,10 @@ def list_by_onsets(problem: Problem, state: State) -> State:
         if 2 * has_taken(free, found).sum() > (found.picks >= 0).sum():
             catalogue.remove(fit)
     add_sized(catalogue, likely, problem.progress)
+    if not state.by_onsets:
+        # Onsets with no energy left on them are other events' later phases, which their waveforms explain.
+        explained = [fit for fit in catalogue.fits if fit.located and fit.snr < catalogue.forward.price]
+        catalogue.restore(catalogue.without(explained))
     catalogue.fits = [fit if fit.located is None else problem.unless_too_weak(fit) for fit in catalogue.fits]
     record = Record(
         max(state.iteration, 1), len(catalogue.events), catalogue.misfit(), problem.model_change(state.survey)

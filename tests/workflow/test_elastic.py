@@ -206,3 +206,16 @@ def test_bad_fibre_is_named(attrs, path, message):
 def test_model_that_cannot_carry_s_waves_is_refused(model, message):
     with pytest.raises(jaxmse.InputError, match=message):
         jaxmse.locate(fullspace.recording(), model(), **BOX)
+
+
+@pytest.mark.slow
+def test_converted_phases_that_the_waveforms_explain_are_no_event():
+    profile = jaxmse.VelocityProfile([0, 500, 500], [2900, 2900, 4000], vs=[1500, 1500, 2300])
+    event = jaxmse.Events([[150.0, 250, 1800]], [2.0], [3e8], tensors=jaxmse.double_couple([20], [75], [5]))
+    places = np.random.default_rng(0).uniform([-2000, -2000, 0], [2000, 2000, 0], (49, 3))
+    clean = jaxmse.simulate(
+        profile, places, event, dt=0.004, duration=8, corner_frequency=60, max_frequency=60
+    )
+    recording = dataclasses.replace(clean, traces=fullspace.noisy(np.asarray(clean.traces), 0.002))
+    result = jaxmse.locate(recording, profile, depth=(1650, 2600), band=(5, 50), solve_station_terms=False)
+    assert result.events.times == pytest.approx([2.0], abs=0.01)
