@@ -13,6 +13,7 @@ from .._workflow.preparing import SOURCES
 # Flags that pass straight to `prepare` and to `Settings`, under these names.
 ACOUSTIC_OPTIONS = ("frequency_count", "points_per_wavelength", "layered", "quality")
 SURVEY_OPTIONS = ("depth", "region", "source", "memory_gb", *ACOUSTIC_OPTIONS)
+LISTING = ("min_stations", "ml_scale", "ml_corrections")
 SETTINGS = (
     "algorithm",
     "cut",
@@ -229,6 +230,18 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
         "--solve-station-terms",
         action=argparse.BooleanOptionalAction,
         help="default: in elastic runs, and in short acoustic ones whose events are incoherent",
+    )
+    catalogue = parser.add_argument_group("the catalogue")
+    catalogue.add_argument(
+        "--min-stations", type=int, metavar="N", help="list only events with arrivals at so many stations"
+    )
+    catalogue.add_argument(
+        "--ml-scale",
+        **_pair("A", "B", "C"),
+        help="ML = log10(nm) + A log10(km) + B km + C (default: IASPEI's, 1.11 0.00189 -2.09)",
+    )
+    catalogue.add_argument(
+        "--ml-corrections", type=Path, metavar="FILE", help="added to each station's ML: station, correction"
     )
     cluster = locate.add_mutually_exclusive_group()
     cluster.add_argument(

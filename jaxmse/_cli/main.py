@@ -29,7 +29,7 @@ from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, load_survey, prepare
 from .._workflow.synthetic import elastic_example, example
 from .._workflow.verticals import needs_rays, verticals_by_rays
-from .arguments import SETTINGS, SURVEY_OPTIONS, parsers
+from .arguments import LISTING, SETTINGS, SURVEY_OPTIONS, parsers
 from .batch import begin, end, unfinished
 from .config import flags_of, read_config
 from .inputs import common_frame, given, model_of, naming, recording_again, recording_of
@@ -136,7 +136,7 @@ def _locate(args: argparse.Namespace) -> None:
     settings = given(args, SETTINGS)
     Settings(**settings)
     checked_cluster(None, args.workers, args.scheduler)
-    settings |= given(args, ("shots", "station_terms", "workers", "scheduler"))
+    settings |= given(args, ("shots", "station_terms", "workers", "scheduler", *LISTING))
     model: Any = None if args.velocity is None else model_of(args)
     if args.prepared is not None:
         model = load_survey(args.prepared, model=model, **given(args, ("band", "component", *SURVEY_OPTIONS)))

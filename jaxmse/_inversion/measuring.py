@@ -7,13 +7,16 @@ import numpy as np
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.signatures import at_peak
-from .._likelihood.timing import strays_beside, weighed
+from .._likelihood.timing import Located, strays_beside, weighed
 from .._likelihood.unknowns import Fit, Measured
 from .._locate.distant import PlaneWave
 from .._measure.arrivals import onsets_of
 from .._measure.clocks import clock_errors
+from .._measure.moment import Sites, learn_sites
 from .._measure.rows import Source, pulse_of, row_of, typical_errors
+from .._measure.shaking import Motion, shakings
 from .._measure.uncertainty import Spread, spread_by_onsets, spread_of
+from .._physics.elastic.array import ArrayMedium
 from .._solvers.threads import on_cores
 from .._types.events import Events
 from .._types.findings import Outcome
@@ -32,6 +35,19 @@ def _signature(forward: ForwardModel, fit: Fit, spread: Spread, iterate: Iterate
     )
     spectrum = spectrum * tiling.delays(-fit.time)
     return measured._replace(fields=at_peak(forward, fit.time, spectrum), spectrum=spectrum)
+
+
+def _with_shaking(sources: list[Source], onsets: list[Located], motion: Motion) -> list[Source]:
+    """The sources with what their magnitudes are measured on. The strongest teach any sites not yet known."""
+    calibration = sources[0].forward.calibration
+    arrivals = np.array([found.time + found.traveltimes + calibration.delays for found in onsets])
+    energies = np.array([0.0, *(source.fit.snr for source in sources[1:])])
+    found = shakings(motion, [source.fit.position for source in sources], arrivals, energies)
+    if calibration.spectral is None:
+        sites = learn_sites([found[row] for row in np.argsort(-energies) if row])
+    else:
+        sites = Sites.from_array(calibration.spectral)
+    return [source._replace(shaking=shaking, sites=sites) for source, shaking in zip(sources, found)]
 
 
 def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Source]:
@@ -59,7 +75,10 @@ def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Sourc
     onsets = weighed(model, fit.position[None], np.zeros(1), strays_beside(model, ())) + onsets_of(
         model, state.fits
     )
-    return [source._replace(onsets=found) for source, found in zip(sources, onsets)]
+    sources = [source._replace(onsets=found) for source, found in zip(sources, onsets)]
+    if not isinstance(medium, ArrayMedium) or problem.recording.gauge_length is not None:
+        return sources
+    return _with_shaking(sources, onsets, Motion.of(medium, problem.recording))
 
 
 def outcome(problem: Problem, state: State) -> Outcome:
@@ -86,4 +105,5 @@ def outcome(problem: Problem, state: State) -> Outcome:
         typical_errors(catalogue.forward),
         clock_errors(catalogue),
         np.reshape(state.distant, (-1, len(PlaneWave._fields))),
+        None if sources[0].sites is None else sources[0].sites.as_array(),
     )

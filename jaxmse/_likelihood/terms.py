@@ -36,6 +36,7 @@ class Calibration:
     onset_errors: the size of each phase's errors in O. onset_counts (phase, station): the onsets that each
         delay was learnt from.
     coherence: the share of a strong event's energy that the physics predicts. None until some have shown it.
+    spectral: what the events' spectra share, as `Sites` of `_measure/moment.py`.
     """
 
     delays: np.ndarray
@@ -54,6 +55,7 @@ class Calibration:
     onset_errors: Array = field(default_factory=lambda: np.full(2, ONSET_ERRORS))
     onset_counts: Array | float = 0
     coherence: np.ndarray | MaybeNone = None
+    spectral: np.ndarray | MaybeNone = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

@@ -16,19 +16,26 @@ from .._likelihood.timing import Located
 from .._likelihood.unknowns import PATTERN_ERROR, Fit, Measured
 from .._signal.tiling import ramp
 from .._types.events import COHERENT, TERMS, term_factors
+from .._types.mechanism import moment_magnitude
 from .._types.pytree import Array
 from .first_motions import mechanism
+from .local_magnitude import amplitudes_of
+from .moment import PLATEAU, Sites, size_of
+from .shaking import Shaking
 from .uncertainty import Spread
 
 # First motions settle a mechanism if its tensor's mean squared error is under this: about 30 degrees.
 SETTLED = 0.25
+# The further error of a magnitude that no whole spectrum gives.
+ROUGH_SIGMA = 0.5
 
 
 class Source(NamedTuple):
     """All that an event is measured from.
 
     `signature` has its time and size. `statics` are delays of the channels that the physics leaves out.
-    `onsets` are its own among the `model`'s, where the physics predicts any.
+    `onsets` are its own among the `model`'s, where the physics predicts any. Sensors of ground motion
+    also give its `shaking`, and the `sites`' effect on spectra.
     """
 
     forward: ForwardModel
@@ -38,6 +45,8 @@ class Source(NamedTuple):
     statics: Array | float
     model: OnsetModel | None = None
     onsets: Located | None = None
+    shaking: Shaking | None = None
+    sites: Sites | None = None
 
 
 def _tensor_fields(tensor: Array, covariance: np.ndarray) -> dict[str, Any]:
@@ -47,6 +56,35 @@ def _tensor_fields(tensor: Array, covariance: np.ndarray) -> dict[str, Any]:
 
 def _size(source: Source) -> dict[str, Any]:
     return source.signature.fields
+
+
+def _moment(source: Source) -> dict[str, Any]:
+    """The size from spectra, unless the physics predicts most of the waves and the band has their plateau."""
+    if source.shaking is None:
+        return {}
+    fit, fitted = source.fit, source.signature.fields
+    has_plateau = fitted["corner_frequencies"] > PLATEAU * source.forward.medium.band[0]
+    if fit.located is None and fit.coherence > 0.5 and has_plateau:
+        return {"lower_bounds": False}
+    size = None if source.sites is None else size_of(source.shaking, source.sites)
+    if size is None:
+        return {"lower_bounds": False, "magnitude_sigmas": np.hypot(fitted["magnitude_sigmas"], ROUGH_SIGMA)}
+    per_logarithm = moment_magnitude(np.e) - moment_magnitude(1.0)
+    return {
+        "amplitudes": np.exp(size.moment),
+        "magnitudes": moment_magnitude(np.exp(size.moment)),
+        "magnitude_sigmas": np.hypot(per_logarithm * size.moment_sigma, ROUGH_SIGMA * size.is_bound),
+        "corner_frequencies": np.exp(size.corner),
+        "corner_sigmas": np.exp(size.corner) * size.corner_sigma,
+        "lower_bounds": size.is_bound,
+    }
+
+
+def _amplitudes(source: Source) -> dict[str, Any]:
+    if source.shaking is None or source.onsets is None or not source.shaking.motion.calibrated:
+        return {}
+    amplitudes, times = amplitudes_of(source.shaking)
+    return {"wood_anderson": amplitudes, "wood_anderson_lags": times - source.onsets.time}
 
 
 def _place(source: Source) -> dict[str, Any]:
@@ -110,7 +148,14 @@ def _mechanism(source: Source) -> dict[str, Any]:
 
 
 # A later measure's fields take the place of an earlier one's.
-MEASURES: tuple[Callable[[Source], dict[str, Any]], ...] = (_size, _place, _arrivals, _mechanism)
+MEASURES: tuple[Callable[[Source], dict[str, Any]], ...] = (
+    _size,
+    _moment,
+    _amplitudes,
+    _place,
+    _arrivals,
+    _mechanism,
+)
 
 
 def row_of(source: Source) -> dict[str, Any]:

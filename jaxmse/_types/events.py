@@ -44,9 +44,13 @@ class Events:
     onset_residuals, onset_sigmas: how much later than that each onset was measured, and its error, in s.
         They are NaN where none was seen.
     by_onsets: one for an event that those onsets place, and zero where its waveforms do.
+    on_edge: one for an event that the edge of the region holds, and that may lie beyond it.
 
     With elastic waves, `times` are origin times, `tensors` are moment tensors, `amplitudes` are scalar
     moments, and there are also `magnitudes`, `corner_frequencies` in Hz, and their standard deviations.
+    `lower_bounds` is one where clipping or the lack of low frequencies may have made a magnitude too low.
+    Sensors of known sensitivity also give `local_magnitudes`, which are medians of the `station_magnitudes`.
+    Those are from the `wood_anderson` amplitudes in nm, read `wood_anderson_lags` seconds after the origin.
 
     >>> events = Events([[300.0, 200.0], [500.0, 250.0]], [0.2, 0.5])
     >>> len(events), events[1].positions.tolist()
@@ -75,6 +79,13 @@ class Events:
     onset_residuals: Array | MaybeNone = None
     onset_sigmas: Array | MaybeNone = None
     by_onsets: Array | MaybeNone = None
+    on_edge: Array | MaybeNone = None
+    lower_bounds: Array | MaybeNone = None
+    local_magnitudes: Array | MaybeNone = None
+    local_magnitude_sigmas: Array | MaybeNone = None
+    station_magnitudes: Array | MaybeNone = None
+    wood_anderson: Array | MaybeNone = None
+    wood_anderson_lags: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

@@ -10,25 +10,26 @@ from .._inversion.measuring import outcome
 from .._inversion.problem import Problem, State
 from .._inversion.settings import Settings
 from .._likelihood.terms import Calibration, as_terms
+from .._measure.local_magnitude import with_local_magnitudes
 from .._physics.acoustic.survey import AcousticMedium
 from .._physics.protocol import Medium
 from .._solvers.threads import one_blas_thread
 from .._types.events import Events
 from .._types.findings import Outcome
 from .._types.recording import Recording
+from .listing import Listing
 from .media import described
-from .notes import channel_notes, clock_notes, distant_notes, event_notes, method_notes
+from .notes import channel_notes, clock_notes, distant_notes, event_notes, method_notes, unlisted_notes
 from .result import Result
 from .windows import Window, join_outcomes
+
+# The fields of a window's events whose last axis is the stations'.
+BY_STATION = "traveltimes", "onset_residuals", "onset_sigmas", "wood_anderson", "wood_anderson_lags"
 
 
 def _in_listed_order(events: Events, rows: list[int]) -> Events:
     """Events whose columns of stations are those of some `rows`."""
-    names = [
-        name
-        for name in ("traveltimes", "onset_residuals", "onset_sigmas")
-        if getattr(events, name) is not None
-    ]
+    names = [name for name in BY_STATION if getattr(events, name) is not None]
     return dataclasses.replace(events, **{name: getattr(events, name)[..., rows] for name in names})
 
 
@@ -41,10 +42,14 @@ def assemble(
     parts: list[tuple[Window, Outcome]],
     lead: Outcome | None,
     notes: list[str],
+    listing: Listing,
 ) -> Result:
     """Join windows into a result. The history is that of the `lead`, or of the window with most events."""
     windows, outcomes = map(list, zip(*parts))
     events, pulses = join_outcomes(windows, outcomes, medium, recording.dt)
+    kept = listing.kept(events)
+    on_edge = (np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6).any(axis=(1, 2))
+    events, pulses = dataclasses.replace(events, on_edge=on_edge)[kept], pulses[kept]
     grid, image = medium.image_grid, np.zeros(medium.image_grid.size)
     for part in outcomes:
         if len(part.events) or not len(events):
@@ -56,7 +61,8 @@ def assemble(
     stations, firsts = np.array(array.names)[medium.layout.firsts], medium.layout.firsts
     notes = [*recording.notes, *notes, *channel_notes(tuple(np.array(array.names)[present]), weights)]
     notes += method_notes(recording, medium, settings, events, outcomes)
-    notes += [*clock_notes(stations, main.clocks), *event_notes(events, medium)]
+    notes += [*clock_notes(stations, main.clocks), *event_notes(events)]
+    notes += [*listing.notes, *unlisted_notes(kept, listing.min_stations)]
     notes += distant_notes(parts, recording.dt, medium.span)
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(recording.names))}
     rows = sorted(range(len(stations)), key=lambda row: ranks.get(stations[row], len(ranks)))
@@ -91,6 +97,8 @@ def assemble(
     places = array.receivers - np.outer(
         array.heights * (medium.upward is not None), np.eye(medium.model.ndim)[-1]
     )
+    names, places = tuple(stations[rows].tolist()), places[firsts[rows]]
+    events = with_local_magnitudes(events, names, places, listing.scale)
     learnt.setdefault("profile", getattr(medium, "profile", None))
     return Result(
         events=events,
@@ -103,8 +111,8 @@ def assemble(
         notes=tuple(notes),
         settings=described(medium) | describe(vars(settings)) | own,
         receivers=np.asarray(recording.receivers),
-        station_names=tuple(stations[rows].tolist()),
-        station_places=places[firsts[rows]],
+        station_names=names,
+        station_places=places,
         dt=recording.dt,
         samples=recording.traces.shape[1],
         start=recording.start,
@@ -118,5 +126,13 @@ def make_result(problem: Problem, state: State) -> Result:
     """The `Result` of a loop that you ran yourself."""
     parts = [(Window(0, problem.recording.traces.shape[1]), outcome(problem, state))]
     return assemble(
-        problem.recording, problem.survey, state.survey, state.calibration, problem.settings, parts, None, []
+        problem.recording,
+        problem.survey,
+        state.survey,
+        state.calibration,
+        problem.settings,
+        parts,
+        None,
+        [],
+        Listing(),
     )

@@ -120,7 +120,9 @@ def _lesson(
         state = run(problem, callback=job.callback)
         velocity = state.model.velocity if medium.tabulated and state.survey is not medium else None
         medium, calibration = state.survey, state.calibration
-        found = Saved(outcome(problem, state), velocity, {} if calibration is None else vars(calibration))
+        measured = outcome(problem, state)
+        calibration = calibration and dataclasses.replace(calibration, spectral=measured.spectral)
+        found = Saved(measured, velocity, {} if calibration is None else vars(calibration))
         saved.save(None, count, found)
     else:
         calibration = Calibration(**found.calibration) if found.calibration else None

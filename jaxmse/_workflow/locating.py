@@ -1,7 +1,7 @@
 """`locate`: from a recording to a catalogue."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from .._types.terms import StationTerms
 from .by_operator import locate_by_operator, needs_operator
 from .elastic import ElasticSurvey
 from .inputs import checked_shots, checked_terms, laid_on, require_signal
+from .listing import checked_listing
 from .media import Choice, choose_physics
 from .pipeline import work_through
 from .preparing import Velocity
@@ -90,6 +91,9 @@ def locate(
     shots: Events | str | Path | None = None,
     station_terms: StationTerms | str | Path | None = None,
     fibre: str | Path | np.ndarray | None = None,
+    min_stations: int | None = None,
+    ml_scale: Sequence[float] | None = None,
+    ml_corrections: Mapping[str, float] | str | Path | None = None,
     callback: Callable[[State], None] | None = None,
     checkpoint: str | Path | None = None,
     progress: bool = False,
@@ -109,6 +113,9 @@ def locate(
     shots: sources at known places, with rough times, as `Events` or a table.
     station_terms: those of an earlier result, or its station_terms.csv, to start from.
     fibre: a fibre's path. `recording` is then its file, or a DASCore patch.
+    min_stations: list only the events with arrivals at so many stations.
+    ml_scale: (a, b, c) of ML = log10(A) + a log10(R) + b R + c, with A in nm and R in km; else IASPEI's.
+    ml_corrections: what is added to stations' ML, by name, or a table of `station` and `correction`.
     callback: gets the state after each outer iteration that runs in this process.
     checkpoint: a folder for finished windows. The same call picks up where it was cut off.
     executor, workers, scheduler: what a long record's windows run on: a Dask client or `concurrent.futures`
@@ -120,10 +127,13 @@ def locate(
     process, with no checkpoint, and `callback` gets an `admm.Iterate`.
     """
     checked_cluster(executor, workers, scheduler)
+    listed = {"min_stations": min_stations, "ml_scale": ml_scale, "ml_corrections": ml_corrections}
     recording, given = laid_on(recording, fibre), options | {"band": band, "datum": datum}
     if needs_operator(recording, model, options):
         if shots is not None or station_terms is not None:
             raise InputError(f"Algorithm 1 alone takes no station terms, and {ONLY_SHOTS}.")
+        if any(value is not None for value in listed.values()):
+            raise InputError(f"Algorithm 1 alone measures no arrivals; leave out {', '.join(listed)}.")
         with progress_bars(progress) as bars:
             recording = recording if datum is None else recording.with_datum(datum)
             result = locate_by_operator(recording, model, band, options, callback, bars)
@@ -132,6 +142,7 @@ def locate(
     with progress_bars(progress) as bars:
         choice, chosen = checked_inputs(recording, model, band, options | {"datum": datum}, bars)
     known_shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
+    listing = checked_listing(choice, **listed)
     if shots is not None and chosen.get("algorithm") == "admm":
         chosen = _without_admm(chosen, options)
     saved = Progression.of(
@@ -139,8 +150,9 @@ def locate(
     )
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
         job = Job(_first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
-        result = work_through(job, saved, known_shots, pool, bars)
-    paths = {"shots": shots, "station_terms": station_terms}
+        result = work_through(job, saved, known_shots, listing, pool, bars)
+    paths = {"shots": shots, "station_terms": station_terms, "ml_corrections": ml_corrections}
+    given |= {name: listed[name] for name in ("min_stations", "ml_scale") if listed[name] is not None}
     given |= {
         name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)
     }

@@ -46,21 +46,27 @@ def clock_notes(names: np.ndarray, errors: Array | None) -> list[str]:
     ]
 
 
-def event_notes(events: Events, medium: Medium) -> list[str]:
+def event_notes(events: Events) -> list[str]:
     ambiguity = np.zeros(len(events)) if events.ambiguity is None else events.ambiguity
+    bounds = np.zeros(len(events)) if events.lower_bounds is None else events.lower_bounds
     groups = {
-        "lie on the edge of the region searched, and may be beyond it": (
-            np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6
-        ).any(axis=(1, 2)),
+        "lie on the edge of the region searched, and may be beyond it": events.on_edge > 0,
         "have a mirror image on the other side of the sensors' plane that fits as well. Both sides "
         "are in the catalogue (other_x_m, other_y_m, other_z_m), and the ellipses span them; --region "
         "settles it": ambiguity == 1,
         "could lie anywhere on a ring about the line of sensors: only their range and depth are known, and "
         "their ellipses span the ring. Known azimuths, --shots or --region settle it": ambiguity == 2,
+        "were clipped at every station, or have their corner below the frequencies that were recorded. Their "
+        "magnitudes may be far too low": bounds > 0,
     }
     return [
         f"Events {_listed(np.flatnonzero(rows) + 1)} {what}." for what, rows in groups.items() if rows.any()
     ]
+
+
+def unlisted_notes(kept: np.ndarray, min_stations: int) -> list[str]:
+    count = int(np.sum(~kept))
+    return [f"Events with arrivals at under {min_stations} stations are not listed: {count}."] * bool(count)
 
 
 def printed_notes(settings: Settings, period: float) -> list[str]:

@@ -13,12 +13,15 @@ from .._types.findings import Outcome
 from .._types.progress import Progress
 from .assembling import assemble
 from .learning import Lesson, learn, needs_lesson
+from .listing import Listing
 from .result import Result
 from .resuming import Progression
 from .running import Job, search
 
 
-def work_through(job: Job, saved: Progression, shots: Events | None, executor: Any, bars: Progress) -> Result:
+def work_through(
+    job: Job, saved: Progression, shots: Events | None, listing: Listing, executor: Any, bars: Progress
+) -> Result:
     """Learn what the events share, search each window with that held, and join the windows' events.
 
     `_inversion/stages.py` has the stages of a window: detect, locate, calibrate and measure.
@@ -35,7 +38,15 @@ def work_through(job: Job, saved: Progression, shots: Events | None, executor: A
     job = lesson.job
     calibration = job.station_terms if isinstance(job.station_terms, Calibration) else None
     result = assemble(
-        recording, start, job.medium, calibration, settings, parts, lesson.outcome, saved.choice.notes
+        recording,
+        start,
+        job.medium,
+        calibration,
+        settings,
+        parts,
+        lesson.outcome,
+        saved.choice.notes,
+        listing,
     )
     missing = 0 if shots is None else len(shots) - int(np.sum(result.events.shots))
     note = f"{missing} of the shots could not be found in the traces; check their places and times."

@@ -24,6 +24,7 @@ LISTED = (
     "z_m",
     "sigma_z_m",
     "mw",
+    "ml",
     "relative_magnitude",
     "probability",
     "snr",
@@ -88,6 +89,8 @@ def _content(result: Findings, recording: Recording | None) -> dict[str, Any]:
     columns, axes = rounded(event_columns(result), result.dt), "xz" if result.model.ndim == 2 else "xyz"
     if "relative_magnitude" in columns:
         del columns["mw"]
+    if result.events.local_magnitudes is None:
+        columns.pop("ml", None)
     names, places = _stations(result, recording)
     stations, channels, sections = _station_columns(result, names, places, axes), {}, {}
     if recording is not None:

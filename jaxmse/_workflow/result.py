@@ -15,7 +15,7 @@ from .._types.recording import Recording
 from .reporting import write_report
 
 # The columns of the printed table, the most telling first. It has as many as fit in so many characters.
-PRINTED = "event", "time_utc", "time_s", "x_m", "y_m", "z_m", "mw", "relative_magnitude", "probability"
+PRINTED = "event", "time_utc", "time_s", "x_m", "y_m", "z_m", "mw", "ml", "relative_magnitude", "probability"
 PRINTED_LATER = "sigma_x_m", "sigma_y_m", "sigma_z_m", "ambiguity", "shot", "coherence", "snr", "amplitude"
 WIDTH = 100
 SHORT = {"relative_magnitude": "rel_mag", "probability": "prob"}

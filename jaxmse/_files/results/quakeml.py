@@ -17,6 +17,8 @@ from .table import event_columns
 # From east, north and down to QuakeML's up, south and east.
 UP_SOUTH_EAST = np.array([[0, 0, -1], [0, -1, 0], [1, 0, 0]])
 METRES_PER_DEGREE = 111_195.0
+EDGE = "Held by the edge of the region searched: the event may lie beyond it."
+BOUND = "A lower bound: the records are clipped, or lack the frequencies below the corner."
 
 
 def _size(
@@ -90,6 +92,52 @@ def _picks(
     return picks
 
 
+def _local_magnitude(
+    quakeml: Any, result: Findings, number: int, name: str, origin: Any
+) -> tuple[Any, dict[str, list[Any]]]:
+    """An event's ML, and its amplitudes and station magnitudes as fields of an event."""
+    event, amplitudes, by_station = result.events[number], list[Any](), list[Any]()
+    magnitude = quakeml.Magnitude(
+        resource_id=name.format("local-magnitude"),
+        mag=float(event.local_magnitudes),
+        mag_errors=quakeml.QuantityError(float(event.local_magnitude_sigmas)),
+        magnitude_type="ML",
+        origin_id=origin.resource_id,
+        station_count=int(np.isfinite(event.station_magnitudes).sum()),
+    )
+    for count, station in enumerate(np.flatnonzero(np.isfinite(event.station_magnitudes)), 1):
+        stream, value = (
+            quakeml.WaveformStreamID(*_codes(result.station_names[station])),
+            event.station_magnitudes[station],
+        )
+        amplitudes.append(
+            quakeml.Amplitude(
+                resource_id=f"{name.format('amplitude')}/{count}",
+                generic_amplitude=1e-9 * float(event.wood_anderson[station]),
+                type="AML",
+                unit="m",
+                magnitude_hint="ML",
+                scaling_time=origin.time + float(event.wood_anderson_lags[station]),
+                waveform_id=stream,
+                evaluation_mode="automatic",
+            )
+        )
+        by_station.append(
+            quakeml.StationMagnitude(
+                resource_id=f"{name.format('station-magnitude')}/{count}",
+                origin_id=origin.resource_id,
+                mag=float(value),
+                station_magnitude_type="ML",
+                amplitude_id=amplitudes[-1].resource_id,
+                waveform_id=stream,
+            )
+        )
+        magnitude.station_magnitude_contributions.append(
+            quakeml.StationMagnitudeContribution(by_station[-1].resource_id, float(value) - magnitude.mag)
+        )
+    return magnitude, {"amplitudes": amplitudes, "station_magnitudes": by_station}
+
+
 def _codes(name: str) -> tuple[str, str]:
     """The network and the station in a name, without the characters that XML cannot hold."""
     parts = "".join(filter(str.isprintable, name)).split(".")
@@ -130,6 +178,15 @@ def write_quakeml(result: Findings, path: Path) -> None:
                 confidence_level=90,
             )
         more = _size(quakeml, event, row, turn, name, origin) if "mw" in row else {}
+        if np.isfinite(row.get("ml", np.nan)):
+            magnitude, readings = _local_magnitude(quakeml, result, number, name, origin)
+            more |= readings | {"magnitudes": [*more["magnitudes"], magnitude]}
+        if row.get("mw_lower_bound"):
+            more["magnitudes"][0].comments.append(
+                quakeml.Comment(text=BOUND, resource_id=name.format("bound"))
+            )
+        if row.get("edge"):
+            origin.comments.append(quakeml.Comment(text=EDGE, resource_id=name.format("edge")))
         if row.get("arrivals"):
             more["picks"] = _picks(quakeml, result, number, turn, name, origin)
             origin.quality = quakeml.OriginQuality(

@@ -25,6 +25,7 @@ from ..access import Archive, checked_header, reading
 from ..models.profile import write_profile
 from ..models.velocity import model_arrays, read_model
 from ..spreadsheet import write_table
+from .amplitudes import amplitude_columns
 from .arrivals import arrival_columns
 from .checkpoint import read_events
 from .config import write_config
@@ -43,6 +44,7 @@ FILES = (
     "velocity.csv",
     "station_terms.csv",
     "arrivals.csv",
+    "amplitudes.csv",
     "settings.toml",
     "summary.png",
     "stations.png",
@@ -101,6 +103,8 @@ def _write_data(result: Findings, folder: Path) -> None:
     write_table(rounded(event_columns(result), result.dt), folder / "events.csv")
     if result.events.onset_residuals is not None:
         write_table(rounded(arrival_columns(result), result.dt), folder / "arrivals.csv")
+    if result.events.station_magnitudes is not None:
+        write_table(rounded(amplitude_columns(result), result.dt), folder / "amplitudes.csv")
     _write_signatures(result, folder / "signatures.npz")
     np.savez(folder / "velocity.npz", **model_arrays(result.model))
     arrays = {name: values for name, values in vars(result.events).items() if values is not None}

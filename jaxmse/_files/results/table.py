@@ -104,6 +104,13 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
     columns |= _further(events, axes)
     if events.onset_residuals is not None:
         columns |= quality_columns(result)
+    if events.lower_bounds is not None:
+        unknown = np.full(len(events), np.nan)
+        columns["mw_lower_bound"] = events.lower_bounds.astype(int)
+        columns["ml"] = unknown if events.local_magnitudes is None else events.local_magnitudes
+        columns["sigma_ml"] = unknown if events.local_magnitudes is None else events.local_magnitude_sigmas
+    if events.on_edge is not None:
+        columns["edge"] = events.on_edge.astype(int)
     return {name: np.asarray(values).tolist() for name, values in columns.items()}
 
 
@@ -123,7 +130,7 @@ def rounded(columns: dict[str, list[Any]], dt: float) -> dict[str, list[Any]]:
     whole_degrees = dict.fromkeys(("strike", "dip", "rake", "gap_deg", "sigma_mechanism_deg"), 0)
     named = (
         whole_degrees
-        | dict.fromkeys(("mw", "relative_magnitude", "sigma_mw"), 2)
+        | dict.fromkeys(("mw", "relative_magnitude", "sigma_mw", "ml", "sigma_ml"), 2)
         | {"probability": 3, "amplitude": None}
     )
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._physics.acoustic.points import axis_weights
+from ..._signal.noise import clipped
 from ..._types.errors import InputError
 from ..._types.recording import DiskTraces, Unread
 from ..access import MOST_RECORDING_BYTES
@@ -41,6 +42,13 @@ def _shift(values: np.ndarray, fraction: float) -> np.ndarray:
     """The values a fraction of a sample later."""
     weights = axis_weights(np.arange(-6.0, 7.0), np.array(fraction))
     return np.correlate(np.pad(values, 6, mode="edge"), weights / weights.sum(), "valid")
+
+
+def _flatten(values: np.ndarray, clipped_at: np.ndarray) -> None:
+    """Put clipped samples back on the extremes, if filters have moved them off, so that they stay known."""
+    if len(clipped_at) and not clipped(values[None]).any():
+        rows = clipped_at[clipped_at < len(values)]
+        values[rows] = np.where(values[rows] > np.median(values), values.max(), values.min())
 
 
 def _runs(flags: np.ndarray) -> np.ndarray:
@@ -103,6 +111,7 @@ def _merge(segments: list[Segment], zero: int, dt: float, length: int, log: Log)
         for begin, end in _runs(np.isfinite(values)):
             piece, position = values[begin:end], ((segment.start - zero) * 1e-9 + begin * segment.dt) / dt
             constant = np.ptp(piece) == 0
+            clipped_at = np.flatnonzero(clipped(piece[None])[0]) * segment.dt / dt
             piece = segment.scale * to_velocity(piece, segment.dt, segment.response, segment.order)
             if abs(segment.dt / dt - 1) * len(piece) > 0.01:
                 log.add(f"Resampled to {1 / dt:g} Hz", name)
@@ -110,6 +119,7 @@ def _merge(segments: list[Segment], zero: int, dt: float, length: int, log: Log)
             first = round(position)
             if abs(first - position) > 0.01:
                 piece = _shift(piece, first - position)
+            _flatten(piece, np.union1d(np.floor(clipped_at), np.ceil(clipped_at)).astype(int))
             target = trace[first : first + len(piece)]
             piece, taken = (
                 (np.full(len(piece), segment.scale * values[begin]) if constant else piece)[: len(target)],

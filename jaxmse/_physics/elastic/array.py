@@ -120,6 +120,10 @@ class ArrayMedium(Medium):
     def term_scale(self) -> float:
         return UNIT_MOMENT
 
+    def rock(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At points whose last axis is (x, y, z): each phase's speed, the density, and each phase's 1 / Q."""
+        raise NotImplementedError
+
     def reach(self, position: np.ndarray) -> float:
         return max(0.15 * float(np.linalg.norm(self.receivers - position, axis=1).min()), self.wavelength)
 

@@ -15,7 +15,7 @@ from ..._types.pytree import Array, MaybeNone, real_type
 from ..protocol import Medium
 from .array import ArrayMedium
 from .bent import BentWaves, spline
-from .earth import Q_PER_SPEED, Q_RATIO
+from .earth import Q_PER_SPEED, Q_RATIO, gardner
 from .modes import Modes, smooth_modes
 from .tables import STILL_TO_GO, GridEarth, RayTables, nodes_of
 
@@ -162,6 +162,13 @@ class GriddedMedium(ArrayMedium):
         """The ground above each station."""
         firsts = self.layout.firsts
         return np.column_stack([self.receivers[firsts, :2], -self.array.heights[firsts] - self.origin[2]])
+
+    def rock(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        speeds = 1 / np.array(
+            [self.start.slowness_at(phase, points + self.origin) for phase in range(2)], float
+        )
+        loss = 1000 / (Q_PER_SPEED * speeds[1])
+        return speeds, np.asarray(gardner(speeds[0])), np.array([loss / Q_RATIO, loss])
 
     def ground(self, positions: np.ndarray) -> Array:
         """Between the stations' elevations by inverse distance, and below any air in the grid."""

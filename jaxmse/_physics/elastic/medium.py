@@ -97,6 +97,14 @@ class ElasticMedium(ArrayMedium):
             waves = dataclasses.replace(waves, earth=dataclasses.replace(waves.earth, speeds=velocity))
         return jax.tree.map(jax.numpy.asarray, waves).response(position)
 
+    def rock(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        earth = self.traced.earth
+        layers = earth.layer(points[..., 2])
+        speeds, density, losses = (
+            np.asarray(one, float) for one in (earth.speeds, earth.density, earth.losses)
+        )
+        return speeds[:, layers], density[layers], losses[:, layers]
+
     def _prior_root(self, length: float | None) -> np.ndarray:
         """From independent unknowns to layers: one error common to all, and one that varies with depth."""
         tops = self._unchanged.earth.tops
