@@ -224,6 +224,12 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
         "--shots", type=Path, metavar="FILE", help="sources at known places: x_m, y_m, z_m and a rough time_s"
     )
     locate.add_argument(
+        "--picks",
+        type=Path,
+        metavar="FILE",
+        help="QuakeML, or station, phase, time_utc [, event, probability]",
+    )
+    locate.add_argument(
         "--station-terms", type=Path, metavar="FILE", help="start from an earlier run's station_terms.csv"
     )
     locate.add_argument(

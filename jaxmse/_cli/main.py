@@ -136,7 +136,7 @@ def _locate(args: argparse.Namespace) -> None:
     settings = given(args, SETTINGS)
     Settings(**settings)
     checked_cluster(None, args.workers, args.scheduler)
-    settings |= given(args, ("shots", "station_terms", "workers", "scheduler", *LISTING))
+    settings |= given(args, ("shots", "station_terms", "picks", "workers", "scheduler", *LISTING))
     model: Any = None if args.velocity is None else model_of(args)
     if args.prepared is not None:
         model = load_survey(args.prepared, model=model, **given(args, ("band", "component", *SURVEY_OPTIONS)))

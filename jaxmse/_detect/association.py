@@ -172,11 +172,31 @@ def _best_sources(scan: _Scan, arrivals: list[Arrival], free: np.ndarray) -> dic
     }
 
 
+def _named(scan: _Scan, free: np.ndarray) -> list[Located]:
+    """The events that a user's picks name, begun in the cells that best fit those. They take their onsets."""
+    model, onsets, sources = scan.model, scan.model.onsets, []
+    for event in np.unique(onsets.events[onsets.events >= 0]):
+        own = onsets.events == event
+        origins = onsets.times[0][own] - scan.times[:, onsets.phases[own], np.nonzero(own)[0]]
+        times = np.median(origins, axis=1, keepdims=True)
+        cells = np.argsort(np.abs(origins - times).sum(axis=1))[:BATCH]
+        starts = weighed(model, scan.cells.points[cells], times[cells, 0], own)
+        trials = fitted(model, fitted(model, starts, own, scan.blur), free & (own | (onsets.events < 0)))
+        found = max(trials, key=lambda trial: trial.gain)
+        if found.log_odds(model.medium) >= LEAST_ODDS:
+            sources.append(found)
+            claim(free, found)
+    return sources
+
+
 def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
     """The sources that lower O. Each takes its onsets from those that come after it."""
-    scan, free, sources = _Scan(model), np.isfinite(model.onsets.times[0]), list[Located]()
+    scan, free = _Scan(model), np.isfinite(model.onsets.times[0])
+    sources = _named(scan, free)
+    # What is left of an event's picks makes no second one.
+    free &= model.onsets.events < 0
     # An arrival only loses as onsets are taken, so one scan of all of them rules most out.
-    waiting = list(scan.best_cells(_strong_arrivals(model), free))
+    waiting = list(scan.best_cells([one for one in _strong_arrivals(model) if free[one[1:]]], free))
     total = len(waiting)
     while waiting:
         progress(f"Onsets: {len(sources)} sources", total - len(waiting), total)

@@ -6,6 +6,7 @@ either way.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -22,10 +23,11 @@ from .._likelihood.unknowns import Fit, among
 from .._locate.distant import PlaneWave, plane_wave
 from .._locate.leads import add_leads, each_screened, leads_of
 from .._measure.arrivals import onsets_of
-from .._measure.probability import odds_in_company
+from .._measure.probability import against_echoes, odds_in_company
 from .._measure.sizes import add_sized
 from .._types.events import COHERENT
 from .._types.findings import Record
+from .._types.recording import Recording
 from .problem import Problem, State
 
 # The waveforms of at least so many of the strongest sources are tried. If they can be predicted, the search
@@ -33,13 +35,11 @@ from .problem import Problem, State
 TRIALS, SEEDS = 3, 12
 
 
-def _onsets_can_place(problem: Problem, state: State) -> bool:
+def times_can_place(medium: Any, recording: Recording) -> bool:
     """Times alone cannot place events about a line or a plane of sensors, nor tell P from S on a fibre."""
-    medium = state.survey
-    is_ambiguous = medium.in_line or len(medium.symmetric(medium.bounds.mean(axis=0) / 2)) > 0
-    has_sensors = medium.upward is not None and problem.recording.gauge_length is None
-    is_searching = problem.settings.verify and problem.shots is None and not state.fits
-    return has_sensors and is_searching and not is_ambiguous
+    if getattr(medium, "upward", None) is None or recording.gauge_length is not None:
+        return False
+    return not (medium.in_line or len(medium.symmetric(medium.bounds.mean(axis=0) / 2)))
 
 
 def calibrate_by_onsets(problem: Problem, state: State, velocity: bool) -> State:
@@ -53,7 +53,8 @@ def calibrate_by_onsets(problem: Problem, state: State, velocity: bool) -> State
 
 def locate_by_onsets(problem: Problem, state: State) -> State:
     """The state with the sources that its onsets show, as `timed`, and with a calibration by them."""
-    if not _onsets_can_place(problem, state):
+    is_searching = problem.settings.verify and problem.shots is None and not state.fits
+    if not (is_searching and times_can_place(state.survey, problem.recording)):
         return replace(state, timed=())
     state = replace(state, calibration=state.calibration or problem.calibration)
     # A second search is sharper: it has the first one's calibration, and does not take its onsets for strays.
@@ -140,9 +141,10 @@ def list_by_onsets(problem: Problem, state: State) -> State:
             catalogue.remove(fit)
     add_sized(catalogue, likely, problem.progress)
     if not state.by_onsets:
-        # Onsets with no energy left on them are other events' later phases, which their waveforms explain.
-        explained = [fit for fit in catalogue.fits if fit.located and fit.snr < catalogue.forward.price]
-        catalogue.restore(catalogue.without(explained))
+        # A predicted event's conversions and reflections have onsets too.
+        catalogue.fits = [
+            fit if fit.located is None else against_echoes(catalogue, fit) for fit in catalogue.fits
+        ]
     catalogue.fits = [fit if fit.located is None else problem.unless_too_weak(fit) for fit in catalogue.fits]
     record = Record(
         max(state.iteration, 1), len(catalogue.events), catalogue.misfit(), problem.model_change(state.survey)

@@ -16,7 +16,6 @@ from .._measure.moment import Sites, learn_sites
 from .._measure.rows import Source, pulse_of, row_of, typical_errors
 from .._measure.shaking import Motion, shakings
 from .._measure.uncertainty import Spread, spread_by_onsets, spread_of
-from .._physics.elastic.array import ArrayMedium
 from .._solvers.threads import on_cores
 from .._types.events import Events
 from .._types.findings import Outcome
@@ -76,7 +75,7 @@ def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Sourc
         model, state.fits
     )
     sources = [source._replace(onsets=found) for source, found in zip(sources, onsets)]
-    if not isinstance(medium, ArrayMedium) or problem.recording.gauge_length is not None:
+    if not medium.hears_motion:
         return sources
     return _with_shaking(sources, onsets, Motion.of(medium, problem.recording))
 

@@ -22,6 +22,7 @@ from .._physics.protocol import Medium, Physics
 from .._physics.user import UserMedium
 from .._signal.noise import without_common_noise
 from .._signal.onsets import Onsets, find_onsets
+from .._signal.picks import with_picks
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
 from .._types.errors import InputError
@@ -123,7 +124,11 @@ class Problem:
         samples = np.asarray(recording.traces)
         if recording.gauge_length is not None:
             samples = np.asarray(without_common_noise(samples.astype(float)))
-        return find_onsets(samples, recording.dt, survey.band, survey.layout.station, survey.upward)
+        found = find_onsets(samples, recording.dt, survey.band, survey.layout.station, survey.upward)
+        if recording.picks is None:
+            return found
+        stations = [recording.names[row] for row in survey.layout.firsts]
+        return with_picks(found, recording.picks, stations, 1 / np.ptp(survey.band))
 
     def onset_model(self, state: "State") -> OnsetModel:
         """What the state's sources are fitted to the onsets with."""

@@ -14,6 +14,7 @@ from scipy.special import expit
 from .._physics.protocol import Medium
 from .._signal.onsets import Onsets
 from .._types.pytree import Array
+from .forward import QUIET
 from .terms import Calibration
 
 # The log-odds that a source is heard at a station of middling traveltime. Each is as likely as the others.
@@ -94,7 +95,12 @@ class OnsetModel:
         by_strength = 1 / (self.rates * np.log((2 + self.strays.sum(axis=1, keepdims=True)) / self._fewest))
         upright = np.nan_to_num(expit(2 * self.onsets.tilt), nan=0.5)
         by_tilt = ODD_TILTS + 2 * (1 - ODD_TILTS) * np.array([upright, 1 - upright])
-        return np.where(np.isfinite(self.onsets.times), by_strength * by_tilt, 0)
+        # A pick has its phase. One that names an event is a stray only once in a quiet spell.
+        by_phase = np.where(
+            self.onsets.phases < 0, by_tilt, 2 * (self.onsets.phases == np.arange(2)[:, None, None])
+        )
+        by_strength = np.where(self.onsets.events < 0, by_strength, np.maximum(by_strength, QUIET))
+        return np.where(np.isfinite(self.onsets.times), by_strength * by_phase, 0)
 
     @cached_property
     def _keys(self) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +127,7 @@ class OnsetModel:
         listening = onsets.listening[np.arange(len(self.strays)), steps]
         first = traveltimes[:, :1] + onsets.step
         farther = np.log(first / np.median(first, axis=-1, keepdims=True))
-        odds = -FADING * farther - UPRIGHT_S * np.outer([0, 1], np.isnan(onsets.tilt[:, 0]))
+        odds = -FADING * farther - UPRIGHT_S * np.outer([0, 1], onsets.upright_only)
         return listening[:, None] * expit(LOUDNESS[:, None, None] + odds[:, None])
 
     def candidates(

@@ -128,7 +128,7 @@ def learn_sites(shakings: Sequence[Shaking]) -> Sites | None:
     event, station, frequency, path, observed, noise, weights = map(np.concatenate, zip(*columns))
     levels, corners = np.transpose([_first_guess(one) for one in events])
     # Without units, the stress drop is known only from the events' own corners.
-    usual = np.log(STRESS_DROP * (BRUNE * events[0].shear_speed) ** 3)
+    usual = np.log(STRESS_DROP * (BRUNE * shakings[0].chords.speeds[1, 0, 0]) ** 3)
     usual = usual if motion.calibrated else np.median(levels + 3 * corners)
     t_star_spread, parts = (np.median(path) + width) / 2, np.cumsum([count, count, stations, stations])
 

@@ -67,6 +67,12 @@ def judged(catalogue: Catalogue) -> list[Fit]:
     ]
 
 
+def against_echoes(catalogue: Catalogue, fit: Fit) -> Fit:
+    """A source whose probability has been weighed against noise, now weighed against an echo too."""
+    echo = echo_ratio(catalogue, fit, contrast(catalogue, fit))
+    return fit._replace(probability=fit.probability / (1 + echo**2))
+
+
 def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray:
     """The log-odds of the onsets' sources, now that the surest show how often events come, and where."""
     medium, odds = model.medium, []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._physics.elastic.array import ArrayMedium
+from .._physics.protocol import Chords, Medium
 from .._signal.noise import clipped
 from .._types.recording import Recording
 
@@ -16,7 +16,7 @@ RIVAL = 0.25
 class Motion(NamedTuple):
     """Ground velocity (channel, sample), which samples were clipped, and the channels' Nyquist limits."""
 
-    medium: ArrayMedium
+    medium: Medium
     samples: np.ndarray
     clipped: np.ndarray
     dt: float
@@ -24,7 +24,7 @@ class Motion(NamedTuple):
     calibrated: bool
 
     @classmethod
-    def of(cls, medium: ArrayMedium, recording: Recording) -> "Motion":
+    def of(cls, medium: Medium, recording: Recording) -> "Motion":
         samples = np.asarray(recording.traces)
         nyquists = np.array(recording.nyquists or [0.5 / recording.dt] * len(samples))
         return cls(medium, samples, clipped(samples), recording.dt, nyquists, recording.calibrated)
@@ -32,7 +32,7 @@ class Motion(NamedTuple):
     @property
     def is_level(self) -> np.ndarray:
         """Whether each channel is a horizontal."""
-        return np.abs(self.medium.upward) < 0.7
+        return np.abs(np.asarray(self.medium.upward)) < 0.7
 
     def excerpt(self, channels: np.ndarray, firsts: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Samples of some channels from their `firsts`, zero beyond the record, and which were clipped."""
@@ -48,16 +48,9 @@ class Shaking(NamedTuple):
     """
 
     motion: Motion
-    position: np.ndarray
+    chords: Chords
     arrivals: np.ndarray
     ends: np.ndarray
-
-    @property
-    def distances(self) -> np.ndarray:
-        """From the hypocentre to each station, in m."""
-        medium = self.motion.medium
-        points = medium.sensors.points[medium.sensors.index[medium.layout.firsts, 0]]
-        return np.maximum(np.linalg.norm(points - self.position, axis=1), medium.wavelength)
 
 
 def shakings(
@@ -68,5 +61,5 @@ def shakings(
     for row, own in enumerate(arrivals):
         rivals = arrivals[(energies > RIVAL * energies[row]) & (np.arange(len(arrivals)) != row)]
         ends = np.where(rivals > own[0], rivals, np.inf).min(axis=(0, 1), initial=np.inf)
-        found.append(Shaking(motion, positions[row], own, ends))
+        found.append(Shaking(motion, motion.medium.chords(positions[row]), own, ends))
     return found

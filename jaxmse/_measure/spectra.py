@@ -22,8 +22,6 @@ CYCLES = 1.5
 PASSED = 0.8
 # The root-mean-square radiation of P and of S from a double couple.
 RADIATION = np.sqrt([4 / 15, 2 / 5])
-# Points along the straight path, at which the rock's loss is averaged.
-PATH = np.linspace(0, 1, 9)
 
 
 class Spectra(NamedTuple):
@@ -33,7 +31,6 @@ class Spectra(NamedTuple):
         spreading, the rock at both ends and the free surface make it.
     counts: the independent values that each is a mean of, or zero where it could not be measured.
     t_star, clipped (station): the path's traveltime over Q, in s, and whether the window was clipped.
-    shear_speed: at the source, in m/s.
     """
 
     stations: np.ndarray
@@ -43,7 +40,6 @@ class Spectra(NamedTuple):
     counts: np.ndarray
     t_star: np.ndarray
     clipped: np.ndarray
-    shear_speed: float
 
 
 def _band_powers(samples: np.ndarray, lengths: np.ndarray, dt: float, edges: np.ndarray) -> np.ndarray:
@@ -63,21 +59,17 @@ def _band_powers(samples: np.ndarray, lengths: np.ndarray, dt: float, edges: np.
 
 def _path(
     shaking: Shaking, stations: np.ndarray, phases: np.ndarray, seconds: np.ndarray, frequencies: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """A unit moment's spectrum (station, band) with no loss, each path's t*, and the source's S speed."""
-    medium = shaking.motion.medium
-    sensors, rows = medium.sensors.index[medium.layout.firsts[stations], 0], np.arange(len(stations))
-    points = shaking.position + PATH[:, None, None] * (medium.sensors.points[sensors] - shaking.position)
-    both_speeds, densities, losses = medium.rock(points)
-    speeds, losses = both_speeds[phases, :, rows], losses[phases, :, rows]
-    distances = shaking.distances[stations]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A unit moment's spectrum (station, band) with no loss, and each path's t*."""
+    chords = shaking.chords
+    speeds, losses = chords.speeds[phases, :, stations], chords.losses[phases, :, stations]
+    densities, lengths = chords.densities[:, stations], chords.lengths[stations]
     impedances = np.sqrt(densities[0] * densities[-1] * speeds[:, 0] * speeds[:, -1])
-    direct = RADIATION[phases] / (4 * np.pi * impedances * speeds[:, 0] ** 2 * distances)
+    direct = RADIATION[phases] / (4 * np.pi * impedances * speeds[:, 0] ** 2 * lengths)
     # The surface's echo doubles the amplitude if it comes at once, and the energy if later in the window.
-    lags = (2 * medium.sensors.burial[sensors] / speeds[:, -1])[:, None]
+    lags = (2 * chords.burials[stations] / speeds[:, -1])[:, None]
     echo = (1 + 2 * np.exp(-((2 * np.pi * frequencies * lags) ** 2) / 2)) * (lags < seconds[:, None])
-    surface = np.sqrt(1 + medium.start.free_surface * echo)
-    return direct[:, None] * surface, distances * (losses / speeds).mean(axis=1), float(both_speeds[1, 0, 0])
+    return direct[:, None] * np.sqrt(1 + echo), lengths * (losses / speeds).mean(axis=1)
 
 
 def spectra_of(shaking: Shaking, stretch: float = 1.0) -> Spectra:
@@ -95,7 +87,7 @@ def spectra_of(shaking: Shaking, stretch: float = 1.0) -> Spectra:
     holds_arrival = begins + seconds > np.where(phases, s_times, p_times) + shortest / 2
     has_room = holds_arrival & (begins > 0) & (quiet_seconds > shortest / 2)
     stations = np.array(
-        [row for row in np.argsort(shaking.distances) if has_room[row]][: 2 * MOST_STATIONS], int
+        [row for row in np.argsort(shaking.chords.lengths) if has_room[row]][: 2 * MOST_STATIONS], int
     )
     channels = np.flatnonzero(np.isin(layout.station, stations))
     edges = medium.band[1] * 2 ** (np.arange(-BANDS, 1) / 2)
@@ -119,17 +111,15 @@ def spectra_of(shaking: Shaking, stretch: float = 1.0) -> Spectra:
     stations, members, level = stations[heard], members[heard], level[heard]
     if not len(stations):
         nothing = np.zeros((0, BANDS))
-        return Spectra(
-            stations, frequencies, nothing, nothing, nothing, np.zeros(0), np.zeros(0, bool), np.nan
-        )
+        return Spectra(stations, frequencies, nothing, nothing, nothing, np.zeros(0), np.zeros(0, bool))
     # A lone horizontal stands for both.
     weights = members * np.where(motion.is_level[channels], 2 / np.maximum(level, 1)[:, None], 1)
     seconds, nyquists = seconds[stations], motion.nyquists[layout.firsts[stations]]
     signal, noise = weights @ signal, weights @ noise * (seconds / quiet_seconds[stations])[:, None]
-    unit, t_star, shear_speed = _path(shaking, stations, phases[stations], seconds, frequencies)
+    unit, t_star = _path(shaking, stations, phases[stations], seconds, frequencies)
     usable = (
         (frequencies * seconds[:, None] > CYCLES) & (frequencies < PASSED * nyquists[:, None]) & (signal > 0)
     )
     counts = usable * np.outer(members.sum(axis=1) * seconds, np.diff(edges))
     observed, noise = (np.log(np.sqrt(power + 1e-300) / unit) for power in (signal, noise))
-    return Spectra(stations, frequencies, observed, noise, counts, t_star, members @ cut_off > 0, shear_speed)
+    return Spectra(stations, frequencies, observed, noise, counts, t_star, members @ cut_off > 0)

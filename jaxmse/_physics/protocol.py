@@ -65,6 +65,20 @@ class Linear(NamedTuple):
     slowness: Array
 
 
+class Chords(NamedTuple):
+    """The straight lines from a source to each station, and the rock at even steps along them.
+
+    lengths, burials (station): in m. A sensor's depth below a free surface is infinite where there is none.
+    speeds, losses (phase, step, station): in m/s, and 1 / Q. densities (step, station): in kg/m3.
+    """
+
+    lengths: np.ndarray
+    burials: np.ndarray
+    speeds: np.ndarray
+    losses: np.ndarray
+    densities: np.ndarray
+
+
 @pytree
 class _Untraced:
     """Any physics as an argument of a jitted function. Its numbers are compiled in."""
@@ -140,6 +154,8 @@ class Medium(Sampled):
     varies_sideways = False
     # Whether its Green functions are tabulated from a wave equation on a grid.
     tabulated = False
+    # Whether its channels are the ground's velocity under P and S waves, in which magnitudes are measured.
+    hears_motion: Any = False
     # What the result calls this physics.
     name = "user"
     # Whether all sensors lie on one line.
@@ -247,6 +263,10 @@ class Medium(Sampled):
     def upward(self) -> np.ndarray | None:
         """Each channel's upward share of its direction, if the two phases are P and S with sharp onsets."""
         return None
+
+    def chords(self, position: np.ndarray) -> Chords:
+        """What spectra are corrected with, if the medium `hears_motion`."""
+        raise NotImplementedError
 
     def remainder(self, position: np.ndarray) -> Any:
         """What a costlier physics would add to `response` there, timed from the arrivals, or None."""

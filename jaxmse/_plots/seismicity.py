@@ -93,7 +93,7 @@ def plot_magnitudes(result: Findings, *, ax: Any = None) -> Any:
     ax.set(
         xlabel="time (s)" + (f" from {result.start:%Y-%m-%d %H:%M:%S} UTC" if result.start else ""),
         ylabel=name,
-        xlim=(0, result.dt * result.samples),
+        xlim=(0, result.elapsed),
     )
     return ax
 

@@ -33,6 +33,8 @@ class Onsets(NamedTuple):
     tilt: the logarithm of the upright over the level amplitude, or NaN where a station has only one kind.
     first_motion: the first swing on the upright channel, over the noise. Up is positive.
     listening (station, step): whether an onset could have been found, every `step` seconds.
+    phases, events: those of a user's pick, as in `Picks`, and else -1.
+    upright_only (station): whether its onsets have no tilt.
     """
 
     times: np.ndarray
@@ -42,6 +44,9 @@ class Onsets(NamedTuple):
     first_motion: np.ndarray
     listening: np.ndarray
     step: float
+    phases: np.ndarray
+    events: np.ndarray
+    upright_only: np.ndarray
 
 
 def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array, Array]) -> np.ndarray:
@@ -148,4 +153,7 @@ def find_onsets(
         return table
 
     times, sigmas, strength, tilt, motion = map(padded, columns, (np.inf, 0.0, 0.0, np.nan, 0.0))
-    return Onsets(times, sigmas, strength, tilt, motion, np.array(listening)[:, ::skip], skip * dt)
+    unnamed, heard = np.full(strength.shape, -1), np.array(listening)[:, ::skip]
+    return Onsets(
+        times, sigmas, strength, tilt, motion, heard, skip * dt, unnamed, unnamed, np.isnan(tilt[:, 0])
+    )

@@ -12,6 +12,7 @@ from .grid import Grid
 from .model import VelocityModel, VelocityProfile
 from .pytree import Array, MaybeNone
 from .recording import Frame
+from .skips import Skips, on_traces, skipped_before
 from .terms import StationTerms
 
 
@@ -78,16 +79,25 @@ class Findings:
     model_change: Array | MaybeNone = None
     model_constraint: Array | MaybeNone = None
     given: dict[str, Any] = field(default_factory=dict)
+    skips: Skips = ()
 
     @property
     def times(self) -> np.ndarray:
         """The time of each sample of `signatures`, from the recording's first."""
-        return self.dt * np.arange(self.samples)
+        times = self.dt * np.arange(self.samples)
+        return times + skipped_before(self.skips, times)
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds from the first sample to the end of the last."""
+        return self.dt * self.samples + float(skipped_before(self.skips, np.inf))
 
     def signature(self, index: int) -> np.ndarray:
         """One event's w(t) over the whole record, limited to the band."""
         width, trace = self.pulses.shape[1], np.zeros(self.samples)
-        places = round(self.events.times[index] / self.dt) - width // 2 + np.arange(width)
+        places = (
+            round(on_traces(self.skips, self.events.times[index]) / self.dt) - width // 2 + np.arange(width)
+        )
         inside = (places >= 0) & (places < self.samples)
         trace[places[inside]] = self.pulses[index, inside]
         return trace

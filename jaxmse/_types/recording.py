@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, one_of, positive
+from .picks import Picks
 from .pytree import Array, MaybeNone, assign, is_traced, pytree, static
+from .skips import Skips, skipped_before
 
 ACOUSTIC, STRAINS = ("pressure", "vertical"), ("strain_rate", "strain")
 COMPONENTS = (*ACOUSTIC, "all", *STRAINS)
@@ -107,6 +109,9 @@ class Recording:
 
     `upright` marks traces that are taken for pressure, though their files call them vertical.
 
+    `skips` are where the traces leave out the time between files that lie far apart, and how much they have
+    left out by then, both in s. `times` counts that time, and `duration` does not. `locate` fills in `picks`.
+
     `as_listed` has the receivers, heights and frame that the whole station list gives, where some of its
     stations did not record. A survey may have been prepared with those.
 
@@ -131,6 +136,8 @@ class Recording:
     as_listed: Any = None
     nyquists: tuple[float, ...] = static(default=())
     upright: bool = static(default=False)
+    skips: Skips = static(default=())
+    picks: Picks | None = static(default=None)
 
     def __post_init__(self) -> None:
         traces = self.traces
@@ -242,7 +249,8 @@ class Recording:
     @property
     def times(self) -> np.ndarray:
         """Time of each sample, from the first."""
-        return np.arange(self.traces.shape[1]) * self.dt
+        times = np.arange(self.traces.shape[1]) * self.dt
+        return times + skipped_before(self.skips, times)
 
 
 def require_finite(traces: np.ndarray, names: tuple[str, ...]) -> None:

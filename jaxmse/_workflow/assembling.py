@@ -17,6 +17,7 @@ from .._solvers.threads import one_blas_thread
 from .._types.events import Events
 from .._types.findings import Outcome
 from .._types.recording import Recording
+from .._types.skips import Skips, skipped_before
 from .listing import Listing
 from .media import described
 from .notes import channel_notes, clock_notes, distant_notes, event_notes, method_notes, unlisted_notes
@@ -31,6 +32,12 @@ def _in_listed_order(events: Events, rows: list[int]) -> Events:
     """Events whose columns of stations are those of some `rows`."""
     names = [name for name in BY_STATION if getattr(events, name) is not None]
     return dataclasses.replace(events, **{name: getattr(events, name)[..., rows] for name in names})
+
+
+def _on_elapsed_time(events: Events, skips: Skips) -> Events:
+    """Events are dated by the file that holds their first arrival, which may begin after their origin."""
+    first = 0 if events.traveltimes is None else events.traveltimes.min(axis=(1, 2))
+    return dataclasses.replace(events, times=events.times + skipped_before(skips, events.times + first))
 
 
 def assemble(
@@ -50,6 +57,7 @@ def assemble(
     kept = listing.kept(events)
     on_edge = (np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6).any(axis=(1, 2))
     events, pulses = dataclasses.replace(events, on_edge=on_edge)[kept], pulses[kept]
+    events = _on_elapsed_time(events, recording.skips)
     grid, image = medium.image_grid, np.zeros(medium.image_grid.size)
     for part in outcomes:
         if len(part.events) or not len(events):
@@ -63,7 +71,7 @@ def assemble(
     notes += method_notes(recording, medium, settings, events, outcomes)
     notes += [*clock_notes(stations, main.clocks), *event_notes(events)]
     notes += [*listing.notes, *unlisted_notes(kept, listing.min_stations)]
-    notes += distant_notes(parts, recording.dt, medium.span)
+    notes += distant_notes(parts, recording, medium.span)
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(recording.names))}
     rows = sorted(range(len(stations)), key=lambda row: ranks.get(stations[row], len(ranks)))
     events, learnt = _in_listed_order(events, rows), dict[str, Any]()
@@ -117,6 +125,7 @@ def assemble(
         samples=recording.traces.shape[1],
         start=recording.start,
         frame=recording.frame,
+        skips=recording.skips,
         **learnt,
     )
 

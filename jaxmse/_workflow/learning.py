@@ -15,6 +15,7 @@ from .._signal.band import loudness
 from .._signal.ends import with_faded_ends
 from .._types.events import Events
 from .._types.findings import Outcome
+from .._types.picks import Picks
 from .._types.progress import Progress
 from .._types.recording import Recording
 from .resuming import Progression
@@ -90,7 +91,10 @@ def _spliced(
     period = round(min(medium.span, 1 / medium.band[0]) / recording.dt)
     samples = sum(piece.last - piece.first - fade for piece in pieces) + fade
     traces, first, times, places = np.zeros((len(recording.receivers), samples)), 0, [], []
+    picks = []
     for piece in pieces:
+        if recording.picks is not None:
+            picks.append(recording.picks.between(*recording.dt * np.array([piece.first, piece.last, first])))
         part = with_faded_ends(np.array(piece.cut(recording).traces, float), fade, period)
         traces[:, first : first + part.shape[1]] += part
         if (inside := piece.shots(shots, recording.dt)) is not None:
@@ -98,7 +102,9 @@ def _spliced(
             places.append(inside.positions)
         first += part.shape[1] - fade
     shots = Events(np.concatenate(places), np.concatenate(times)) if times else None
-    return dataclasses.replace(recording, traces=traces), shots
+    return dataclasses.replace(
+        recording, traces=traces, skips=(), picks=Picks.joined(picks) if picks else None
+    ), shots
 
 
 def _lesson(

@@ -67,7 +67,7 @@ def checked_listing(choice: Choice, min_stations: Any, ml_scale: Any, ml_correct
             raise InputError("only a run with P and S waves measures arrivals; leave out --min-stations.")
     if ml_scale is None and ml_corrections is None:
         return Listing(int(min_stations or 0))
-    if not (has_arrivals and recording.calibrated and recording.gauge_length is None):
+    if not (getattr(choice.shape, "hears_motion", False) and recording.calibrated):
         raise InputError(
             "a local magnitude needs P and S waves on sensors of known sensitivity; give StationXML or "
             "sensitivities, or leave out --ml-scale and --ml-corrections."

@@ -24,6 +24,7 @@ from .elastic import ElasticSurvey
 from .inputs import checked_shots, checked_terms, laid_on, require_signal
 from .listing import checked_listing
 from .media import Choice, choose_physics
+from .picks import with_picks
 from .pipeline import work_through
 from .preparing import Velocity
 from .progress import progress_bars
@@ -91,6 +92,7 @@ def locate(
     shots: Events | str | Path | None = None,
     station_terms: StationTerms | str | Path | None = None,
     fibre: str | Path | np.ndarray | None = None,
+    picks: Any = None,
     min_stations: int | None = None,
     ml_scale: Sequence[float] | None = None,
     ml_corrections: Mapping[str, float] | str | Path | None = None,
@@ -113,6 +115,7 @@ def locate(
     shots: sources at known places, with rough times, as `Events` or a table.
     station_terms: those of an earlier result, or its station_terms.csv, to start from.
     fibre: a fibre's path. `recording` is then its file, or a DASCore patch.
+    picks: onsets from elsewhere, as a table, QuakeML or an ObsPy `Catalog`. Those of one event propose it.
     min_stations: list only the events with arrivals at so many stations.
     ml_scale: (a, b, c) of ML = log10(A) + a log10(R) + b R + c, with A in nm and R in km; else IASPEI's.
     ml_corrections: what is added to stations' ML, by name, or a table of `station` and `correction`.
@@ -132,8 +135,10 @@ def locate(
     if needs_operator(recording, model, options):
         if shots is not None or station_terms is not None:
             raise InputError(f"Algorithm 1 alone takes no station terms, and {ONLY_SHOTS}.")
-        if any(value is not None for value in listed.values()):
-            raise InputError(f"Algorithm 1 alone measures no arrivals; leave out {', '.join(listed)}.")
+        if recording.skips:
+            raise InputError("Algorithm 1 alone takes one stretch of time; give these files with --each.")
+        if any(value is not None for value in (picks, *listed.values())):
+            raise InputError(f"Algorithm 1 alone has no arrivals; leave out picks, {', '.join(listed)}.")
         with progress_bars(progress) as bars:
             recording = recording if datum is None else recording.with_datum(datum)
             result = locate_by_operator(recording, model, band, options, callback, bars)
@@ -142,7 +147,7 @@ def locate(
     with progress_bars(progress) as bars:
         choice, chosen = checked_inputs(recording, model, band, options | {"datum": datum}, bars)
     known_shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
-    listing = checked_listing(choice, **listed)
+    choice, listing = with_picks(choice, picks, shots is not None), checked_listing(choice, **listed)
     if shots is not None and chosen.get("algorithm") == "admm":
         chosen = _without_admm(chosen, options)
     saved = Progression.of(
@@ -151,7 +156,7 @@ def locate(
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
         job = Job(_first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
         result = work_through(job, saved, known_shots, listing, pool, bars)
-    paths = {"shots": shots, "station_terms": station_terms, "ml_corrections": ml_corrections}
+    paths = {"shots": shots, "station_terms": station_terms, "ml_corrections": ml_corrections, "picks": picks}
     given |= {name: listed[name] for name in ("min_stations", "ml_scale") if listed[name] is not None}
     given |= {
         name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)

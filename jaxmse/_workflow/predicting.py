@@ -14,6 +14,7 @@ from .._types.errors import InputError
 from .._types.events import term_factors
 from .._types.findings import Findings
 from .._types.recording import Recording
+from .._types.skips import on_traces
 from .elastic import elastic_medium
 from .verticals import as_rays
 
@@ -44,10 +45,11 @@ def predicted(
         medium.linearise(event.positions - medium.origin, np.ones(6)),
         calibration.delays[:, layout.station],
     )
-    arrivals = event.times + linear.arrivals + delays
+    origin = float(on_traces(result.skips, event.times))
+    arrivals = origin + linear.arrivals + delays
     first = max(int((arrivals.min() - medium.span) / recording.dt), 0)
     traces = recording.traces[:, first : int((arrivals.max() + 1.5 * medium.span) / recording.dt)]
-    part = medium.align(dataclasses.replace(recording, traces=traces))
+    part = medium.align(dataclasses.replace(recording, traces=traces, skips=()))
     traces = part.traces if part.gauge_length is None else without_common_noise(part.traces)
     tiling, count = Tiling(medium.frequencies), traces.shape[1]
     passed = fft.rfft(traces - traces.mean(axis=1, keepdims=True), 2 * count) * tiling.taper(
@@ -57,7 +59,7 @@ def predicted(
     moment = 2**0.5 * event.amplitudes / medium.term_scale * event.tensors * term_factors(3)
     source = tiling.taper(medium.frequencies) / (1 + 1j * medium.frequencies / event.corner_frequencies) ** 2
     waves = layout.turned(np.tensordot(moment, linear.response, 1), calibration.azimuths) * tiling.delays(
-        event.times + delays
+        origin + delays
     )
     waves = (
         waves.sum(axis=0)
@@ -70,8 +72,8 @@ def predicted(
     return (
         dataclasses.replace(part, traces=fft.irfft(passed)[:, :count]),
         fit,
-        np.asarray(arrivals),
-        float(times[0]),
+        np.asarray(arrivals + event.times - origin),
+        float(times[0] + event.times - origin),
     )
 
 

@@ -102,7 +102,7 @@ def _content(result: Findings, recording: Recording | None) -> dict[str, Any]:
         sections = sections_of(result, recording, places, list(channels.values()))
         noise = noise_levels(recording, result.settings["band"], next(iter(channels.values())))
         stations["noise"] = [float(f"{level:.3g}") for level in noise]
-    left_out, seconds = _left_out(len(sections), len(result.events), recording), result.samples * result.dt
+    left_out, seconds = _left_out(len(sections), len(result.events), recording), result.elapsed
     dated = f" from {result.start:%Y-%m-%d %H:%M:%S} UTC" if result.start else ""
     return {
         "summary": f"{seconds:g} s{dated}. Stations: {len(names)}. Events: {len(result.events)}.",

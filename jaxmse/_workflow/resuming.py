@@ -20,6 +20,14 @@ def identity(recording: Recording) -> Any:
     return getattr(recording.traces, "identity", None) or np.asarray(recording.traces)
 
 
+def picked(recording: Recording) -> list[Any]:
+    """What names a window's picks. One without any keeps its name."""
+    picks = recording.picks
+    if picks is None or not len(picks.times):
+        return []
+    return [picks.stations.tolist(), picks.phases, picks.times, picks.events, picks.probabilities]
+
+
 def changed_settings(given: dict[str, Any]) -> dict[str, Any]:
     """Only these name a run, so that a new setting renames nothing."""
     defaults = describe(vars(Settings()))
@@ -58,7 +66,7 @@ class Progression:
         if self.folder is not None:
             self.names = self.run_name()
             parts = (window.cut(self.choice.recording) for window in self.windows)
-            self.keys = [digest(number, identity(part)) for number, part in enumerate(parts)]
+            self.keys = [digest(number, identity(part), *picked(part)) for number, part in enumerate(parts)]
 
     def ordered(self, choice: Choice) -> Choice:
         return choice.in_order_of_place()

@@ -10,6 +10,7 @@ from .._types.errors import InputError
 from .._types.findings import Findings
 from .._types.pytree import Array
 from .._types.recording import Recording
+from .._types.skips import on_traces
 
 # A section shows at most so many stations, evenly by distance, with so many samples to the shortest period.
 MOST_STATIONS, SAMPLES_PER_PERIOD = 30, 4
@@ -66,7 +67,8 @@ def _section(
         predicted if len(predicted) else np.outer([0.9, 2], distances) / np.mean(result.model.velocity_range)
     )
     room = ROOM * np.ptp(due) + PULSES / (band[1] - band[0])
-    ends = (event.times + np.array([due.min() - room, due.max() + 2 * room])) / dt
+    origin = float(on_traces(result.skips, event.times))
+    ends = (origin + np.array([due.min() - room, due.max() + 2 * room])) / dt
     first = int(np.clip(ends[0], 0, result.samples - 2))
     skip = max(int(1 / (SAMPLES_PER_PERIOD * band[1] * dt)), 1)
     traces = _filtered(recording, band, first, int(np.clip(ends[1], first + 2, result.samples)))[:, ::skip]
@@ -77,7 +79,7 @@ def _section(
     )
     return {
         "stations": stations.tolist(),
-        "begin": first * dt - float(event.times),
+        "begin": first * dt - origin,
         "dt": skip * dt,
         "traces": [base64.b64encode(component.tobytes()).decode() for component in scaled],
         "predicted": _listed(predicted),

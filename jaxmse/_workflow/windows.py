@@ -36,7 +36,10 @@ class Window(NamedTuple):
             if hasattr(traces, "part")
             else traces[:, self.first : self.last]
         )
-        return dataclasses.replace(recording, traces=part)
+        picks = recording.picks and recording.picks.between(
+            self.first * recording.dt, self.last * recording.dt
+        )
+        return dataclasses.replace(recording, traces=part, skips=(), picks=picks)
 
     def shots(self, shots: Events | None, dt: float) -> Events | None:
         """The shots in it, on its clock."""

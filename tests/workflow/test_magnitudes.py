@@ -14,6 +14,7 @@ import jaxmse
 from jaxmse._measure.local_magnitude import amplitudes_of
 from jaxmse._measure.moment import learn_sites, size_of
 from jaxmse._measure.shaking import Motion, shakings
+from jaxmse._signal.noise import clipped
 from jaxmse._types.mechanism import moment_magnitude
 from jaxmse._types.recording import Frame
 from jaxmse._workflow.elastic import elastic_medium
@@ -60,13 +61,13 @@ def test_a_filter_above_the_corner_gives_a_bound_and_one_below_it_does_not():
 
 def test_clipped_stations_are_left_out_and_all_of_them_give_a_bound():
     def clip(rows):
-        def clipped(traces):
+        def cut_off(traces):
             limits = (
                 np.where(np.arange(len(traces)) < rows, 0.1, 2)[:, None] * np.abs(traces).max(axis=1)[:, None]
             )
             return np.clip(traces, -limits, limits)
 
-        return clipped
+        return cut_off
 
     some = shaking_of(2.0, 10, clip(15))
     found, _, is_bound = measured(some)
@@ -84,7 +85,7 @@ def test_clipping_is_still_known_once_a_response_is_removed():
         trace.data = counts + np.random.default_rng(0).normal(size=3000) * (np.abs(counts) < 490)
     recording = jaxmse.read_recording(stream, stations=inventory, component="all")
     assert any("response" in note for note in recording.notes)
-    known = Motion.of(None, recording).clipped
+    known = clipped(recording.traces)
     assert known[:, np.abs(counts) == 500].mean() > 0.95 and not known[:, :1000].any()
 
 

@@ -20,8 +20,9 @@ VOCABULARY: Vocabulary = {name: PLACES[name] for name in ("x", "y", "latitude", 
 }
 
 
-def _times(table: Table, start: datetime | None) -> np.ndarray:
-    if "time" in table:
+def times_of(table: Table, start: datetime | None, dated: bool) -> np.ndarray:
+    """The seconds since `start` of a table's dates, or else its own column of seconds."""
+    if not dated:
         return table.numbers("time")
     if start is None:
         raise InputError("the recording has no date; give the column time_s, counted from its first sample.")
@@ -60,5 +61,7 @@ def read_shots(path: Path, recording: Recording) -> Events:
         else:
             plan = table.lengths("x")[:, None]
         places = np.column_stack([plan[:, : recording.receivers.shape[1] - 1], table.lengths("z")])
-        rows = np.unique(np.column_stack([_times(table, recording.start), places]), axis=0)
+        rows = np.unique(
+            np.column_stack([times_of(table, recording.start, "time" not in table), places]), axis=0
+        )
         return Events(rows[:, 1:], rows[:, 0])

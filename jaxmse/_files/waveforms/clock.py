@@ -22,6 +22,7 @@ from .segments import MOST_MEMORY_BYTES, MOST_SPARSE, Log, Segment
 SHORT_GAP = 50
 # Samples read beyond each end of a stretch, so that filters have settled within it.
 RUN_IN = 1000
+SILENT = "Left a gap silent in"
 
 
 def _resample(values: np.ndarray, old: float, new: float) -> np.ndarray:
@@ -152,7 +153,7 @@ def _mend(trace: np.ndarray, name: str, dt: float, log: Log) -> np.ndarray:
         if begin > 0 and end < len(trace):
             short = end - begin <= SHORT_GAP
             log.add(
-                "Bridged a gap in" if short else "Left a gap silent in",
+                "Bridged a gap in" if short else SILENT,
                 name,
             )
             if short:
@@ -268,11 +269,19 @@ def _note_gaps(groups: list[list[Segment]], dt: float, log: Log) -> None:
         for reached, segment in zip(np.maximum.accumulate([one.end for one in ordered]), ordered[1:]):
             if (gap := (segment.start - reached) * 1e-9) > dt / 2:
                 log.add(
-                    "Bridged a gap in" if gap <= SHORT_GAP * dt else "Left a gap silent in",
+                    "Bridged a gap in" if gap <= SHORT_GAP * dt else SILENT,
                     segment.name,
                 )
         if any(abs(segment.dt / dt - 1) * segment.samples > 0.01 for segment in group):
             log.add(f"Resampled to {1 / dt:g} Hz", group[0].name)
+
+
+def common_interval(groups: list[list[Segment]]) -> float:
+    """The sampling interval of most channels."""
+    rates = Counter(float(f"{group[0].dt:.7g}") for group in groups)
+    dt = max(sorted(rates), key=lambda rate: rates[rate])
+    # An interval such as 1 / 3000 has no short decimal, and seven digits of it would drift.
+    return 1 / round(1 / dt) if abs(round(1 / dt) * dt - 1) < 3e-7 else dt
 
 
 def onto_one_clock(groups: list[list[Segment]], log: Log) -> tuple[Any, float, int]:
@@ -282,10 +291,7 @@ def onto_one_clock(groups: list[list[Segment]], log: Log) -> tuple[Any, float, i
         raise InputError(
             "some traces are dated and some are not, so they share no clock; give them separately."
         )
-    rates = Counter(float(f"{group[0].dt:.7g}") for group in groups)
-    dt = max(sorted(rates), key=lambda rate: rates[rate])
-    # An interval such as 1 / 3000 has no short decimal, and seven digits of it would drift.
-    dt = 1 / round(1 / dt) if abs(round(1 / dt) * dt - 1) < 3e-7 else dt
+    dt = common_interval(groups)
     first, last = (
         min(segments, key=lambda s: s.start),
         max(segments, key=lambda s: s.start + 1e9 * s.samples * s.dt),

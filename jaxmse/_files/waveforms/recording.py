@@ -19,11 +19,12 @@ from ..stations.channels import from_headers, from_list
 from ..stations.geometry import place_stations, to_true_north
 from ..stations.instruments import Channel, all_channels, in_one_unit, one_channel
 from ..stations.lists import Stations, read_stations
-from .clock import onto_one_clock
+from .clock import SILENT, onto_one_clock
 from .fibre import read_fibre
 from .segments import Log, Segment
 from .sources import EPOCH, Span, array_segments, file_segments, files_of, read_npz
 from .streams import stream_segments
+from .triggered import closed_up
 
 # Not a component of its own: "all" where there are horizontals, and else the default.
 WHAT_THERE_IS = "what there is"
@@ -139,7 +140,11 @@ def _assemble(
                 as_listed = places[rows], raised[rows], others
     with _naming(source):
         channels, calibrated = in_one_unit([channel for group in sensors for channel in group], log)
-        traces, interval, start = onto_one_clock([channel.segments for channel in channels], log)
+        closed, skips = closed_up([channel.segments for channel in channels])
+        traces, interval, start = onto_one_clock(closed, log)
+        if skips:
+            log.causes.pop(SILENT, None)
+            notes.append(f"Took {len(skips) + 1} stretches that lie far apart in time for one survey.")
         first = channels[0].segments[0]
         upright = component is None and first.kind == "vertical"
         notes += [UPRIGHT_NOTE] * upright
@@ -163,6 +168,7 @@ def _assemble(
             calibrated=calibrated,
             as_listed=as_listed,
             upright=upright,
+            skips=skips,
         )
 
 

@@ -14,13 +14,13 @@ from ..._types.errors import InputError
 from ..._types.pytree import Array, real_type
 from ..._types.recording import Recording
 from ..layout import Layout, by_place
-from ..protocol import UNIT_MOMENT, Linear, Medium, linearised, traveltimes
+from ..protocol import UNIT_MOMENT, Chords, Linear, Medium, linearised, traveltimes
 from .earth import Sensors, sensors_of
 from .fibre import averaged
 
 # Sensors within this share of their extent of a line, or of a plane, lie in it.
 FLAT = 0.02
-RING_POINTS = 24
+RING_POINTS, CHORD_STEPS = 24, 9
 # The room for one phase's pulse and its echo, in spans.
 PULSE_ROOM = 1.2
 # So few stations may lie on a line by chance.
@@ -123,6 +123,22 @@ class ArrayMedium(Medium):
     def rock(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At points whose last axis is (x, y, z): each phase's speed, the density, and each phase's 1 / Q."""
         raise NotImplementedError
+
+    @property
+    def hears_motion(self) -> bool:
+        return self.array.gauge_length is None
+
+    def chords(self, position: np.ndarray) -> Chords:
+        rows = self.sensors.index[self.layout.firsts, 0]
+        offsets = np.asarray(self.sensors.points[rows]) - position
+        speeds, densities, losses = self.rock(
+            position + np.linspace(0, 1, CHORD_STEPS)[:, None, None] * offsets
+        )
+        burials = np.where(self.start.free_surface, self.sensors.burial[rows], np.inf)
+        # The far field does not hold within a wavelength.
+        return Chords(
+            np.linalg.norm(offsets, axis=1).clip(self.wavelength), burials, speeds, losses, densities
+        )
 
     def reach(self, position: np.ndarray) -> float:
         return max(0.15 * float(np.linalg.norm(self.receivers - position, axis=1).min()), self.wavelength)
