@@ -71,7 +71,7 @@ def assemble(
     notes += method_notes(recording, medium, settings, events, outcomes)
     notes += [*clock_notes(stations, main.clocks), *event_notes(events)]
     notes += [*listing.notes, *unlisted_notes(kept, listing.min_stations)]
-    notes += distant_notes(parts, recording, medium.span)
+    notes += distant_notes(parts, recording.dt, medium.span, recording.skips)
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(recording.names))}
     rows = sorted(range(len(stations)), key=lambda row: ranks.get(stations[row], len(ranks)))
     events, learnt = _in_listed_order(events, rows), dict[str, Any]()

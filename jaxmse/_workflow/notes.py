@@ -10,7 +10,7 @@ from .._types.events import Events
 from .._types.findings import Outcome
 from .._types.pytree import Array
 from .._types.recording import Recording
-from .._types.skips import skipped_before
+from .._types.skips import Skips, skipped_before
 from .windows import Window
 
 # A channel this many times louder than the typical one is named in the notes.
@@ -115,16 +115,18 @@ def _among_arrivals(time: float, events: Events) -> bool:
     return bool(((lags > traveltimes.min(axis=1)) & (lags < traveltimes.max(axis=1))).any())
 
 
-def distant_notes(parts: list[tuple[Window, Outcome]], recording: Recording, span: float) -> list[str]:
+def distant_notes(
+    parts: list[tuple[Window, Outcome]], dt: float, span: float, skips: Skips = ()
+) -> list[str]:
     """One note for all plane waves. Those within a `span` of the one before are parts of it."""
     waves = sorted(
-        (window.first * recording.dt + time, east, north)
+        (window.first * dt + time, east, north)
         for window, part in parts
         for time, east, north in (() if part.distant is None else part.distant)
         if not _among_arrivals(time, part.events)
     )
     described = [
-        f"{time + skipped_before(recording.skips, time):.1f} s "
+        f"{time + skipped_before(skips, time):.1f} s "
         f"(from azimuth {np.degrees(np.arctan2(-east, -north)) % 360:.0f}, at "
         f"{1e-3 / np.hypot(east, north):.1f} km/s)"
         for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)])
