@@ -95,6 +95,7 @@ def _first_guess(spectra: Spectra) -> tuple[float, float]:
 
 
 def _precisions(spectra: Spectra) -> np.ndarray:
+    """Of the observed logarithms, which err by the model and by being means of few values."""
     return spectra.counts / (spectra.counts * BAND_SPREAD**2 + 0.5)
 
 
@@ -104,11 +105,8 @@ def _brune(frequencies: np.ndarray, corners: np.ndarray, t_star: np.ndarray) -> 
 
 
 def _with_noise(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    return (
-        noise
-        + np.log1p(np.exp(np.minimum(2 * (signal - noise), 60))) / 2
-        + np.maximum(signal - noise - 30, 0)
-    )
+    """The logarithm of the amplitude of both, from those of each. It is faster than `np.logaddexp`."""
+    return np.maximum(signal, noise) + np.log1p(np.exp(-2 * np.abs(signal - noise))) / 2
 
 
 def learn_sites(shakings: Sequence[Shaking]) -> Sites | None:
@@ -140,18 +138,15 @@ def learn_sites(shakings: Sequence[Shaking]) -> Sites | None:
         priors = off_scale, gains / SITE_SPREAD, added, (scaling - usual) / (6 * CORNER_SPREAD)
         return np.concatenate([weights * (_with_noise(signal, noise) - observed), *priors])
 
-    of_event, of_station, own = (
-        sparse.eye(count).tocsr()[event],
-        sparse.eye(stations).tocsr()[station],
-        sparse.eye,
-    )
+    # Which unknowns each group of residuals depends on.
+    by_event, by_station = sparse.eye(count, format="csr"), sparse.eye(stations, format="csr")
     pattern = sparse.bmat(
         [
-            [of_event, of_event, of_station, of_station, None],
-            [own(count), own(count), None, None, np.ones((count, 1))],
-            [None, None, own(stations), None, None],
-            [None, None, None, own(stations), None],
-            [None, None, None, None, own(1)],
+            [by_event[event], by_event[event], by_station[station], by_station[station], None],
+            [by_event, by_event, None, None, np.ones((count, 1))],
+            [None, None, by_station, None, None],
+            [None, None, None, by_station, None],
+            [None, None, None, None, np.ones((1, 1))],
         ]
     )
     start = np.concatenate([levels, (usual - levels) / 3, np.zeros(2 * stations), [usual]])
@@ -171,13 +166,12 @@ def _posterior(spectra: Spectra, sites: Sites) -> Size:
     observed, noise = (
         (one[:, bands] - gains - guess).astype(np.float32) for one in (spectra.observed, spectra.noise)
     )
-    # As (moment, corner, error, station). Bands and stations err as Student's t of four degrees.
-    residuals = (
-        _with_noise((MOMENTS[:, None, None, None, None] + shapes).astype(np.float32), noise) - observed
+    # As (moment, corner, error, station, band). Bands and stations err as Student's t of four degrees.
+    signals = np.add.outer(MOMENTS, shapes).astype(np.float32)
+    squares = (_with_noise(signals, noise) - observed) ** 2 * _precisions(spectra)[:, bands].astype(
+        np.float32
     )
-    misfits = 2.5 * np.log1p(residuals**2 * (_precisions(spectra)[:, bands] / 4).astype(np.float32)).sum(
-        axis=-1
-    )
+    misfits = 2.5 * np.log1p(squares / 4).sum(axis=-1)
     scatter = (1 + ((MOMENTS[:, None] - MOMENTS) / STATION_SPREAD) ** 2 / 4) ** -2.5
     likelihoods = np.exp(misfits.min(axis=(0, 1, 2)) - misfits.astype(float))
     by_station = np.tensordot(scatter / scatter.sum(axis=1, keepdims=True), likelihoods, 1)
@@ -192,9 +186,8 @@ def _posterior(spectra: Spectra, sites: Sites) -> Size:
 
     moment, moment_sigma = mean_and_spread(guess + MOMENTS, weights.sum(axis=1))
     corner, corner_sigma = mean_and_spread(corners, weights.sum(axis=0))
-    lowest = spectra.frequencies[
-        2 * (spectra.counts > 0).sum(axis=0) >= (spectra.counts > 0).sum(axis=0).max()
-    ][0]
+    witnesses = (spectra.counts > 0).sum(axis=0)
+    lowest = spectra.frequencies[witnesses >= witnesses.max() / 2].min()
     sigma = np.sqrt(moment_sigma**2 + COMMON_SPREAD**2 + SITE_SPREAD**2 / len(spectra.stations))
     is_bound = bool(spectra.clipped.any() or np.exp(corner) < PLATEAU * lowest)
     return Size(moment, float(sigma), corner, float(np.hypot(corner_sigma, CORNER_SPREAD / 2)), is_bound)

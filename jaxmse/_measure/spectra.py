@@ -86,9 +86,9 @@ def spectra_of(shaking: Shaking, stretch: float = 1.0) -> Spectra:
     quiet_seconds = np.minimum(seconds, quiet_ends)
     holds_arrival = begins + seconds > np.where(phases, s_times, p_times) + shortest / 2
     has_room = holds_arrival & (begins > 0) & (quiet_seconds > shortest / 2)
-    stations = np.array(
-        [row for row in np.argsort(shaking.chords.lengths) if has_room[row]][: 2 * MOST_STATIONS], int
-    )
+    nearest = np.argsort(shaking.chords.lengths)
+    # Some of these will turn out not to have recorded.
+    stations = nearest[has_room[nearest]][: 2 * MOST_STATIONS]
     channels = np.flatnonzero(np.isin(layout.station, stations))
     edges = medium.band[1] * 2 ** (np.arange(-BANDS, 1) / 2)
     frequencies = np.sqrt(edges[:-1] * edges[1:])
