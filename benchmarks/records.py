@@ -65,7 +65,7 @@ FAMILIES = {
 }
 
 
-def _random(*keys):
+def seeded(*keys):
     return np.random.default_rng([key if isinstance(key, int) else sum(key.encode()) for key in keys])
 
 
@@ -125,7 +125,7 @@ ARRAYS = {
 @cache
 def _geology(seed, site):
     """Dipping, faulted beds, 800 m by 440 m, and the smooth model that stands for them."""
-    random = _random("geology", seed, site)
+    random = seeded("geology", seed, site)
     z, x = np.mgrid[0 : 441 : waves.SPACING, 0 : 801 : waves.SPACING]
     fault = x > random.uniform(250, 550) + 0.4 * z
     bedding = z - random.uniform(-0.12, 0.12) * (x - 400) - random.uniform(0, 40) * fault
@@ -255,7 +255,7 @@ def _profile(tops, vp, vs):
 @jax.enable_x64(True)
 def _site(array, seed, site):
     """Five layers, and the complete response of some double couples in them."""
-    random, plan = _random(array, seed, site), ELASTIC[array]
+    random, plan = seeded(array, seed, site), ELASTIC[array]
     tops = np.array([0, 180, 420, 660, 980]) + np.append(0, random.uniform(-40, 40, 4))
     vp = np.array([2700, 3300, 3800, 4200, 4700]) * np.exp(random.normal(0, 0.04, 5))
     vs = vp / random.uniform(1.68, 1.85, 5)
@@ -276,6 +276,31 @@ def _site(array, seed, site):
     fields = ("receivers", "component", "directions", "gauge_length", "names")
     channels = {name: getattr(recordings[0], name) for name in fields}
     return (tops, vp, vs), channels, places, np.array([one.traces for one in recordings], float)
+
+
+def shot_in_well(seed, number):
+    """The place of an explosion beside the well of a record, and its traces. It fires after 25 samples."""
+    site, place = number % SITES, np.mean(DOWNHOLE.box, axis=0)
+
+    @jax.enable_x64(True)
+    def simulated():
+        layers = _kept(f"well-{seed}-{site}", lambda: _site("well", seed, site))[0]
+        shot = jaxmse.Events(place[None], [25 * DOWNHOLE.dt], [1e8], tensors=[np.repeat([3**-0.5, 0], 3)])
+        options = {
+            "dt": DOWNHOLE.dt,
+            "duration": RESPONSE * DOWNHOLE.dt,
+            "max_frequency": 1.15 * DOWNHOLE.band[1],
+        }
+        recording = jaxmse.simulate(
+            _profile(*layers),
+            events=shot,
+            corner_frequency=DOWNHOLE.band[1],
+            **options,
+            **_sensors("well", None),
+        )
+        return np.array(recording.traces)
+
+    return place, _kept(f"shot-{seed}-{site}", simulated)
 
 
 def _elastic(family, seed, number, random):
@@ -303,27 +328,55 @@ def _elastic(family, seed, number, random):
     return Record(recording, _profile(tops, *stated), options, truth, plan.within)
 
 
+class Network(NamedTuple):
+    """Twelve stations across 30 km, whose waveforms are scattered."""
+
+    earth: gradient.Earth
+    stations: np.ndarray
+    dt: float = 0.02
+    band: tuple[float, float] = (2.0, 16.0)
+    noise: float = 2e-8
+
+    @classmethod
+    def of(cls, seed, number):
+        site = seeded("network", seed, number % SITES)
+        earth = gradient.Earth(
+            site.uniform(3800, 4800), (0, 0, site.uniform(0.1, 0.2)), site.uniform(1.7, 1.8)
+        )
+        return cls(earth, np.pad(gradient.spiral(12, 15e3, site), ((0, 0), (0, 1))))
+
+    def events(self, count, random, seconds=(1, 80)):
+        return gradient.random_events(
+            random, count, [-8e3, -8e3, 3e3], [8e3, 8e3, 10e3], seconds, (1e9, 3e10)
+        )
+
+    def record(self, family, truth, random, seconds=90):
+        """Some events under it. The stated earth is 2% off, and has a Vp / Vs of 1.75."""
+        (earth, stations, dt, band, noise), count = self, len(self.stations)
+        delays = random.normal(0, random.uniform(*family.delay), count) * np.array([[1], [earth.ratio]])
+        options = {"dt": dt, "samples": round(seconds / dt), "corner": 9.0, "scattered": family.coda}
+        traces = gradient.traces(earth, stations, truth, random=random, delays=delays, **options)[0]
+        traces += noise * gradient.noise(random, traces.shape, dt, microseism=100)
+        traces = _in_the_field(traces, family._replace(delay=(0, 0)), noise, band, dt, random)
+        recording = jaxmse.Recording(
+            traces.reshape(count, 3, -1), dt, stations, component="all", calibrated=True
+        )
+        stated = earth._replace(speed=earth.speed * np.exp(random.normal(0, 0.02)), ratio=1.75).profile(
+            0, 20e3
+        )
+        return Record(recording, stated, {"band": band, "depth": (0, 15e3)}, truth, (3000, 0.7))
+
+
 def _network(family, seed, number, random):
-    """Twelve stations across 30 km, whose waveforms are scattered. Every third record has verticals only."""
-    site, dt, band = _random("network", seed, number % SITES), 0.02, (2.0, 16.0)
-    earth = gradient.Earth(site.uniform(3800, 4800), (0, 0, site.uniform(0.1, 0.2)), site.uniform(1.7, 1.8))
-    stations = np.pad(gradient.spiral(12, 15e3, site), ((0, 0), (0, 1)))
-    count = random.integers(family.counts[0], family.counts[1] + 1)
-    truth = gradient.random_events(random, count, [-8e3, -8e3, 3e3], [8e3, 8e3, 10e3], (1, 80), (1e9, 3e10))
-    delays = random.normal(0, random.uniform(*family.delay), 12) * np.array([[1], [earth.ratio]])
-    options = {"dt": dt, "samples": 4500, "corner": 9.0, "scattered": family.coda, "delays": delays}
-    traces = gradient.traces(earth, stations, truth, random=random, **options)[0]
-    traces += 2e-8 * gradient.noise(random, traces.shape, dt, microseism=100)
-    traces = _in_the_field(traces, family._replace(delay=(0, 0)), 2e-8, band, dt, random)
-    recording = jaxmse.Recording(traces.reshape(12, 3, -1), dt, stations, component="all", calibrated=True)
-    stated = earth._replace(speed=earth.speed * np.exp(random.normal(0, 0.02)), ratio=1.75).profile(0, 20e3)
-    recording = recording.as_component("vertical") if number % 3 == 2 else recording
-    return Record(recording, stated, {"band": band, "depth": (0, 15e3)}, truth, (3000, 0.7))
+    """Every third record has verticals only."""
+    network, count = Network.of(seed, number), random.integers(family.counts[0], family.counts[1] + 1)
+    record = network.record(family, network.events(count, random), random)
+    return record._replace(recording=record.recording.as_component("vertical")) if number % 3 == 2 else record
 
 
 def _mountain(family, seed, number, random):
     """Twelve stations on 500 m of relief, over a grid whose speeds also rise sideways."""
-    site, dt, band = _random("mountain", seed, number % SITES), 0.008, (4.0, 30.0)
+    site, dt, band = seeded("mountain", seed, number % SITES), 0.008, (4.0, 30.0)
     earth = gradient.Earth(3300.0, (*site.uniform(-0.35, 0.35, 2), site.uniform(0.5, 1)))
     plan = gradient.spiral(12, 1000, site)
     heights = 500 * np.exp(-np.sum((plan - site.uniform(-300, 300, 2)) ** 2, axis=1) / 600**2)
@@ -344,7 +397,7 @@ def _mountain(family, seed, number, random):
 
 def make(name, seed, number):
     """One record of a family."""
-    family, random = FAMILIES[name], _random(name, seed, number)
+    family, random = FAMILIES[name], seeded(name, seed, number)
     if family.array in ("network", "mountain"):
         return (_network if family.array == "network" else _mountain)(family, seed, number, random)
     if family.array in ELASTIC:

@@ -9,6 +9,7 @@ import time
 import warnings
 from pathlib import Path
 
+import harsh
 import jax
 import numpy as np
 import records
@@ -68,7 +69,10 @@ def scored(record, events):
 
 
 def run(name, seed, number):
-    record, start = records.make(name, seed, number), time.process_time()
+    record, start = (
+        (harsh if name in harsh.FAMILIES else records).make(name, seed, number),
+        time.process_time(),
+    )
     events = jaxmse.locate(record.recording, record.model, **record.options).events
     return {"family": name, "number": number, "seconds": time.process_time() - start} | scored(record, events)
 
@@ -103,12 +107,20 @@ def print_tables(rows):
         inside = bins == number
         label = f"{BINS[number]}-{BINS[number + 1]}"
         print_row(label, inside.sum(), f"{stated[inside].mean():.2f}", f"{true[inside].mean():.2f}")
+    false, doubted = true == 0, stated <= 0.9
+    print(
+        f"\nKeeping the rows above 0.9 removes {np.sum(false & doubted)} of {false.sum()} false ones, and "
+        f"{np.sum(~false & doubted)} of {np.sum(~false)} true ones."
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--daily", action="store_true", help=f"{DAILY} records of each family, not {FULL}")
     parser.add_argument("--held-out", action="store_true", help="other geologies, arrays and events")
+    parser.add_argument(
+        "--harsh", action="store_true", help="the families of harsh.py in place of the usual ones"
+    )
     parser.add_argument("--families", nargs="+", default=[""], help="those whose names hold any of these")
     parser.add_argument("--keep", type=Path, metavar="FILE", help="each record's figures; a run resumes here")
     parser.add_argument(
@@ -123,7 +135,8 @@ def main():
     seed = HELD_OUT_SEED if args.held_out else TUNING_SEED
     kept = json.loads(args.keep.read_text()) if args.keep and args.keep.exists() else {}
     rows = []
-    for name in [name for name in records.FAMILIES if any(part in name for part in args.families)]:
+    families = harsh.FAMILIES if args.harsh else records.FAMILIES
+    for name in [name for name in families if any(part in name for part in args.families)]:
         for number in range(DAILY if args.daily else FULL):
             key = f"{name}, {seed}, {number}, {args.without}"
             if key not in kept:

@@ -119,7 +119,8 @@ def _with_waves(forward: ForwardModel, found: Fitted, first: np.ndarray) -> Fit:
         return float(np.vdot(weights, coherent)), float(np.vdot(weights, coherent + incoherent))
 
     coherent_energy, snr = over(traces.noise)
-    power = fit.variance.sum(axis=1)
+    # Rounding can leave a variance just below zero.
+    power = np.maximum(fit.variance.sum(axis=1), 0)
     power[:, gate.tiles] += coherent.sum(axis=1)
     return fit._replace(
         first=first,
