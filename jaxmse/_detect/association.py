@@ -79,8 +79,16 @@ class _Scan:
         places = np.clip(steps.astype(int) + self.reach, 0, length - 1)
         places += length * np.arange(widths.size).reshape(2, -1, 1, 1)
         ratios = np.bincount(places.ravel(), bells.ravel(), widths.size * length).astype(np.float32)
-        self._known = free.copy(), np.log((1 + ratios) / 2).reshape(-1, length)
+        gains = np.log((1 + ratios).reshape(2, -1, length) / self._outcomes(length))
+        self._known = free.copy(), gains.reshape(-1, length)
         return self._known[1]
+
+    def _outcomes(self, length: int) -> np.ndarray:
+        """At (station, step): 2, for heard or missed, or 1 where a station is absent while others listen."""
+        onsets = self.model.onsets
+        is_absent = ~onsets.listening & onsets.listening.any(axis=0)
+        moments = (np.arange(length) - self.reach) * self.step / onsets.step
+        return np.float32(2) - is_absent[:, np.clip(moments, 0, is_absent.shape[1] - 1).astype(int)]
 
     def _step(self, arrival: Arrival) -> int:
         return max(round(self.model.onsets.times[arrival] / self.step), 0)
