@@ -22,6 +22,7 @@ FIBRE = (
     "elastic/fibre.h5 --fibre elastic/fibre.path.csv --velocity elastic/true.velocity.csv --depth 1500 2200"
 )
 REAL = "real/{0}/{1}.mseed --stations real/{0}/stations.csv --velocity real/{0}/velocity.csv --depth {2}"
+WHATAROA = REAL.format("whataroa", "*", "0 15000")
 RIDGE = (
     "ridge/ridge.mseed --stations ridge/stations.csv --velocity ridge/ridge.P.mod.hdr --datum 0 "
     "--depth 300 1300"
@@ -57,6 +58,15 @@ ROWS = {
         1,
     ),
     "hengill": (REAL.format("hengill", 20181230, "0 10000"), "real/hengill/reference.csv", 2000, 0.5),
+    "andorra": (
+        REAL.format("andorra", "*", "0 20000").replace("s.csv", "s.xml"),
+        "real/andorra/reference.csv",
+        8000,
+        1,
+    ),
+    "helens-swarm": (REAL.format("helens-swarm", "*", "0 6000"), "real/helens-swarm/reference.csv", 3000, 1),
+    "whataroa": (WHATAROA, "real/whataroa/reference.csv", 6000, 1),
+    "whataroa+picks": (WHATAROA + " --picks real/whataroa/picks.csv", "real/whataroa/reference.csv", 6000, 1),
     "ridge": (RIDGE, "ridge/ridge.truth.csv", 400, 0.25),
     "swarm": (SWARM.format("swarm"), "swarm/truth.csv", 2000, 0.5),
     "coherent": (SWARM.format("coherent"), "swarm/truth.csv", 2000, 0.5),
@@ -88,7 +98,9 @@ def turned(source: Path, path: Path) -> Path:
 
 
 def words_of(folder: Path, command: str) -> list[object]:
-    return [folder / word if "/" in word else word for word in command.split()]
+    """The arguments, with each path or pattern as the files that it names in a folder."""
+    parts = [sorted(folder.glob(word)) if "/" in word else [word] for word in command.split()]
+    return [word for part in parts for word in part]
 
 
 def row(folder: Path, name: str, command: str, truth: str, metres: float, seconds: float, out: Path) -> None:

@@ -20,6 +20,7 @@ from .._detect.triggers import Trigger
 from .._likelihood.catalogue import LISTED, Catalogue
 from .._likelihood.timing import SURE, Located, fitted, has_taken, refitted, strays_beside, weighed
 from .._likelihood.unknowns import Fit, among
+from .._locate.depths import off_the_top
 from .._locate.distant import PlaneWave, plane_wave
 from .._locate.leads import add_leads, each_screened, leads_of
 from .._measure.arrivals import onsets_of
@@ -130,6 +131,8 @@ def list_by_onsets(problem: Problem, state: State) -> State:
     # Where waveforms are predicted, their search has already failed to confirm these sources.
     least = LISTED if state.by_onsets else expit(SURE)
     likely = [(found, chance) for found, chance in zip(left, expit(odds).tolist()) if chance >= least]
+    free = strays_beside(model, [*left, *placed])
+    likely = [(off_the_top(model, found, free), chance) for found, chance in likely]
     # J may have fitted the energy of such a source, which says less of its place than its onsets do.
     free, faint = (
         strays_beside(model, [found for found, _ in likely]),

@@ -12,6 +12,7 @@ from obspy.core import event as quakeml
 
 import jaxmse
 from jaxmse._cli.main import main
+from jaxmse._detect.association import associate
 from jaxmse._files.results.picks import read_picks
 from jaxmse._signal.onsets import find_onsets
 from jaxmse._signal.picks import with_picks
@@ -163,3 +164,44 @@ def test_a_pick_takes_the_place_of_the_onset_under_it_once():
     near = np.abs(joined.times[0, 0] - 5) < 0.09
     assert joined.times[0, 0, near].tolist() == [4.97] and joined.phases[0, near].tolist() == [0]
     assert joined.times.shape == own.times.shape and joined.strength.argmax() == near.argmax()
+
+
+def picked_event(stations, position):
+    """The result of exact picks of one event, in a record of noise."""
+    seconds = 1 + np.linalg.norm(stations - position, axis=1) / [[fullspace.VP], [fullspace.VS]]
+    picks = [
+        quakeml.Pick(
+            time=obspy.UTCDateTime(START) + seconds[phase, row],
+            phase_hint="PS"[phase],
+            waveform_id=quakeml.WaveformStreamID("", str(row + 1)),
+        )
+        for phase, row in np.ndindex(seconds.shape)
+    ]
+    catalogue = obspy.Catalog([quakeml.Event(picks=picks, origins=[quakeml.Origin()])])
+    noise = np.random.default_rng(0).normal(size=(len(stations), 3, 1200))
+    recording = jaxmse.Recording(noise, DT, stations, component="all", start=START)
+    return jaxmse.locate(
+        recording, PROFILE, picks=catalogue, solve_station_terms=False, **BOX | {"depth": (0, 900)}
+    )
+
+
+@pytest.mark.slow
+def test_a_depth_that_far_stations_leave_open_is_not_put_at_the_top():
+    angles = np.linspace(0, 2 * np.pi, 9, endpoint=False)
+    ring = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]) * np.linspace(2000, 3000, 9)[:, None]
+    (event,) = picked_event(ring, np.array([0, 0, 30.0])).events
+    assert event.positions[2] > 100 and not event.on_edge
+    assert event.positions[2] - 30 < 2 * np.sqrt(event.covariances[2, 2])
+
+
+@pytest.mark.slow
+def test_stations_that_are_absent_from_a_file_cost_no_event():
+    places = np.vstack(
+        [STATIONS[:5], np.random.default_rng(1).uniform([-600, -600, 0], [600, 600, 60], (35, 3))]
+    )
+    traces = fullspace.recording(places, duration=20, times=[0.6, 14.5]).traces
+    traces[15:, 600:] = 0
+    recording = jaxmse.Recording(traces.reshape(40, 3, -1), DT, places, component="all")
+    problem = jaxmse.Problem(jaxmse.prepare(PROFILE, recording, **BOX), recording)
+    found = associate(problem.onset_model(jaxmse.init(problem)))
+    assert sorted(source.time for source in found) == pytest.approx([0.6, 14.5], abs=0.05)
