@@ -64,7 +64,7 @@ def match(result: jaxmse.Result, path: Path, metres: float, seconds: float) -> M
     costs = np.maximum(np.linalg.norm(errors, axis=-1) / metres, np.abs(lags) / seconds)
     pairs = np.array(linear_sum_assignment(np.where(costs <= 1, costs, 1e6)))
     found, true = pairs[:, costs[tuple(pairs)] <= 1]
-    listed = int(np.sum((truth["time_s"] > 0) & (truth["time_s"] < result.samples * result.dt)))
+    listed = int(np.sum((truth["time_s"] > 0) & (truth["time_s"] < result.elapsed)))
     paired = {name: column[true] for name, column in truth.items()} | {"row": found}
     return Match(
         events[found], paired, errors[found, true], lags[found, true], listed, len(events) - len(found)
