@@ -11,7 +11,7 @@ import numpy as np
 import waves
 from platformdirs import user_cache_path
 from scipy.ndimage import gaussian_filter
-from scipy.signal import fftconvolve
+from spoiling import delayed, in_the_field, with_coda
 
 import jaxmse
 
@@ -77,40 +77,6 @@ def _kept(name, make):
         path.with_suffix(".part").write_bytes(pickle.dumps(make()))
         path.with_suffix(".part").replace(path)
     return pickle.loads(path.read_bytes())
-
-
-def _in_band(traces, dt, band):
-    frequencies = np.fft.rfftfreq(traces.shape[-1], dt)
-    passed = (frequencies > band[0] / 2) & (frequencies < 1.3 * band[1])
-    return np.fft.irfft(np.fft.rfft(traces) * passed, traces.shape[-1])
-
-
-def _delayed(traces, dt, delays):
-    frequencies = np.fft.rfftfreq(traces.shape[-1], dt)
-    return np.fft.irfft(np.fft.rfft(traces) * np.exp(-2j * np.pi * frequencies * delays), traces.shape[-1])
-
-
-def _with_coda(traces, energy, band, dt, random):
-    """Each trace with a scattered tail of its own, which holds a share of its energy."""
-    lags = dt * np.arange(round(30 / band[1] / dt))
-    tails = random.normal(size=(*traces.shape[:-1], len(lags))) * np.exp(-lags * band[1] / 8)
-    tails *= lags > 1 / band[1]
-    tails *= np.sqrt(energy / (tails**2).sum(axis=-1, keepdims=True))
-    return traces + fftconvolve(traces, tails, axes=-1)[..., : traces.shape[-1]]
-
-
-def _in_the_field(traces, family, level, band, dt, random):
-    """Traces (station, channel, sample) with delays, uneven noise of about `level`, and knocks."""
-    stations, samples = len(traces), traces.shape[-1]
-    traces = _delayed(traces, dt, random.normal(0, random.uniform(*family.delay), (stations, 1, 1)))
-    noise = _in_band(random.normal(size=traces.shape), dt, band)
-    noise *= np.exp(random.normal(0, 0.3, (stations, 1, 1))) / noise.std()
-    for _ in range(family.knocks):
-        lags = dt * (np.arange(samples) - random.uniform(0, samples))
-        ringing = np.sin(2 * np.pi * random.uniform(*band) * lags) * np.exp(-np.abs(lags) * band[1] / 3)
-        strengths = 10 ** random.uniform(0.7, 2) * random.normal(size=(traces.shape[1], 1))
-        noise[random.integers(stations)] += strengths * ringing * (lags > 0)
-    return (traces + level * noise).reshape(-1, samples)
 
 
 ACOUSTIC_BAND, ACOUSTIC_DT, ACOUSTIC_SECONDS = (5.0, 35.0), 0.004, 2.4
@@ -192,8 +158,8 @@ def _acoustic(family, seed, number, random):
     truth = _acoustic_sources(family, random)
     traces = _acoustic_traces(family, velocity, truth, random)
     level = (np.median(np.abs(traces).max(axis=1)) or 1) / 10 ** random.uniform(0.6, 2)
-    traces = _with_coda(traces, family.coda, ACOUSTIC_BAND, ACOUSTIC_DT, random)
-    return _in_the_field(traces[:, None], family, level, ACOUSTIC_BAND, ACOUSTIC_DT, random), truth, error
+    traces = with_coda(traces, family.coda, ACOUSTIC_BAND, ACOUSTIC_DT, random)
+    return in_the_field(traces[:, None], family, level, ACOUSTIC_BAND, ACOUSTIC_DT, random), truth, error
 
 
 class Elastic(NamedTuple):
@@ -315,11 +281,11 @@ def _elastic(family, seed, number, random):
     traces = np.zeros((len(channels["receivers"]), SAMPLES))
     for response, size, time in zip(responses[chosen], sizes, times):
         response = np.pad(size * response, ((0, 0), (0, SAMPLES - RESPONSE)))
-        response = _with_coda(response, family.coda, plan.band, plan.dt, random)
-        traces += _delayed(response, plan.dt, time - 25 * plan.dt)
+        response = with_coda(response, family.coda, plan.band, plan.dt, random)
+        traces += delayed(response, plan.dt, time - 25 * plan.dt)
     level = np.median(np.abs(responses).max(axis=-1)) / 10 ** random.uniform(0.9, 1.7)
     traces = traces.reshape(-1, 1 if array == "fibre" else 3, SAMPLES)
-    traces = _in_the_field(traces, family, level, plan.band, plan.dt, random)
+    traces = in_the_field(traces, family, level, plan.band, plan.dt, random)
     error = random.choice([0.01, 0.02])
     stated = speeds * np.exp(error * (random.normal(size=(2, 1)) + random.normal(size=(2, len(tops)))))
     recording = jaxmse.Recording(traces, plan.dt, calibrated=True, **channels)
@@ -357,7 +323,7 @@ class Network(NamedTuple):
         options = {"dt": dt, "samples": round(seconds / dt), "corner": 9.0, "scattered": family.coda}
         traces = gradient.traces(earth, stations, truth, random=random, delays=delays, **options)[0]
         traces += noise * gradient.noise(random, traces.shape, dt, microseism=100)
-        traces = _in_the_field(traces, family._replace(delay=(0, 0)), noise, band, dt, random)
+        traces = in_the_field(traces, family._replace(delay=(0, 0)), noise, band, dt, random)
         recording = jaxmse.Recording(
             traces.reshape(count, 3, -1), dt, stations, component="all", calibrated=True
         )
@@ -385,7 +351,7 @@ def _mountain(family, seed, number, random):
     options = {"dt": dt, "samples": SAMPLES, "corner": 25.0, "scattered": family.coda}
     traces = gradient.traces(earth, np.column_stack([plan, -heights]), truth, random=random, **options)[0]
     level = np.median(np.abs(traces).max(axis=-1)) / 10 ** random.uniform(1, 1.7)
-    traces = _in_the_field(traces, family, level, band, dt, random).reshape(12, 3, -1)
+    traces = in_the_field(traces, family, level, band, dt, random).reshape(12, 3, -1)
     places = np.pad(plan, ((0, 0), (0, 1)))
     recording = jaxmse.Recording(traces, dt, places, component="all", heights=heights, calibrated=True)
     stated = earth._replace(speed=earth.speed * np.exp(random.normal(0, 0.02)))
