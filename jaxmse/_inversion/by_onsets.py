@@ -28,7 +28,6 @@ from .._measure.probability import against_echoes, odds_in_company
 from .._measure.sizes import add_sized
 from .._types.events import COHERENT
 from .._types.findings import Record
-from .._types.recording import Recording
 from .problem import Problem, State
 
 # The waveforms of at least so many of the strongest sources are tried. If they can be predicted, the search
@@ -36,9 +35,9 @@ from .problem import Problem, State
 TRIALS, SEEDS = 3, 12
 
 
-def times_can_place(medium: Any, recording: Recording) -> bool:
+def times_can_place(medium: Any) -> bool:
     """Times alone cannot place events about a line or a plane of sensors, nor tell P from S on a fibre."""
-    if getattr(medium, "upward", None) is None or recording.gauge_length is not None:
+    if not getattr(medium, "hears_motion", False):
         return False
     return not (medium.in_line or len(medium.symmetric(medium.bounds.mean(axis=0) / 2)))
 
@@ -55,7 +54,7 @@ def calibrate_by_onsets(problem: Problem, state: State, velocity: bool) -> State
 def locate_by_onsets(problem: Problem, state: State) -> State:
     """The state with the sources that its onsets show, as `timed`, and with a calibration by them."""
     is_searching = problem.settings.verify and problem.shots is None and not state.fits
-    if not (is_searching and times_can_place(state.survey, problem.recording)):
+    if not (is_searching and times_can_place(state.survey)):
         return replace(state, timed=())
     state = replace(state, calibration=state.calibration or problem.calibration)
     # A second search is sharper: it has the first one's calibration, and does not take its onsets for strays.

@@ -13,9 +13,10 @@ ALIKE = 10.0
 def arc(catalogue: Catalogue, fit: Fit) -> list[Fit]:
     """The best fits of one of the sources along its ring. The source itself is first, if it is among them."""
     medium = catalogue.forward.medium
+    if not medium.in_line or fit.shot or fit.located is not None:
+        return [fit]
     ring = medium.symmetric(fit.position)
-    is_blind = medium.blind(catalogue.forward.calibration.polarity != 0)
-    if not (medium.in_line and len(ring)) or is_blind or fit.shot or fit.located is not None:
+    if not len(ring) or medium.blind(catalogue.forward.calibration.polarity != 0):
         return [fit]
     distances = np.linalg.norm(ring - fit.position, axis=1)
     with catalogue.lacking([fit]):

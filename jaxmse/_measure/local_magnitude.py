@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from .._signal.noise import without_offset
 from .._types.events import Events
 from .._types.pytree import Array
 from .shaking import Shaking
@@ -44,9 +45,7 @@ def amplitudes_of(shaking: Shaking) -> tuple[np.ndarray, np.ndarray]:
     firsts = np.round((p_times - 2 * seconds.max())[station] / dt).astype(int)
     samples, cut_off = motion.excerpt(channels, firsts, round(4 * seconds.max() / dt))
     times, recorded = dt * (firsts[:, None] + np.arange(samples.shape[1])), samples != 0
-    samples -= (
-        recorded * samples.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1, keepdims=True), 1)
-    )
+    samples = without_offset(samples)
     samples *= np.sin(np.pi / 2 * np.minimum(4 - np.abs(np.linspace(-4, 4, samples.shape[1])), 1)) ** 2
 
     def between(begins: np.ndarray, ends: np.ndarray) -> np.ndarray:

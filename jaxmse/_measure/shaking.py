@@ -7,6 +7,7 @@ import numpy as np
 
 from .._physics.protocol import Chords, Medium
 from .._signal.noise import clipped
+from .._signal.onsets import UPRIGHT
 from .._types.recording import Recording
 
 # Another event's arrival ends an event's waves if it has at least this share of their energy.
@@ -32,7 +33,7 @@ class Motion(NamedTuple):
     @property
     def is_level(self) -> np.ndarray:
         """Whether each channel is a horizontal."""
-        return np.abs(np.asarray(self.medium.upward)) < 0.7
+        return np.abs(np.asarray(self.medium.upward)) < UPRIGHT
 
     def excerpt(self, channels: np.ndarray, firsts: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Samples of some channels from their `firsts`, zero beyond the record, and which were clipped."""

@@ -70,6 +70,13 @@ def clipped(samples: Array) -> np.ndarray:
     return maximum_filter1d(flat, 3)
 
 
+def without_offset(samples: np.ndarray) -> np.ndarray:
+    """Traces less the mean of what they recorded. Gaps stay zero."""
+    recorded = samples != 0
+    counts = np.maximum(recorded.sum(axis=1, keepdims=True), 1)
+    return samples - recorded * samples.sum(axis=1, keepdims=True) / counts
+
+
 def without_common_noise(samples: Array) -> Array:
     """Traces less the noise that they all share. A median, unlike a mean, ignores arrivals on a few of
     them.

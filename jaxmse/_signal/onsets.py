@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from .._types.pytree import Array
 from .causal import band_passed
+from .noise import without_offset
 
 # The windows whose power is compared.
 BEFORE, AFTER = 16, 6
@@ -23,6 +24,8 @@ LEAST_STRENGTH = 2.5
 APART = 4
 # A run of zeros this long is a gap.
 GAP = 2
+# A channel is upright if more than this share of its direction is vertical.
+UPRIGHT = 0.7
 
 
 class Onsets(NamedTuple):
@@ -116,11 +119,8 @@ def _listening(samples: np.ndarray, width: float) -> np.ndarray:
 
 def _station(samples: np.ndarray, up: np.ndarray, band: tuple[float, float], dt: float) -> tuple[Array, ...]:
     """One station's columns of `Onsets`. `up` is each channel's upward share of its direction."""
-    width, recorded = 1 / (band[1] - band[0]) / dt, samples != 0
-    samples = samples - recorded * samples.sum(axis=1, keepdims=True) / np.maximum(
-        recorded.sum(axis=1, keepdims=True), 1
-    )
-    upright, working = np.abs(up) > 0.7, np.ptp(samples, axis=1) > 0
+    width, samples = 1 / (band[1] - band[0]) / dt, without_offset(samples)
+    upright, working = np.abs(up) > UPRIGHT, np.ptp(samples, axis=1) > 0
     groups = [samples[rows & working] for rows in (upright, ~upright) if (rows & working).any()] or [samples]
     strengths, added = np.stack([_strengths(group, band, dt) for group in groups], axis=1)
     listening = _listening(samples, width)

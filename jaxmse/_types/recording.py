@@ -11,7 +11,7 @@ import numpy as np
 from .errors import InputError, one_of, positive
 from .picks import Picks
 from .pytree import Array, MaybeNone, assign, is_traced, pytree, static
-from .skips import Skips, skipped_before
+from .skips import Skips, on_traces, skipped_before, was_skipped
 
 ACOUSTIC, STRAINS = ("pressure", "vertical"), ("strain_rate", "strain")
 COMPONENTS = (*ACOUSTIC, "all", *STRAINS)
@@ -235,6 +235,11 @@ class Recording:
             frame=dataclasses.replace(frame, datum=float(elevation), ground=self.ground + rise),
             notes=tuple(note for note in self.notes if not note.startswith(DEPTH_NOTE)),
         )
+
+    def holds(self, elapsed: Array) -> np.ndarray:
+        """Whether each of some times since the first sample was recorded."""
+        times = on_traces(self.skips, elapsed)
+        return (times >= 0) & (times < self.duration) & ~was_skipped(self.skips, elapsed)
 
     @property
     def ground(self) -> float:

@@ -12,7 +12,7 @@ from .._files.waveforms.recording import read_recording
 from .._types.errors import InputError
 from .._types.events import Events
 from .._types.recording import Recording
-from .._types.skips import on_traces, was_skipped
+from .._types.skips import on_traces
 from .._types.terms import StationTerms
 from .media import Choice
 
@@ -65,8 +65,7 @@ def checked_shots(shots: Any, choice: Choice) -> Events | None:
                 f"{source}shot {number}, at {shot.positions.round(1).tolist()} m, is outside the region "
                 f"searched, {low.round().tolist()} to {high.round().tolist()}; widen --depth or --region."
             )
-        time = on_traces(recording.skips, shot.times)
-        if not 0 <= time < recording.duration or was_skipped(recording.skips, shot.times):
+        if not recording.holds(shot.times):
             raise InputError(
                 f"{source}shot {number} is at {shot.times:g} s, and the recording lasts "
                 f"{recording.duration:g} s; "

@@ -12,7 +12,7 @@ from .._files.waveforms.segments import Log
 from .._inversion.by_onsets import times_can_place
 from .._types.errors import InputError
 from .._types.names import match_names
-from .._types.skips import on_traces, was_skipped
+from .._types.skips import on_traces
 from .media import Choice
 
 
@@ -30,7 +30,7 @@ def with_picks(choice: Choice, given: Any, has_shots: bool) -> Choice:
     recording, source = choice.recording, f"{given}: " if isinstance(given, str | os.PathLike) else ""
     if not (source or hasattr(given, "events")):
         raise InputError("picks must be the path of a table or of QuakeML, or an ObsPy Catalog.")
-    if has_shots or not times_can_place(choice.shape, recording):
+    if has_shots or not times_can_place(choice.shape):
         raise InputError(
             "picks need P and S waves under stations that are not in one line or one upright plane, and no "
             "shots; leave out --picks."
@@ -41,9 +41,7 @@ def with_picks(choice: Choice, given: Any, has_shots: bool) -> Choice:
     faults = {
         "at stations that did not record": stations == "",
         "that are not of a first P or S": picks.phases < 0,
-        "at times that were not recorded": (times < 0)
-        | (times >= recording.duration)
-        | was_skipped(recording.skips, picks.times),
+        "at times that were not recorded": ~recording.holds(picks.times),
     }
     log, used = Log(), np.ones(len(times), bool)
     for cause, rows in faults.items():

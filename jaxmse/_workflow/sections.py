@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._signal.causal import band_passed
+from .._signal.onsets import UPRIGHT
 from .._types.errors import InputError
 from .._types.findings import Findings
 from .._types.pytree import Array
@@ -37,7 +38,7 @@ def channels_of(recording: Recording, stations: tuple[str, ...]) -> dict[str, np
     three = recording.component == "all"
     for row in np.argsort(-np.abs(recording.directions[:, 0])) if three else range(len(recording.names)):
         if (station := numbers.get(recording.names[row])) is not None:
-            upright = not three or abs(recording.directions[row, -1]) > 0.7
+            upright = not three or abs(recording.directions[row, -1]) > UPRIGHT
             table[0 if upright else 1 + int(table[1, station] >= 0), station] = row
     names = ("vertical", "east or first", "north or second") if three else (recording.component,)
     return {name: rows for name, rows in zip(names, table) if (rows >= 0).any()}

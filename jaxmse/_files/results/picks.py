@@ -12,6 +12,7 @@ from ..._types.picks import Picks
 from ..access import extra_module, reading
 from ..spreadsheet import SECONDS, Vocabulary, decode, read_table
 from ..stations.lists import VOCABULARY as STATIONS
+from ..stations.lists import names_with_networks
 from .shots import times_of
 
 VOCABULARY: Vocabulary = {
@@ -47,10 +48,7 @@ def _from_table(text: str, start: datetime | None) -> Picks:
         lambda found: {"station", "phase"} <= found and bool(found & {"time", "date"}),
         "station, phase and time_utc",
     )
-    networks, events = (
-        table.text(name) if name in table else [""] * len(table.rows) for name in ("network", "event")
-    )
-    names = [f"{net}.{name}" if net else name for net, name in zip(networks, table.text("station"))]
+    events = table.text("event") if "event" in table else [""] * len(table.rows)
     probabilities = table.numbers("probability", 1.0)
     if (wrong := (probabilities < 0) | (probabilities > 1)).any():
         row = int(wrong.argmax())
@@ -59,7 +57,7 @@ def _from_table(text: str, start: datetime | None) -> Picks:
         )
     # A date holds for any cut of the record, so it is preferred.
     times = times_of(table, start, dated="date" in table and (start is not None or "time" not in table))
-    return _picks(names, table.text("phase"), times, events, probabilities)
+    return _picks(names_with_networks(table), table.text("phase"), times, events, probabilities)
 
 
 def catalogue_picks(catalogue: Any, start: datetime | None) -> Picks:

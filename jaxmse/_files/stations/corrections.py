@@ -6,6 +6,7 @@ from ..._types.errors import InputError
 from ..access import reading
 from ..spreadsheet import Vocabulary, decode, read_table
 from .lists import VOCABULARY as STATIONS
+from .lists import names_with_networks
 
 VOCABULARY: Vocabulary = {
     "station": STATIONS["station"],
@@ -23,12 +24,8 @@ def read_corrections(path: Path) -> dict[str, float]:
             lambda found: {"station", "correction"} <= found,
             "station and correction",
         )
-        networks = table.text("network") if "network" in table else [""] * len(table.rows)
         corrections: dict[str, float] = {}
-        for network, station, value in zip(
-            networks, table.text("station"), table.numbers("correction").tolist()
-        ):
-            name = f"{network}.{station}" if network else station
+        for name, value in zip(names_with_networks(table), table.numbers("correction").tolist()):
             if corrections.setdefault(name, value) != value:
                 raise InputError(f"station {name} has two different corrections; keep one.")
         return corrections

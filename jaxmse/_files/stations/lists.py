@@ -83,6 +83,14 @@ class Stations(NamedTuple):
         )
 
 
+def names_with_networks(table: Table) -> list[str]:
+    """Each row's station, after its network where it has one. Rows may repeat a station."""
+    networks = table.text("network") if "network" in table else [""] * len(table.rows)
+    return [
+        f"{network}.{name}" if network else name for network, name in zip(networks, table.text("station"))
+    ]
+
+
 def station_names(table: Table) -> list[str]:
     names = [name.lstrip("'") for name in table.text("station")]
     if "" in names:
