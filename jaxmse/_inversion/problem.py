@@ -23,6 +23,7 @@ from .._physics.user import UserMedium
 from .._signal.noise import without_common_noise
 from .._signal.onsets import Onsets, find_onsets
 from .._signal.picks import with_picks
+from .._signal.spikes import without_spikes
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
 from .._types.errors import InputError
@@ -73,6 +74,9 @@ class Problem:
         # Under `jax.grad` everything is worked out from the values, and `imaging` adds the derivative.
         self.traced_traces = self.recording.traces if is_traced(recording.traces) else None
         self.recording = self.recording if self.traced_traces is None else concrete(self.recording)
+        traces, self.spikes = without_spikes(self.recording.traces)
+        if self.spikes.any():
+            self.recording = replace(self.recording, traces=traces)
         self.shots, self.station_terms = shots, station_terms
         self.settings = Settings(**completed(settings, can_run(self.survey)))
         self.bounds = self.settings.bounds(self.survey)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._signal.noise import ringing
 from .._signal.tiling import Tiling
 from .._signal.traces import PULSE_WIDTHS
 from .._types.mechanism import moment_magnitude
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 ISOTROPY = 0.25
 # The tiles about an arrival that hold its pulse.
 PULSE = np.arange(-3, 5)
-# The band's edges ring, before an arrival too: over so many tiles, with this share of its energy.
-RINGING, RINGING_SHARE = 3.0, 0.15
 
 
 @dataclass(frozen=True)
@@ -78,9 +77,8 @@ class BrunePulse:
         return jnp.exp(-(jnp.exp(tail) + 1) * jnp.log(1 + age * jnp.exp(-tail)))
 
     def leakage(self, gate: Gate, tiles: Array, lag: Array, rate: Array) -> tuple[Array, Array]:
-        ringing = 1 / (1 + jnp.square(lag / RINGING))
-        ringing = RINGING_SHARE / RINGING * ringing * ringing * ringing
-        return ringing, ringing / 2
+        share = ringing(lag)
+        return share, share / 2
 
     def support(self, frequencies: int) -> tuple[int, np.ndarray | None]:
         return max(frequencies // PULSE_WIDTHS, 1), PULSE

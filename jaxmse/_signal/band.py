@@ -7,6 +7,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from .._types.errors import InputError
 from .._types.recording import ACOUSTIC, Recording
 from .noise import clipped
+from .spikes import without_spikes
 
 FRAME = 256
 MOST_FRAMES = 10_000
@@ -16,6 +17,10 @@ EDGE = 0.04
 CHANCE = 2.0
 # A weaker signal is still used while it is this far above the noise, down to this share of its peak.
 CLEAR, FAINTEST = 50.0, 1e-5
+# An event's waves are taken to last for so many frames.
+EVENT_FRAMES = 17
+# An event dwarfs the rest if it has this many times the power of the middle one of the loudest few.
+DWARFING, LOUDEST_EVENTS = 30.0, 7
 # The power of the frequency with which noise falls in a cliff.
 CLIFF = 14.0
 # The greatest ratio of the ends of an elastic band.
@@ -37,11 +42,24 @@ def _stretches(recording: Recording, frame: int) -> np.ndarray:
     )
 
 
+def _loudest_moments(ratios: np.ndarray) -> np.ndarray:
+    """The mean power over the noise of the loudest hundredth of some frames (frame, frequency).
+
+    An event that dwarfs the next few is left out, or the band would be its own and not the record's.
+    """
+    levels = uniform_filter1d(ratios, 9, axis=1).max(axis=1)
+    around = maximum_filter1d(levels, EVENT_FRAMES)
+    peaks = np.sort(levels[(levels == around) & (levels > CLEAR)])[-LOUDEST_EVENTS:]
+    if len(peaks):
+        levels = levels * (around <= DWARFING * np.quantile(peaks, 0.5, method="lower"))
+    return ratios[np.argsort(levels)[-max(round(len(levels) / 100), 2) :]].mean(axis=0)
+
+
 def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
     """P and S reach each channel at its own times, so each is judged by its own loudest moments."""
     frequencies, ratios, floors = fft.rfftfreq(frame, recording.dt), [], []
     traces = _stretches(recording, frame)
-    for trace in traces[:: -(-len(traces) // MOST_CHANNELS)]:
+    for trace in without_spikes(traces[:: -(-len(traces) // MOST_CHANNELS)])[0]:
         blocks = np.lib.stride_tricks.sliding_window_view(trace.astype(float), frame)[:: frame // 2]
         # Clipping makes harmonics that the ground never had.
         cut_off = np.lib.stride_tricks.sliding_window_view(clipped(trace[None])[0], frame)[:: frame // 2]
@@ -51,9 +69,7 @@ def _elastic_band(recording: Recording, frame: int) -> tuple[float, float]:
         )
         if len(power) > 3 and power.any():
             noise = np.quantile(power, 0.3, axis=0) / -np.log(0.7) + 1e-9 * power.mean()
-            levels = uniform_filter1d(power / noise, 9, axis=1).max(axis=1)
-            loudest = np.argsort(levels)[-max(round(len(power) / 100), 2) :]
-            ratios.append(power[loudest].mean(axis=0) / noise)
+            ratios.append(_loudest_moments(power / noise))
             floors.append(noise / noise.mean())
     if not ratios:
         raise InputError("the traces are empty or too short to choose a band from; give --band.")
@@ -97,7 +113,7 @@ def choose_band(recording: Recording) -> tuple[float, float]:
     firsts = firsts[:: -(-len(firsts) // MOST_FRAMES)]
     rows = []
     for first in firsts:
-        block = np.asarray(recording.traces[:, first : first + frame], dtype=float)
+        block = without_spikes(np.asarray(recording.traces[:, first : first + frame], dtype=float))[0]
         spectra = np.abs(np.fft.rfft((block - block.mean(axis=1, keepdims=True)) * np.hanning(frame))) ** 2
         # The median over receivers ignores a loud channel. Dead ones are left out of it.
         if spectra.any():

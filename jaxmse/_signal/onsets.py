@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from .._types.pytree import Array
 from .causal import band_passed
-from .noise import without_offset
+from .noise import ROUNDING, without_offset
 
 # The windows whose power is compared.
 BEFORE, AFTER = 16, 6
@@ -63,7 +63,7 @@ def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array, Array]) -
 def _window_powers(power: np.ndarray, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean of `power` before each sample, and from it on. Both keep above rounding."""
     total = np.concatenate([np.zeros(before + 1), np.cumsum(power), np.full(after, power.sum())])
-    count, floor = len(power), 1e-9 * power.max() + 1e-300
+    count, floor = len(power), ROUNDING * power.max() + 1e-300
     so_far = total[before : before + count]
     past = (so_far - total[:count]) / np.clip(np.arange(count), 1, before)
     future = (total[before + after : before + after + count] - so_far) / after
@@ -86,7 +86,7 @@ def _strengths(samples: np.ndarray, band: tuple[float, float], dt: float) -> tup
 def _change_points(power: np.ndarray, around: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples near some at which a power most likely rises, and their errors. `width` is in samples."""
     offsets = np.arange(-round(BEFORE * width), round(AFTER * width))
-    windows = power[np.clip(around[:, None] + offsets, 0, len(power) - 1)] + 1e-9 * power.max() + 1e-300
+    windows = power[np.clip(around[:, None] + offsets, 0, len(power) - 1)] + ROUNDING * power.max() + 1e-300
     counts, sums = np.arange(1, len(offsets)), np.cumsum(windows, axis=1)
     lengths = counts, len(offsets) - counts
     ratio = _rise(sums[:, :-1] / lengths[0], (sums[:, -1:] - sums[:, :-1]) / lengths[1], lengths) / width

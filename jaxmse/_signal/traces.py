@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import fft
-from scipy.ndimage import gaussian_filter1d
 
 from .._types.pytree import Array, complex_type, real_type
 from .ends import with_faded_ends
-from .noise import QUANTILE, background, clipped, near_loud, tone_filter, without_common_noise
+from .noise import GRID_ROUNDING, QUANTILE, ROUNDING, background, beyond_pulses, clipped, near_loud, tone_filter, without_common_noise
 from .tiling import BANDS, Tiling, ramp, synthesise
 
 # The room for a signature, in units of one over the width of the band.
 PULSE_WIDTHS = 20
+# Whitening by a signal further above the noise would colour the noise of the tiles, which J takes for white.
+CLEAREST = 10.0
 
 
 def _windows(values: Any, count: int) -> np.ndarray:
@@ -98,11 +99,12 @@ class Traces:
         return (self.tiling.to_spectra(values) * self.tiling.delays(self.times[first])).T
 
 
-def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: Tiling) -> np.ndarray:
-    """A smooth weight for each frequency, which evens out the noise and shortens the pulses.
+def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: Tiling, clearest: float) -> list[np.ndarray]:
+    """Smooth weights, at the tiling's frequencies and at `bins`, that even out the noise and shorten pulses.
 
     It is one over the noise plus a share of the signal that grows with frequency, as the effect of a delay
-    does. Low frequencies thus lead the source image, where a poor model would skip cycles.
+    does. Low frequencies thus lead the source image, where a poor model would skip cycles. The signal counts
+    for at most `clearest` times the noise.
     """
     centres = np.linspace(tiling.frequencies[0], tiling.frequencies[-1], PULSE_WIDTHS + 1)
     spacing, duration = centres[1] - centres[0], 1 / (bins[1] - bins[0])
@@ -122,9 +124,12 @@ def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: 
         noise.append(np.quantile(power, QUANTILE))
         loud.append(np.quantile(power, 0.95))
     signal = np.subtract(loud, noise)
-    level = noise + (signal + 0.05 * signal.mean()) * (centres / centres[-1]) ** 2 + 1e-9 * max(loud) + 1e-300
-    level = gaussian_filter1d(np.log(level), 1.0, mode="nearest")
-    return np.exp(np.interp(tiling.frequencies, centres, level.min() - level) / 2)
+    floor = noise + 1e-9 * np.max(loud) + 1e-300
+    level = floor + np.minimum(signal + 0.05 * signal.mean(), clearest * floor) * (centres / centres[-1]) ** 2
+    # Any kink in the weights would give a large event echoes, before it too.
+    near = np.exp(-(((np.append(tiling.frequencies, bins)[:, None] - centres) / spacing) ** 2) / 2)
+    smooth = np.split(near @ np.log(level) / near.sum(axis=1), [len(tiling.frequencies)])
+    return [np.exp((smooth[0].min() - part) / 2) for part in smooth]
 
 
 def _below_nyquist(nyquists: tuple[float, ...], frequencies: Array) -> Array | float:
@@ -193,8 +198,8 @@ def make_traces(
     weights = working / np.maximum(levels, np.median(levels[working]) if working.any() else 1.0)
     live &= working[:, None]
     passed *= weights[:, None]
-    whitening = _whitening(spectra * passed, bins, live, tiling)
-    passed *= taper * np.exp(np.interp(bins, tiling.frequencies, np.log(whitening)))
+    whitening, on_bins = _whitening(spectra * passed, bins, live, tiling, np.inf if ringing else CLEAREST)
+    passed *= taper * on_bins
     spectra *= passed / length * np.exp(2j * np.pi * first * bins)
 
     values = np.zeros((channels, BANDS, count), complex_type())
@@ -205,16 +210,15 @@ def make_traces(
         )
     values *= live[:, None]
     power, padding = np.abs(values).astype(float) ** 2, ((0, 0), (0, 0), (room, room))
-    least = noise = np.pad(background(power, live), padding, "edge").astype(values.real.dtype)
+    least = noise = np.pad(background(power, live, GRID_ROUNDING if ringing else ROUNDING), padding, "edge").astype(values.real.dtype)
     if nyquists:
         # A band that a channel did not record is not thereby free of noise.
         least = noise = np.maximum(
             noise, noise.max(axis=1, keepdims=True) / 10 * (np.array(nyquists) < bins[-1])[:, None, None]
         )
-    if ringing and working.any():
-        least = np.maximum(
-            noise, np.pad(near_loud(power[working], 2 * tiling.gate), room, "edge"), dtype=noise.dtype
-        )
+    if working.any():
+        loud = near_loud(power[working], 2 * tiling.gate)[None, None] if ringing else beyond_pulses(power)
+        least = np.maximum(noise, np.pad(loud, padding, "edge"), dtype=noise.dtype)
     return Traces(
         tiling,
         np.pad(values, padding),
