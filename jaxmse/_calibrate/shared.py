@@ -78,7 +78,8 @@ def shared_step(
     # have not ended, and nothing would hold it back.
     weights = np.diag(curvature)[gains]
     gradient[gains] -= gradient[gains].sum() * weights / (weights.sum() or 1)
-    change = np.zeros(len(gradient) - size) if old.change is None else old.change / (spread or 1)
+    centre = 0 if old.centre is None else old.centre
+    change = np.zeros(len(gradient) - size) if old.change is None else (old.change - centre) / (spread or 1)
     # A sensor found far from its stated azimuth has no other to be drawn back to.
     known = (layout.by_station(~layout.oriented) == 0) & (np.abs(old.azimuths) < 3 * AZIMUTH_SPREAD)
     offsets = np.concatenate([old.delays.ravel(), old.gains - old.level, old.azimuths * known, change])
@@ -113,7 +114,7 @@ def shared_step(
         gains=old.gains + np.minimum(terms[-2], np.log1p(np.abs(terms[-2]))),
         azimuths=old.azimuths + terms[-1],
         spreads=spreads,
-        change=spread * change + moved if velocity else old.change,
+        change=centre + spread * change + moved if velocity else old.change,
         root=root,
         unresolved=np.array(kept * spread),
     )

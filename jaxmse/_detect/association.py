@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._likelihood.onsets import OnsetModel
-from .._likelihood.timing import BATCH, Located, claim, fitted, has_taken, weighed
+from .._likelihood.rivals import Rival, from_elsewhere
+from .._likelihood.timing import BATCH, SURE, Located, claim, fitted, has_taken, weighed
 from .._physics.protocol import Medium
 from .._solvers.threads import on_cores
 from .._types.progress import Progress, silent
@@ -47,10 +48,11 @@ def _cells(medium: Medium) -> Cells:
 
 
 class _Scan:
-    """O over all cells, for sources that have one given onset as an arrival."""
+    """O over all cells, for sources that have one given onset as an arrival. S times can be `stretch`ed."""
 
-    def __init__(self, model: OnsetModel) -> None:
-        self.model, self.cells = model, _cells(model.medium)
+    def __init__(self, model: OnsetModel, stretch: float = 1.0) -> None:
+        cells, self.factors = _cells(model.medium), np.array([[1], [stretch]], np.float32)
+        self.model, self.cells = model, cells._replace(traveltimes=cells.traveltimes * self.factors)
         self.times = self.cells.traveltimes + model.calibration.delays
         variances = sum(model.variances(np.median(self.cells.traveltimes, axis=0)))
         self.widths = np.sqrt(variances + self.cells.blur[:, None] ** 2)
@@ -120,16 +122,25 @@ class _Scan:
             self._best |= {one: (cell, self._gain(gains, one, cell)) for one, cell in zip(group, cells)}
         return {arrival: self._best[arrival][0] for arrival in arrivals if self._best[arrival][1] > 0}
 
-    def sources(self, arrivals: list[Arrival], free: np.ndarray) -> dict[Arrival, Located]:
-        """The source that each arrival's best cell leads to, if that cell already pays half of its price."""
+    def rough_sources(self, arrivals: list[Arrival], free: np.ndarray) -> dict[Arrival, Located]:
+        """A source in each arrival's best cell."""
         model, cells = self.model, self.best_cells(arrivals, free)
+        if not cells:
+            return {}
         times = [
             model.onsets.times[arrival] - self.times[cell, *arrival[:2]] for arrival, cell in cells.items()
         ]
-        rough = weighed(model, self.cells.points[list(cells.values())], np.array(times), free, self.blur)
+        points = self.cells.points[list(cells.values())]
+        traveltimes, slowness = model.medium.moveouts(points)
+        moveouts = traveltimes * self.factors, slowness * self.factors
+        return dict(zip(cells, weighed(model, points, np.array(times), free, self.blur, moveouts)))
+
+    def sources(self, arrivals: list[Arrival], free: np.ndarray) -> dict[Arrival, Located]:
+        """The source that each arrival's best cell leads to, if that cell already pays half of its price."""
+        model = self.model
         paying = {
             arrival: found
-            for arrival, found in zip(cells, rough)
+            for arrival, found in self.rough_sources(arrivals, free).items()
             if found.gain + found.log_odds(model.medium) > 0
         }
         return dict(zip(paying, fitted(model, list(paying.values()), free, self.blur)))
@@ -197,10 +208,35 @@ def _named(scan: _Scan, free: np.ndarray) -> list[Located]:
     return sources
 
 
-def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
-    """The sources that lower O. Each takes its onsets from those that come after it."""
+def rough_evidence(model: OnsetModel, stretches: np.ndarray) -> np.ndarray:
+    """For each of some factors on the S times, the summed gain of the loudest few sources, left unfitted."""
+    free, waiting = np.isfinite(model.onsets.times[0]), _strong_arrivals(model)
+    batch, totals = _next_batch(model, waiting) if waiting else [], []
+    for stretch in stretches:
+        gains = defaultdict[tuple[int, ...], float](float)
+        for arrival, found in _Scan(model, stretch).rough_sources(batch, free).items():
+            gains[arrival[1:]] = max(gains[arrival[1:]], found.gain)
+        totals.append(sum(gains.values()))
+    return np.array(totals)
+
+
+def _better_rival(model: OnsetModel, found: Located, free: np.ndarray) -> Rival | None:
+    """A distant wave or a pulse that surely has some of a source's onsets, even if the source keeps the rest."""
+    rival = from_elsewhere(model, found, free)
+    if rival is None or rival.log_odds < SURE:
+        return None
+    left = free.copy()
+    for phase in rival.phases:
+        claim(left, phase)
+    (rest,) = fitted(model, [found], left)
+    together = rival.log_odds + max(rest.log_odds(model.medium), 0)
+    return rival if has_taken(left, found).any() and together > found.log_odds(model.medium) + SURE / 2 else None
+
+
+def associate(model: OnsetModel, progress: Progress = silent) -> tuple[list[Located], list[Rival]]:
+    """The sources that lower O, and the waves from elsewhere. Each takes its onsets from those after it."""
     scan, free = _Scan(model), np.isfinite(model.onsets.times[0])
-    sources = _named(scan, free)
+    sources, rivals = _named(scan, free), []
     # What is left of an event's picks makes no second one.
     free &= model.onsets.events < 0
     # An arrival only loses as onsets are taken, so one scan of all of them rules most out.
@@ -210,11 +246,15 @@ def associate(model: OnsetModel, progress: Progress = silent) -> list[Located]:
         progress(f"Onsets: {len(sources)} sources", total - len(waiting), total)
         batch = _next_batch(model, waiting)
         for onset, found in _best_sources(scan, batch, free).items():
+            if not has_taken(free, found).any() and (rival := _better_rival(model, found, free)):
+                rivals.append(rival)
+                for phase in rival.phases:
+                    claim(free, phase)
             if has_taken(free, found).any():
-                # An earlier source of the batch has some of its onsets, so it is tried again.
+                # A rival or an earlier source of the batch has some of its onsets, so it is tried again.
                 batch = [arrival for arrival in batch if arrival[1:] != onset]
             else:
                 sources.append(found)
                 claim(free, found)
         waiting = [arrival for arrival in waiting if free[arrival[1:]] and arrival not in batch]
-    return sources
+    return sources, rivals

@@ -13,18 +13,19 @@ from scipy.special import expit
 
 from .._calibrate.errors import with_typical_errors
 from .._calibrate.onsets import calibrate_onsets
+from .._calibrate.speed_ratio import with_speed_ratio
 from .._detect.association import associate
 from .._detect.patches import imaged_around
 from .._detect.targets import Target, with_images
 from .._detect.triggers import Trigger
 from .._likelihood.catalogue import LISTED, Catalogue
+from .._likelihood.rivals import PlaneWave, from_elsewhere
 from .._likelihood.timing import SURE, Located, fitted, has_taken, refitted, strays_beside, weighed
 from .._likelihood.unknowns import Fit, among
 from .._locate.depths import off_the_top
-from .._locate.distant import PlaneWave, plane_wave
 from .._locate.leads import add_leads, each_screened, leads_of
 from .._measure.arrivals import onsets_of
-from .._measure.probability import against_echoes, odds_in_company
+from .._measure.probability import against_echoes, odds_against_rivals, odds_in_company
 from .._measure.sizes import add_sized
 from .._types.events import COHERENT
 from .._types.findings import Record
@@ -51,6 +52,24 @@ def calibrate_by_onsets(problem: Problem, state: State, velocity: bool) -> State
     return replace(state, survey=forward.medium, calibration=forward.calibration, timed=tuple(sources))
 
 
+def _associated(problem: Problem, state: State) -> State:
+    sources, rivals = associate(problem.onset_model(state), problem.progress)
+    return replace(state, timed=tuple(sources), foreign=tuple(rivals))
+
+
+def _with_speed_ratio(problem: Problem, state: State) -> State:
+    """The state with a Vp / Vs that was far off corrected, if it is to learn anything, and searched again."""
+    if state.calibration is None or state.calibration.places is not None:
+        return state
+    if not (problem.solves_stations(state) or problem.settings.update_velocity):
+        return state
+    model = problem.onset_model(replace(state, timed=(), foreign=()))
+    better = with_speed_ratio(model, state.timed or (), problem.wanted(state, velocity=False))
+    if better is None:
+        return state
+    return _associated(problem, replace(state, survey=better.medium, calibration=better.calibration))
+
+
 def locate_by_onsets(problem: Problem, state: State) -> State:
     """The state with the sources that its onsets show, as `timed`, and with a calibration by them."""
     is_searching = problem.settings.verify and problem.shots is None and not state.fits
@@ -58,10 +77,10 @@ def locate_by_onsets(problem: Problem, state: State) -> State:
         return replace(state, timed=())
     state = replace(state, calibration=state.calibration or problem.calibration)
     # A second search is sharper: it has the first one's calibration, and does not take its onsets for strays.
-    for _ in range(2):
-        model = problem.onset_model(state)
-        state = replace(state, timed=tuple(associate(model, problem.progress)))
-        if not any(found.log_odds(model.medium) > SURE for found in state.timed or ()):
+    for search in range(2):
+        state = _associated(problem, state)
+        state = state if search else _with_speed_ratio(problem, state)
+        if not any(found.log_odds(state.survey) > SURE for found in state.timed or ()):
             break
         state = calibrate_by_onsets(problem, state, problem.settings.update_velocity)
     return replace(state, timed=tuple(refitted(problem.onset_model(state), state.timed or ())))
@@ -96,8 +115,7 @@ def try_waveforms(problem: Problem, state: State) -> State:
         return state
     model, catalogue = problem.onset_model(state), problem.catalogue(state)
     odds = odds_in_company(model, state.timed)
-    strongest = [state.timed[row] for row in np.argsort(-odds) if odds[row] > SURE][:SEEDS]
-    sure = [found for found in strongest if plane_wave(model, found, strays_beside(model, ())) is None]
+    sure = [state.timed[row] for row in np.argsort(-odds) if odds[row] > SURE][:SEEDS]
     known = catalogue.forward.calibration.coherence
     trials = TRIALS if known is None else 1
     targets = _seed(problem, catalogue, sure[:trials])
@@ -126,7 +144,7 @@ def list_by_onsets(problem: Problem, state: State) -> State:
     placed = onsets_of(model, [fit for fit in catalogue.events if fit.coherence > COHERENT])
     free = strays_beside(model, placed)
     left = refitted(model, [found for found in state.timed if has_taken(free, found).mean() < 0.5], placed)
-    odds = odds_in_company(model, [*left, *placed])[: len(left)]
+    odds = odds_against_rivals(model, left, placed)
     # Where waveforms are predicted, their search has already failed to confirm these sources.
     least = LISTED if state.by_onsets else expit(SURE)
     likely = [(found, chance) for found, chance in zip(left, expit(odds).tolist()) if chance >= least]
@@ -158,19 +176,24 @@ def list_by_onsets(problem: Problem, state: State) -> State:
 
 
 def without_distant(problem: Problem, state: State) -> State:
-    """The state with those events unlisted that are plane waves."""
+    """The state with those of the waveforms' events unlisted that are distant waves or pulses."""
     if not state.fits or state.survey.upward is None or state.survey.in_line:
         return state
-    model, local, distant = problem.onset_model(state), [], dict[PlaneWave, Fit]()
+    model, local = replace(problem.onset_model(state), foreign=np.False_), []
+    distant = dict[PlaneWave, Fit]()
     predicted = [fit for fit in state.fits if fit.located is None and fit.coherence > COHERENT]
     arrivals = onsets_of(model, predicted)
     for fit in state.fits:
-        # Waveforms that fit speak for a source, and keep its onsets from any weaker one's plane.
+        if fit.shot or fit.located is not None:
+            local.append(fit)
+            continue
+        # Waveforms that fit speak for a source, and keep its onsets from any weaker one's rival.
         free = strays_beside(model, [own for other, own in zip(predicted, arrivals) if other.snr > fit.snr])
-        found, margin = fit.located or fitted(model, [fit], free)[0], SURE * among(fit, predicted)
-        if fit.shot or (wave := plane_wave(model, found, free, margin)) is None:
+        found, margin = fitted(model, [fit], free)[0], SURE * (1 + among(fit, predicted))
+        rival = from_elsewhere(model, found, free)
+        if rival is None or rival.log_odds < max(found.log_odds(model.medium) + margin, SURE):
             local.append(fit)
         else:
-            distant[wave] = fit._replace(probability=0.0)
+            distant[rival.wave] = fit._replace(probability=0.0)
     unlisted = (*state.unlisted, *distant.values())
     return replace(state, fits=tuple(local), unlisted=unlisted, distant=(*state.distant, *distant))

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
+from .._likelihood.rivals import PlaneWave
 from .._likelihood.signatures import at_peak
 from .._likelihood.timing import Located, strays_beside, weighed
 from .._likelihood.unknowns import Fit, Measured
-from .._locate.distant import PlaneWave
 from .._measure.arrivals import onsets_of
 from .._measure.clocks import clock_errors
 from .._measure.moment import Sites, learn_sites
@@ -103,6 +103,6 @@ def outcome(problem: Problem, state: State) -> Outcome:
         sum(fit.remainder is not None for fit in state.fits),
         typical_errors(catalogue.forward),
         clock_errors(catalogue),
-        np.reshape(state.distant, (-1, len(PlaneWave._fields))),
+        np.reshape([*state.distant, *(rival.wave for rival in state.foreign)], (-1, len(PlaneWave._fields))),
         None if sources[0].sites is None else sources[0].sites.as_array(),
     )

@@ -14,10 +14,10 @@ from .._detect.triggers import Trigger
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.forward import ForwardModel
 from .._likelihood.onsets import OnsetModel
+from .._likelihood.rivals import PlaneWave, Rival
 from .._likelihood.terms import Calibration, with_noise_levels, with_terms
 from .._likelihood.timing import Located, strays_beside
 from .._likelihood.unknowns import Fit
-from .._locate.distant import PlaneWave
 from .._physics.protocol import Medium, Physics
 from .._physics.user import UserMedium
 from .._signal.noise import without_common_noise
@@ -139,7 +139,8 @@ class Problem:
         assert self.onsets is not None
         calibration = state.calibration or self.calibration
         model = OnsetModel(state.survey, self.onsets, calibration, np.isfinite(self.onsets.times[0]))
-        return replace(model, strays=strays_beside(model, state.timed or ()))
+        own = strays_beside(model, [phase for rival in state.foreign for phase in rival.phases])
+        return replace(model, strays=own & strays_beside(model, state.timed or ()), foreign=model.strays & ~own)
 
     def solves_stations(self, state: "State") -> bool:
         """Whether the stations' terms are solved for, on request or because the events call for them."""
@@ -210,8 +211,9 @@ class State:
     lattice. `tried` are the triggers already followed up, in this iteration's `searches`.
     `previous` is the state before the last update. `iterate` is that of Algorithm 1, where it runs alone,
     after line 10. Its next iteration begins with the `corrected` one.
-    `distant` are the waves that came from beyond the region. `timed` are the sources that the onsets show,
-    once those have been searched. Nothing reads `onsets_tried`.
+    `timed` are the sources that the onsets show, once those have been searched, and `foreign` the distant
+    waves and pulses among them. `distant` are those for which a source has been unlisted.
+    Nothing reads `onsets_tried`.
     """
 
     survey: Any = static()
@@ -236,6 +238,7 @@ class State:
     onsets_tried: bool = static(default=False)
     corrected: Iterate | None = None
     timed: tuple[Located, ...] | None = None
+    foreign: tuple[Rival, ...] = ()
 
     @property
     def model(self) -> VelocityModel:

@@ -48,12 +48,16 @@ class Candidates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OnsetModel:
-    """A record's onsets, and all that sources are fitted to them with. `strays` marks those of no source."""
+    """A record's onsets, and all that sources are fitted to them with.
+
+    `strays` marks those that nothing explains. `foreign` marks those of distant waves and of pulses.
+    """
 
     medium: Medium
     onsets: Onsets
     calibration: Calibration
     strays: np.ndarray
+    foreign: np.ndarray | np.bool_ = np.False_
 
     @cached_property
     def seconds(self) -> np.ndarray:

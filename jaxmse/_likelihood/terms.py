@@ -29,6 +29,7 @@ class Calibration:
     spreads: of the priors on each phase's delays, and on the gains.
     level: the centre of the prior on the gains.
     change: of the velocity from the starting model, in the unknowns of `Medium.delay_kernel`.
+    centre: that of the prior on `change`, where the onsets have corrected Vp / Vs.
     root: a square root of the covariance of the stations' and the velocity's unknowns, once solved for.
     unresolved: the spread of the velocity that is added to that covariance.
     prior: the spread of the velocity that it began from, if that is not the stated uncertainty.
@@ -56,6 +57,7 @@ class Calibration:
     onset_counts: Array | float = 0
     coherence: np.ndarray | MaybeNone = None
     spectral: np.ndarray | MaybeNone = None
+    centre: np.ndarray | MaybeNone = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

@@ -199,8 +199,8 @@ def has_taken(free: np.ndarray, found: Located) -> np.ndarray:
 
 
 def strays_beside(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray:
-    """The onsets that none of some sources has taken."""
-    free = np.isfinite(model.onsets.times[0])
+    """The onsets that none of some sources has taken, and that are not foreign."""
+    free = np.isfinite(model.onsets.times[0]) & ~model.foreign
     for found in sources:
         claim(free, found)
     return free

@@ -137,7 +137,9 @@ def add_shot(catalogue: Catalogue, position: np.ndarray, time: float) -> None:
     for slack in forward.medium.span * np.array(SHOT_SLACKS):
         loudest, added = loudest_time(catalogue, position, time - slack, time + slack), list[Fit]()
         interval = forward.traces.tiling.interval
-        for start in matched(catalogue, position, loudest), by_energy(catalogue, position, loudest, interval):
+        # The loudest match can take a shot's P for S, so the given time is tried too.
+        starts = [matched(catalogue, position, begun) for begun in (time, loudest)]
+        for start in *starts, by_energy(catalogue, position, loudest, interval):
             added = replace(catalogue, added, [start._replace(shot=True)]) or added
         if added:
             return

@@ -13,7 +13,8 @@ from .._likelihood.catalogue import Catalogue
 from .._likelihood.echoes import contrast, echo_ratio
 from .._likelihood.forward import QUIET
 from .._likelihood.onsets import OnsetModel
-from .._likelihood.timing import SURE, Located
+from .._likelihood.rivals import from_elsewhere, later_phase_odds
+from .._likelihood.timing import SURE, Located, claim, strays_beside
 from .._likelihood.unknowns import Fit
 
 # So many sites must see an event before their gains can reach what noise gains in that time.
@@ -88,3 +89,20 @@ def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray
         rate = (CLUSTERED * near + (1 - CLUSTERED) * len(offsets) / volume) / model.seconds.max()
         odds.append(found.log_odds(medium, rate))
     return np.array(odds)
+
+
+def odds_against_rivals(model: OnsetModel, sources: Sequence[Located], placed: Sequence[Located]) -> np.ndarray:
+    """The log-odds of sources against strays, a wave from elsewhere, and a surer event's later phase.
+
+    `placed` are the onsets of the events that waveforms have placed.
+    """
+    everyone = [*sources, *placed]
+    odds, strays = odds_in_company(model, everyone)[: len(sources)], strays_beside(model, everyone)
+    for row in np.flatnonzero(odds > 0):
+        found, free = sources[row], strays.copy()
+        claim(free, found, taken=False)
+        surer = [other for other in sources if other.gain > found.gain and other.log_odds(model.medium) > SURE]
+        elsewhere = from_elsewhere(model, found, free)
+        rivals = [0, later_phase_odds(model, found, [*surer, *placed], free)]
+        odds[row] -= np.logaddexp.reduce(rivals if elsewhere is None else [*rivals, elsewhere.log_odds])
+    return odds

@@ -286,6 +286,16 @@ class Medium(Sampled):
         """The medium for values of the unknowns of `delay_kernel`, with the velocity kept within bounds."""
         raise NotImplementedError
 
+    def faster_s(self, length: float | None) -> np.ndarray:
+        """The unknowns of `delay_kernel` that add one to the logarithm of Vs, if the medium `hears_motion`."""
+        raise NotImplementedError
+
+    @cached_property
+    def speed_ratio(self) -> float:
+        """Vp / Vs, as the last phase's traveltimes over the first's, from the middle of the box."""
+        traveltimes = self.traveltimes(self.bounds.mean(axis=0)[None])[0].sum(axis=1)
+        return float(traveltimes[-1] / traveltimes[0])
+
     def learnt(
         self, start: "Medium", root: Array | MaybeNone, spread: float, length: float | None
     ) -> dict[str, Any]:

@@ -128,7 +128,7 @@ def distant_notes(
     described = [
         f"{time + skipped_before(skips, time):.1f} s "
         f"(from azimuth {np.degrees(np.arctan2(-east, -north)) % 360:.0f}, at "
-        f"{1e-3 / np.hypot(east, north):.1f} km/s)"
+        f"{1e-3 / (np.hypot(east, north)+1e-12):.1f} km/s)"
         for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)])
         if time - before > span
     ]

@@ -16,7 +16,7 @@ from ..protocol import Medium
 from .array import ArrayMedium
 from .bent import BentWaves, spline
 from .earth import Q_PER_SPEED, Q_RATIO, gardner
-from .modes import Modes, smooth_modes
+from .modes import MODES, Modes, smooth_modes
 from .tables import STILL_TO_GO, GridEarth, RayTables, nodes_of
 
 # Errors of the speeds are correlated over this share of the distance across the box and the array.
@@ -185,6 +185,9 @@ class GriddedMedium(ArrayMedium):
         shares = spline(self._shares(length)[1], self.tables.box - self.origin, position)
         times = self.traveltimes(position[None])[0][..., None] * shares[:, self.sensors.index].mean(axis=2)
         return -(times[:, :, None] * np.eye(2)[:, None, :, None]).reshape(*times.shape[:2], -1)
+
+    def faster_s(self, length: float | None) -> np.ndarray:
+        return np.outer([0.0, 1.0], np.arange(MODES + 1) == 0).ravel()
 
     def with_change(
         self, unknowns: np.ndarray, length: float | None, bounds: tuple[float, float]

@@ -120,6 +120,10 @@ class ElasticMedium(ArrayMedium):
         )
         return -(times[:, :, None] * np.eye(2)[:, None, :, None]).reshape(*times.shape[:2], -1)
 
+    def faster_s(self, length: float | None) -> np.ndarray:
+        root = self._prior_root(length)
+        return np.outer([0, 1], np.linalg.solve(root, np.ones(len(root)))).ravel()
+
     def with_change(
         self, unknowns: np.ndarray, length: float | None, bounds: tuple[float, float]
     ) -> "ElasticMedium":
