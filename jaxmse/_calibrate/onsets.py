@@ -42,14 +42,19 @@ def onset_evidence(model: OnsetModel, found: Located, length: float | None) -> E
 
 
 def _errors(model: OnsetModel, sources: list[Located], stations: bool) -> np.ndarray:
-    """Each phase's `onset_errors`, scaled so that the residuals have the spread that they are said to."""
+    """Each phase's `onset_errors`, scaled so that the residuals have the spread that they are said to.
+
+    An onset counts for the share of its variance that is the path's. One that is vague in itself says nothing.
+    """
     picked = np.array([found.picks >= 0 for found in sources])
+    shares = picked * np.array([model.variances(found.traveltimes)[0] / found.sigmas**2 for found in sources])
     squares = np.array([(found.residuals / found.sigmas) ** 2 for found in sources])
-    squares = (picked * squares * (FREEDOM + 1) / (FREEDOM + squares)).sum(axis=(0, 2))
+    squares = (shares * squares * (FREEDOM + 1) / (FREEDOM + squares)).sum(axis=(0, 2))
     counts = picked.sum(axis=(0, 2))
     fitted = len(sources) * len(sources[0].slowness) * counts / counts.sum()
     fitted += stations * picked.any(axis=0).sum(axis=1)
-    spare, now = np.maximum(counts - fitted, 0), model.calibration.onset_errors
+    spare = shares.sum(axis=(0, 2)) * np.maximum(1 - fitted / np.maximum(counts, 1), 0)
+    now = model.calibration.onset_errors
     return np.sqrt((squares * now**2 + FIRST_GUESS * ONSET_ERRORS**2) / (spare + FIRST_GUESS))
 
 

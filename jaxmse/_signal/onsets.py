@@ -70,26 +70,39 @@ def _window_powers(power: np.ndarray, before: int, after: int) -> tuple[np.ndarr
     return np.maximum(past, floor), np.maximum(future, floor)
 
 
-def _strengths(samples: np.ndarray, band: tuple[float, float], dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """For some channels together: the strength of an onset at each sample, and the power that it adds."""
-    width, edges = 1 / (band[1] - band[0]), np.geomspace(*band, SUB_BANDS + 1)
-    strength, added = np.zeros((2, samples.shape[1]))
-    for low, high in itertools.pairwise(edges):
-        power = np.mean(band_passed(samples, (low, high), dt) ** 2, axis=0)
-        past, future = _window_powers(power, round(BEFORE * width / dt), round(AFTER * width / dt))
-        independent = len(samples) * (high - low) * width
+def _sub_bands(samples: np.ndarray, band: tuple[float, float], dt: float) -> list[tuple[np.ndarray, float]]:
+    """The power of some channels in each sub-band, and its independent samples in a pulse width."""
+    return [
+        (
+            np.mean(band_passed(samples, (low, high), dt) ** 2, axis=0),
+            len(samples) * (high - low) / (band[1] - band[0]),
+        )
+        for low, high in itertools.pairwise(np.geomspace(*band, SUB_BANDS + 1))
+    ]
+
+
+def _strengths(powers: list[tuple[np.ndarray, float]], width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The strength of an onset at each sample, and the power that it adds. `width` is in samples."""
+    strength, added = np.zeros((2, len(powers[0][0])))
+    for power, independent in powers:
+        past, future = _window_powers(power, round(BEFORE * width), round(AFTER * width))
         strength += _rise(past, future, (independent * BEFORE, independent * AFTER))
         added += np.maximum(future - past, past / AFTER)
     return strength, added
 
 
-def _change_points(power: np.ndarray, around: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """The samples near some at which a power most likely rises, and their errors. `width` is in samples."""
+def _change_points(
+    powers: list[tuple[np.ndarray, float]], around: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples near some at which the sub-bands' powers most likely rise, and their errors."""
     offsets = np.arange(-round(BEFORE * width), round(AFTER * width))
-    windows = power[np.clip(around[:, None] + offsets, 0, len(power) - 1)] + ROUNDING * power.max() + 1e-300
-    counts, sums = np.arange(1, len(offsets)), np.cumsum(windows, axis=1)
+    counts, ratio = np.arange(1, len(offsets)), np.zeros((len(around), len(offsets) - 1))
     lengths = counts, len(offsets) - counts
-    ratio = _rise(sums[:, :-1] / lengths[0], (sums[:, -1:] - sums[:, :-1]) / lengths[1], lengths) / width
+    for power, independent in powers:
+        windows = power[np.clip(around[:, None] + offsets, 0, len(power) - 1)]
+        sums = np.cumsum(windows + ROUNDING * power.max() + 1e-300, axis=1)
+        before, after = sums[:, :-1] / lengths[0], (sums[:, -1:] - sums[:, :-1]) / lengths[1]
+        ratio += independent / width * _rise(before, np.maximum(after, 1e-300), lengths)
     ratio[:, (offsets[1:] < -BEFORE / 2 * width) | (offsets[1:] > AFTER / 2 * width)] = -np.inf
     weights = np.exp(ratio - ratio.max(axis=1, keepdims=True))
     weights /= weights.sum(axis=1, keepdims=True)
@@ -122,19 +135,19 @@ def _station(samples: np.ndarray, up: np.ndarray, band: tuple[float, float], dt:
     width, samples = 1 / (band[1] - band[0]) / dt, without_offset(samples)
     upright, working = np.abs(up) > UPRIGHT, np.ptp(samples, axis=1) > 0
     groups = [samples[rows & working] for rows in (upright, ~upright) if (rows & working).any()] or [samples]
-    strengths, added = np.stack([_strengths(group, band, dt) for group in groups], axis=1)
+    powers = [_sub_bands(group, band, dt) for group in groups]
+    strengths, added = np.stack([_strengths(own, width) for own in powers], axis=1)
     listening = _listening(samples, width)
     strength = strengths.sum(axis=0) * listening
     peaks = np.flatnonzero(
         (strength > LEAST_STRENGTH) & (strength == maximum_filter1d(strength, round(2 * APART * width) | 1))
     )
-    waves = [band_passed(group, band, dt) for group in groups]
-    timed = np.array([_change_points(np.mean(wave**2, axis=0), peaks, width) for wave in waves])[[0, -1]]
+    timed = np.array([_change_points(own, peaks, width) for own in powers])[[0, -1]]
     tilt = np.log(added[0, peaks] / added[-1, peaks]) / 2 if len(groups) > 1 else np.full(len(peaks), np.nan)
     signs = np.sign(up[upright & working])
-    motion = (
-        _first_motions(waves[0][0] * signs[0], timed[0, 0].astype(int), width) if len(signs) else 0 * tilt
-    )
+    motion = 0 * tilt
+    if len(signs):
+        motion = _first_motions(signs[0] * band_passed(groups[0][0], band, dt), timed[0, 0].astype(int), width)
     return *(dt * timed.swapaxes(0, 1)), strength[peaks], tilt, np.nan_to_num(motion), listening
 
 
