@@ -24,10 +24,10 @@ from .._likelihood.timing import SURE, Located, fitted, has_taken, refitted, str
 from .._likelihood.unknowns import Fit, among
 from .._locate.depths import off_the_top
 from .._locate.leads import add_leads, each_screened, leads_of
+from .._locate.readings import reconsidered
 from .._measure.arrivals import onsets_of
 from .._measure.probability import against_echoes, odds_against_rivals, odds_in_company
 from .._measure.sizes import add_sized
-from .._types.events import COHERENT
 from .._types.findings import Record
 from .problem import Problem, State
 
@@ -82,6 +82,7 @@ def locate_by_onsets(problem: Problem, state: State) -> State:
         state = state if search else _with_speed_ratio(problem, state)
         if not any(found.log_odds(state.survey) > SURE for found in state.timed or ()):
             break
+        state = replace(state, timed=tuple(reconsidered(problem.onset_model(state), state.timed or ())))
         state = calibrate_by_onsets(problem, state, problem.settings.update_velocity)
     return replace(state, timed=tuple(refitted(problem.onset_model(state), state.timed or ())))
 
@@ -98,11 +99,11 @@ def _seed(problem: Problem, catalogue: Catalogue, sources: list[Located]) -> lis
     return targets
 
 
-def _is_undecided(trials: list[Fit]) -> bool:
-    """Whether the mean coherence of some trials is within two standard errors of `COHERENT`."""
+def _is_undecided(trials: list[Fit], least: float) -> bool:
+    """Whether the mean coherence of some trials is within two standard errors of the `least`."""
     coherences = [fit.coherence for fit in trials]
     return len(trials) > 1 and bool(
-        abs(np.mean(coherences) - COHERENT) < 2 * np.std(coherences, ddof=1) / np.sqrt(len(trials))
+        abs(np.mean(coherences) - least) < 2 * np.std(coherences, ddof=1) / np.sqrt(len(trials))
     )
 
 
@@ -119,17 +120,17 @@ def try_waveforms(problem: Problem, state: State) -> State:
     known = catalogue.forward.calibration.coherence
     trials = TRIALS if known is None else 1
     targets = _seed(problem, catalogue, sure[:trials])
-    while known is None and trials < len(sure) and _is_undecided(catalogue.fits):
+    while known is None and trials < len(sure) and _is_undecided(catalogue.fits, state.survey.least_coherence):
         targets += _seed(problem, catalogue, [sure[trials]])
         trials += 1
     if known is None and catalogue.fits:
         coherence = np.mean([fit.coherence for fit in catalogue.fits])
         calibration = replace(with_typical_errors(catalogue).calibration, coherence=coherence)
         # What the onsets left uncertain is no measure of what the waveforms will.
-        calibration = replace(calibration, root=None, places=None) if coherence > COHERENT else calibration
+        calibration = replace(calibration, root=None, places=None) if coherence > state.survey.least_coherence else calibration
         catalogue = catalogue.under(replace(catalogue.forward, calibration=calibration))
     if state.holding(catalogue).by_onsets:
-        catalogue.restore([fit for fit in catalogue.fits if fit.coherence > COHERENT])
+        catalogue.restore([fit for fit in catalogue.fits if fit.coherence > state.survey.least_coherence])
     else:
         targets += _seed(problem, catalogue, sure[trials:])
     return replace(state.holding(catalogue), brightness=with_images(state.brightness, state.survey, targets))
@@ -141,9 +142,9 @@ def list_by_onsets(problem: Problem, state: State) -> State:
         return state
     model, catalogue = problem.onset_model(state), problem.catalogue(state)
     catalogue.restore([fit for fit in catalogue.fits if fit.located is None])
-    placed = onsets_of(model, [fit for fit in catalogue.events if fit.coherence > COHERENT])
+    placed = onsets_of(model, [fit for fit in catalogue.events if fit.coherence > state.survey.least_coherence])
     free = strays_beside(model, placed)
-    left = refitted(model, [found for found in state.timed if has_taken(free, found).mean() < 0.5], placed)
+    left = reconsidered(model, [found for found in state.timed if has_taken(free, found).mean() < 0.5], placed)
     odds = odds_against_rivals(model, left, placed)
     # Where waveforms are predicted, their search has already failed to confirm these sources.
     least = LISTED if state.by_onsets else expit(SURE)
@@ -153,7 +154,7 @@ def list_by_onsets(problem: Problem, state: State) -> State:
     # J may have fitted the energy of such a source, which says less of its place than its onsets do.
     free, faint = (
         strays_beside(model, [found for found, _ in likely]),
-        [fit for fit in catalogue.fits if fit.coherence <= COHERENT],
+        [fit for fit in catalogue.fits if fit.coherence <= state.survey.least_coherence],
     )
     places, times = np.array([fit.position for fit in faint]), np.array([fit.time for fit in faint])
     for fit, found in zip(faint, weighed(model, places, times, strays_beside(model, placed))):
@@ -181,7 +182,7 @@ def without_distant(problem: Problem, state: State) -> State:
         return state
     model, local = replace(problem.onset_model(state), foreign=np.False_), []
     distant = dict[PlaneWave, Fit]()
-    predicted = [fit for fit in state.fits if fit.located is None and fit.coherence > COHERENT]
+    predicted = [fit for fit in state.fits if fit.located is None and fit.coherence > state.survey.least_coherence]
     arrivals = onsets_of(model, predicted)
     for fit in state.fits:
         if fit.shot or fit.located is not None:

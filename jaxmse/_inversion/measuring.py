@@ -64,7 +64,7 @@ def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Sourc
         return Source(forward, fit, spread, _signature(forward, fit, spread, state.iterate), statics, model)
 
     fit = forward.guess(medium.bounds.mean(axis=0), 0.0)
-    spread = Spread(np.eye(forward.unknowns.own), np.zeros((ndim, 0)), np.zeros((ndim, ndim)), fit.position)
+    spread = Spread(np.eye(forward.unknowns.own), np.zeros((ndim, 0)), np.zeros((0, ndim + 1)), fit.position)
     sources = [Source(forward, fit, spread, _signature(forward, fit, spread, None), statics, model)]
     # The test of an ambiguous place takes its source out of the catalogue, so only one can run at a time.
     is_ambiguous = any(len(medium.symmetric(fit.position)) for fit in state.fits)

@@ -27,7 +27,7 @@ from .._signal.spikes import without_spikes
 from .._signal.tiling import Tiling
 from .._signal.traces import Traces, make_traces
 from .._types.errors import InputError
-from .._types.events import COHERENT, Events
+from .._types.events import Events
 from .._types.findings import Record
 from .._types.image import SourceImage
 from .._types.iterate import Iterate
@@ -257,7 +257,7 @@ class State:
     def by_onsets(self) -> bool:
         """Whether even strong events' waveforms could not be predicted, which leaves their onsets."""
         coherence = None if self.calibration is None else self.calibration.coherence
-        return coherence is not None and bool(coherence <= COHERENT)
+        return coherence is not None and bool(coherence <= self.survey.least_coherence)
 
     @property
     def incoherent(self) -> bool:

@@ -82,20 +82,22 @@ def _lone_phases(
 
 
 def _fitted(
-    model: OnsetModel, found: Located, patterns: list[_Pattern], free: np.ndarray, start: Located | None = None
+    model: OnsetModel, found: Located, starts: list[tuple[_Pattern, Located]], free: np.ndarray
 ) -> list[Rival]:
-    """The patterns, begun on the onsets of a source or of another `start`. Most fail at once, and end there."""
-    onsets, rivals = [start or found] * len(patterns), list[Rival]()
-    for _ in range(STEPS * bool(patterns)):
-        unknowns, priors = zip(*(pattern.solved(own) for pattern, own in zip(patterns, onsets)))
+    """Some patterns, each begun on some onsets. One that gains nothing is given up."""
+    rivals: list[Rival] = []
+    for _ in range(STEPS):
+        if not starts:
+            return []
+        patterns = [pattern for pattern, _ in starts]
+        unknowns, priors = zip(*(pattern.solved(onsets) for pattern, onsets in starts))
         arrivals = np.array([pattern.rows @ values for pattern, values in zip(patterns, unknowns)])
-        onsets = _lone_phases(model, found, [pattern.phase for pattern in patterns], arrivals, free)
+        heard = _lone_phases(model, found, [pattern.phase for pattern in patterns], arrivals, free)
         rivals = [
             Rival(PlaneWave(float(values[-1]), *(pattern.slowness @ values).tolist()), (own,), own.gain + prior)
-            for pattern, values, own, prior in zip(patterns, unknowns, onsets, priors)
+            for pattern, values, own, prior in zip(patterns, unknowns, heard, priors)
         ]
-        if max(own.gain for own in onsets) < 0:
-            break
+        starts = [(pattern, own) for pattern, own in zip(patterns, heard) if own.gain > 0]
     return rivals
 
 
@@ -112,26 +114,32 @@ def _to_the_edge(model: OnsetModel, towards: np.ndarray) -> float:
     return max(float(exits.min()), NEAREST * float(np.linalg.norm(places, axis=1).max()))
 
 
-def _fronts(model: OnsetModel, found: Located, phase: int, towards: np.ndarray) -> list[_Pattern]:
+def _towards(wave: PlaneWave) -> np.ndarray:
+    """The unit vector to where a wave comes from."""
+    azimuth = np.arctan2(-wave.east, -wave.north)
+    return np.array([np.sin(azimuth), np.cos(azimuth)])
+
+
+def _fronts(model: OnsetModel, found: Located, towards: np.ndarray) -> list[_Pattern]:
     """Waves from some distances beyond the edge, in about one direction. None is slower than the source's S."""
     places, slowest = _places(model)[1], np.linalg.norm(found.slowness[:-1], axis=0).max()
     across, squares, patterns = np.array([-towards[1], towards[0]]), np.sum(places**2, axis=1), []
     for curvature in np.array(CURVATURES) / _to_the_edge(model, towards):
         further = curvature * squares - 2 * places @ towards
         further /= 1 + np.sqrt(1 + curvature * further)
-        pattern = _Pattern.of(phase, [further, places @ across, np.ones(len(places))], [slowest, slowest, QUIET])
+        pattern = _Pattern.of(0, [further, places @ across, np.ones(len(places))], [slowest, slowest, QUIET])
         patterns.append(pattern._replace(slowness=np.column_stack([-towards, across, np.zeros(2)])))
-    return patterns
+    return [pattern._replace(phase=phase) for pattern in patterns for phase in range(2)]
 
 
 def _with_other_phase(
-    model: OnsetModel, found: Located, front: Rival, towards: np.ndarray, free: np.ndarray
+    model: OnsetModel, found: Located, front: Rival, free: np.ndarray
 ) -> Rival:
     """A distant wave with its S after it or its P before it, if that pays.
 
     They are further apart than those of a source on the region's edge, and the same in shape.
     """
-    (own,), medium, free = front.phases, model.medium, free.copy()
+    (own,), medium, free, towards = front.phases, model.medium, free.copy(), _towards(front.wave)
     claim(free, own)
     phase = int((own.picks >= 0).sum(axis=1).argmax())
     edge = np.append(_places(model)[0] + towards * _to_the_edge(model, towards), found.position[-1])
@@ -145,27 +153,44 @@ def _with_other_phase(
         return front
     starts = _lone_phases(model, found, [1 - phase] * len(times), times[:, None] + shape, free)
     pattern = _Pattern.of(1 - phase, [shape, np.ones(len(shape))], [1.0, medium.traveltime])
-    (other,) = _fitted(model, found, [pattern], free, max(starts, key=lambda start: start.gain))
-    if other.log_odds < 0:
+    others = _fitted(model, found, [(pattern, max(starts, key=lambda start: start.gain))], free)
+    if not others or (other := others[0]).log_odds < 0:
         return front
     first = PlaneWave(other.wave.time, *np.multiply(front.wave[1:], at_edge[0] / at_edge[1]).tolist())
     return Rival(first if phase else front.wave, (own, *other.phases), front.log_odds + other.log_odds)
 
 
+def _single_waves(model: OnsetModel, found: Located) -> list[Located]:
+    """The ways in which a source's onsets could be one wave: its P, its S, or each station's stronger onset.
+
+    Each has that wave in the place of both phases, since the source may have mistaken its kind.
+    """
+    stations = np.arange(found.picks.shape[1])
+    stronger = (model.onsets.strength[stations, found.picks] * (found.picks >= 0)).argmax(axis=0)
+    choices = np.unique([0 * stronger, 0 * stronger + 1, stronger], axis=0)
+    fields = "traveltimes", "picks", "residuals", "weights"
+    return [
+        found._replace(**{name: getattr(found, name)[np.array([phases] * 2), stations] for name in fields})
+        for phases in choices
+    ]
+
+
 def from_elsewhere(model: OnsetModel, found: Located, free: np.ndarray) -> Rival | None:
     """The likeliest distant wave, or pulse on all stations, that a source's onsets lead to among `free` ones."""
-    places, rivals = _places(model)[1], list[Rival]()
-    for phase, count in enumerate((found.picks >= 0).sum(axis=1)):
-        ones = np.ones(len(places))
+    places, ones = _places(model)[1], np.ones(found.picks.shape[1])
+    starts: list[tuple[_Pattern, Located]] = []
+    for wave in _single_waves(model, found):
+        count, patterns = np.sum(wave.picks[0] >= 0), list[_Pattern]()
         if count > SPARE_ONSETS:
-            rivals += _fitted(model, found, [_Pattern.of(phase, [ones], [QUIET])], free)
+            patterns += [_Pattern.of(phase, [ones], [QUIET]) for phase in range(2)]
         if count > SPARE_ONSETS + 2:
-            slowness = _Pattern.of(phase, [*places.T, ones], [1.0, 1.0, QUIET]).solved(found)[0][:2]
-            towards = -slowness / np.hypot(*slowness) if slowness.any() else np.array([1.0, 0.0])
-            fronts = _fitted(model, found, _fronts(model, found, phase, towards), free)
-            front = max(fronts, key=lambda rival: rival.log_odds)
-            rivals.append(_with_other_phase(model, found, front, towards, free) if front.log_odds > 0 else front)
-    return max(rivals, key=lambda rival: rival.log_odds, default=None)
+            east, north = _Pattern.of(0, [*places.T, ones], [1.0, 1.0, QUIET]).solved(wave)[0][:2]
+            patterns += _fronts(model, found, _towards(PlaneWave(0.0, east, north)))
+        starts += [(pattern, wave) for pattern in patterns]
+    best = max(_fitted(model, found, starts, free), key=lambda rival: rival.log_odds, default=None)
+    if best is None or best.log_odds < 0 or not any(best.wave[1:]):
+        return best
+    return _with_other_phase(model, found, best, free)
 
 
 def later_phase_odds(model: OnsetModel, found: Located, others: Sequence[Located], free: np.ndarray) -> float:
@@ -177,5 +202,5 @@ def later_phase_odds(model: OnsetModel, found: Located, others: Sequence[Located
         if abs(other.time - found.time) < reach
         for phase in np.flatnonzero((found.picks >= 0).sum(axis=1) > SPARE_ONSETS).tolist()
     ]
-    odds = [rival.log_odds for rival in _fitted(model, found, patterns, free)]
+    odds = [rival.log_odds for rival in _fitted(model, found, [(one, found) for one in patterns], free)]
     return max(odds, default=-np.inf) + np.log(LATER_PHASE)

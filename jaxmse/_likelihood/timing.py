@@ -28,12 +28,13 @@ BATCH = 8
 
 
 class Located(NamedTuple):
-    """A source fitted to onsets. All but the first three fields are (phase, station).
+    """A source fitted to onsets. `traveltimes` and what follows are (phase, station).
 
     gain: the log-likelihood ratio of its onsets against strays.
     picks: which of the station's onsets is the arrival, or -1.
     residuals, sigmas: of those onsets, in s. `weights` are their precisions in the fit.
     slowness: the derivatives of the traveltimes, by each axis and then by the origin time.
+    elsewhere: its other minima, once they have been sought. Each row is a position and its probability.
     """
 
     position: np.ndarray
@@ -45,6 +46,7 @@ class Located(NamedTuple):
     sigmas: np.ndarray
     weights: np.ndarray
     slowness: np.ndarray
+    elsewhere: np.ndarray
 
     @property
     def rows(self) -> np.ndarray:
@@ -105,7 +107,8 @@ def weighed(
     ] = -1
     slowness = np.concatenate([slowness, np.ones_like(slowness[:, :1])], axis=1)
     columns = traveltimes, picks, residuals, sigmas, share * precisions, slowness
-    return list(map(Located, positions, times.tolist(), gains.tolist(), *columns))
+    nowhere = np.zeros((len(times), 0, positions.shape[1] + 1))
+    return list(map(Located, positions, times.tolist(), gains.tolist(), *columns, nowhere))
 
 
 class _Onsets(NamedTuple):

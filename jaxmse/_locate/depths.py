@@ -1,5 +1,7 @@
 """Far stations hardly tell a shallow source's depth. O is then level near the top, where its fit ends."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._likelihood.onsets import OnsetModel
@@ -38,9 +40,11 @@ def off_the_top(model: OnsetModel, found: Located, free: np.ndarray) -> Located:
         return found
     free, depths = free.copy(), np.linspace(top, medium.bounds[1, -1], DEPTHS)
     claim(free, found, taken=False)
-    gains = np.array([trial.gain for trial in _at_depths(model, found, depths, free)])
+    # The stations' delays were learnt with the sources at the top, and would hold them there.
+    unlearnt = replace(model, calibration=replace(model.calibration, onset_counts=0))
+    gains = np.array([trial.gain for trial in _at_depths(unlearnt, found, depths, free)])
     mean = np.average(depths, weights=np.exp(gains - gains.max()))
     if mean - depth < (depths[1] - depths[0]) / 2:
         return found
     (moved,) = _at_depths(model, found, np.array([mean]), free)
-    return moved if (moved.picks >= 0).any() else found
+    return moved._replace(elsewhere=found.elsewhere) if (moved.picks >= 0).any() else found

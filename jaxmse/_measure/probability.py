@@ -7,15 +7,17 @@ is listed. docs/method.md has the formulas.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, fdtr
 
+from .._detect.cells import lattice
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.echoes import contrast, echo_ratio
 from .._likelihood.forward import QUIET
 from .._likelihood.onsets import OnsetModel
 from .._likelihood.rivals import from_elsewhere, later_phase_odds
-from .._likelihood.timing import SURE, Located, claim, strays_beside
+from .._likelihood.timing import FREEDOM, SURE, Located, claim, strays_beside
 from .._likelihood.unknowns import Fit
+from .._physics.protocol import Medium
 
 # So many sites must see an event before their gains can reach what noise gains in that time.
 WITNESSES = 2.5
@@ -23,6 +25,8 @@ WITNESSES = 2.5
 SIZE_EXPONENT = 1 / 3
 # This share of events is expected beside sure ones.
 CLUSTERED = 0.8
+# A row is in the wrong place if it is off by this share of its median distance from the sensors.
+MISPLACED = 0.25
 
 
 def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
@@ -106,3 +110,15 @@ def odds_against_rivals(model: OnsetModel, sources: Sequence[Located], placed: S
         rivals = [0, later_phase_odds(model, found, [*surer, *placed], free)]
         odds[row] -= np.logaddexp.reduce(rivals if elsewhere is None else [*rivals, elsewhere.log_odds])
     return odds
+
+
+def chance_of_place(
+    medium: Medium, position: np.ndarray, covariance: np.ndarray, offsets: np.ndarray, shares: np.ndarray
+) -> float:
+    """That an event is not misplaced. Its error is Student's t, and other minima have their `shares`."""
+    radius, ndim = MISPLACED * np.median(np.linalg.norm(medium.receivers - position, axis=1)), len(position)
+    directions = lattice(-np.ones(ndim), np.ones(ndim), np.full(ndim, 8))
+    directions = directions[np.linalg.norm(directions, axis=1) < 1]
+    variances = directions**2 @ np.linalg.eigvalsh(covariance).clip(1e-30) / np.sum(directions**2, axis=1)
+    within = fdtr(ndim, FREEDOM, radius**2 / (ndim * variances)).mean()
+    return float(within * (1 - shares @ (np.linalg.norm(offsets, axis=1) > radius)))

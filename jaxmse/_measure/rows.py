@@ -15,12 +15,13 @@ from .._likelihood.onsets import OnsetModel
 from .._likelihood.timing import Located
 from .._likelihood.unknowns import PATTERN_ERROR, Fit, Measured
 from .._signal.tiling import ramp
-from .._types.events import COHERENT, TERMS, term_factors
+from .._types.events import TERMS, term_factors
 from .._types.mechanism import moment_magnitude
 from .._types.pytree import Array
 from .first_motions import mechanism
 from .local_magnitude import amplitudes_of
 from .moment import PLATEAU, Sites, size_of
+from .probability import chance_of_place
 from .shaking import Shaking
 from .uncertainty import Spread
 
@@ -90,18 +91,18 @@ def _amplitudes(source: Source) -> dict[str, Any]:
 def _place(source: Source) -> dict[str, Any]:
     fit, spread, medium = source.fit, source.spread, source.forward.medium
     move = source.forward.unknowns.slices["move"]
-    covariance = (
-        medium.wavelength**2 * spread.own[move, move] + spread.shared @ spread.shared.T + spread.ambiguous
-    )
+    covariance = medium.wavelength**2 * spread.own[move, move] + spread.shared @ spread.shared.T
+    offsets, shares = spread.elsewhere[:, :-1] - fit.position, spread.elsewhere[:, -1]
+    in_place = chance_of_place(medium, fit.position, covariance, offsets, shares)
     delays = (source.statics + source.forward.delays)[:, medium.layout.firsts]
     return {
         "positions": fit.position + medium.origin,
-        "covariances": covariance,
+        "covariances": covariance + offsets.T * shares @ offsets,
         "coherence": fit.coherence,
         "snr": fit.snr,
-        "probability": fit.probability,
+        "probability": fit.probability * in_place,
         "shots": fit.shot,
-        "ambiguity": spread.ambiguous.any() * (1 + medium.in_line),
+        "ambiguity": (spread.alternative != fit.position).any() * (1 + medium.in_line),
         "alternatives": spread.alternative + medium.origin,
         "traveltimes": delays
         + (
@@ -134,7 +135,7 @@ def _mechanism(source: Source) -> dict[str, Any]:
         best, moment = mechanism(source.model, source.onsets)
         # A ringing pulse also matches the opposite mechanism, half a period away. First motions do not.
         is_reversed = fit.coherence < 0.5 and best @ tensor < -0.5 and np.trace(moment) < SETTLED
-        if fit.located is not None or fit.coherence <= COHERENT or is_reversed:
+        if fit.located is not None or fit.coherence <= forward.medium.least_coherence or is_reversed:
             return _tensor_fields(best, moment)
     part, identity = forward.unknowns.slices["tensor"], np.eye(len(tensor))
     # The pattern's error is magnified in the terms that the array hardly hears.

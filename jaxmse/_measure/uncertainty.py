@@ -24,19 +24,20 @@ class Spread(NamedTuple):
     """An event's uncertainty. `own` is the covariance of all its unknowns with the shared ones fixed.
 
     `shared` takes independent unit errors of the shared unknowns to those of its position, in m.
-    `ambiguous` is the second moment of other places that fit as well, and `alternative` the best of them.
+    Each row of `elsewhere` is another place that fits too, and its probability. `alternative` is the best of
+    those that the array's symmetry leaves open.
     """
 
     own: np.ndarray
     shared: np.ndarray
-    ambiguous: np.ndarray
+    elsewhere: np.ndarray
     alternative: np.ndarray
 
 
 def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """The second moment of the places across the array's symmetry that fit as well, and the best of them."""
+    """`Spread.elsewhere` for the places across the array's symmetry that fit as well, and the best of them."""
     medium, calibration = catalogue.forward.medium, catalogue.forward.calibration
-    places, none = medium.symmetric(fit.position), (np.zeros((len(fit.position),) * 2), fit.position)
+    places, none = medium.symmetric(fit.position), (np.zeros((0, len(fit.position) + 1)), fit.position)
     if fit.shot or not len(places):
         return none
     distances = np.linalg.norm(places - fit.position, axis=1)
@@ -53,8 +54,8 @@ def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         other = rival.position
     if np.linalg.norm(other - fit.position) <= max(medium.wavelength, far):
         return none
-    offsets = (places if medium.in_line else other[None]) - fit.position
-    return offsets.T @ offsets / (len(offsets) + 1), other
+    places = places if medium.in_line else other[None]
+    return np.pad(places, ((0, 0), (0, 1)), constant_values=1 / (len(places) + 1)), other
 
 
 def _shared(
@@ -96,7 +97,7 @@ def spread_by_onsets(
     covariance = evidence.covariance if solved else np.linalg.inv(fit.located.information(forward.medium))
     own[move, move] = covariance[:-1, :-1] / forward.medium.wavelength**2
     shared = _shared(forward.calibration, evidence, evidence.following[:-1], velocity_error)
-    return Spread(own, shared, np.zeros((len(fit.position),) * 2), fit.position)
+    return Spread(own, shared, fit.located.elsewhere, fit.position)
 
 
 def relative_covariances(positions: Array, covariances: Array, shared: np.ndarray) -> Array:

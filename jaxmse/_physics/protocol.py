@@ -10,6 +10,7 @@ import numpy as np
 from .._solvers.compiling import small_jit
 from .._solvers.kernels import in_blocks
 from .._types.errors import InputError, checked_band
+from .._types.events import COHERENT
 from .._types.grid import Grid
 from .._types.pytree import Array, MaybeNone, pytree, real_type, static
 from .._types.recording import Recording
@@ -210,6 +211,12 @@ class Medium(Sampled):
     @cached_property
     def layout(self) -> Layout:
         return Layout.of_single_channels(len(self.receivers))
+
+    @cached_property
+    def least_coherence(self) -> float:
+        """That at which waveforms place an event. On few channels, a tensor's terms match much by chance."""
+        terms, phases, channels = self.central.shape[:3]
+        return float(np.clip(terms / (phases * channels), COHERENT, 0.5))
 
     @cached_property
     def traveltime(self) -> float:
