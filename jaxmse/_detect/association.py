@@ -100,7 +100,9 @@ def _better_rival(model: OnsetModel, found: Located, free: np.ndarray) -> Rival 
         claim(left, phase)
     (rest,) = fitted(model, [found], left)
     together = rival.log_odds + max(rest.log_odds(model.medium), 0)
-    return rival if has_taken(left, found).any() and together > found.log_odds(model.medium) + SURE / 2 else None
+    return (
+        rival if has_taken(left, found).any() and together > found.log_odds(model.medium) + SURE / 2 else None
+    )
 
 
 def associate(model: OnsetModel, progress: Progress = silent) -> tuple[list[Located], list[Rival]]:

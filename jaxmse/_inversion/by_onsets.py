@@ -120,14 +120,20 @@ def try_waveforms(problem: Problem, state: State) -> State:
     known = catalogue.forward.calibration.coherence
     trials = TRIALS if known is None else 1
     targets = _seed(problem, catalogue, sure[:trials])
-    while known is None and trials < len(sure) and _is_undecided(catalogue.fits, state.survey.least_coherence):
+    while (
+        known is None and trials < len(sure) and _is_undecided(catalogue.fits, state.survey.least_coherence)
+    ):
         targets += _seed(problem, catalogue, [sure[trials]])
         trials += 1
     if known is None and catalogue.fits:
         coherence = np.mean([fit.coherence for fit in catalogue.fits])
         calibration = replace(with_typical_errors(catalogue).calibration, coherence=coherence)
         # What the onsets left uncertain is no measure of what the waveforms will.
-        calibration = replace(calibration, root=None, places=None) if coherence > state.survey.least_coherence else calibration
+        calibration = (
+            replace(calibration, root=None, places=None)
+            if coherence > state.survey.least_coherence
+            else calibration
+        )
         catalogue = catalogue.under(replace(catalogue.forward, calibration=calibration))
     if state.holding(catalogue).by_onsets:
         catalogue.restore([fit for fit in catalogue.fits if fit.coherence > state.survey.least_coherence])
@@ -142,9 +148,13 @@ def list_by_onsets(problem: Problem, state: State) -> State:
         return state
     model, catalogue = problem.onset_model(state), problem.catalogue(state)
     catalogue.restore([fit for fit in catalogue.fits if fit.located is None])
-    placed = onsets_of(model, [fit for fit in catalogue.events if fit.coherence > state.survey.least_coherence])
+    placed = onsets_of(
+        model, [fit for fit in catalogue.events if fit.coherence > state.survey.least_coherence]
+    )
     free = strays_beside(model, placed)
-    left = reconsidered(model, [found for found in state.timed if has_taken(free, found).mean() < 0.5], placed)
+    left = reconsidered(
+        model, [found for found in state.timed if has_taken(free, found).mean() < 0.5], placed
+    )
     odds = odds_against_rivals(model, left, placed)
     # Where waveforms are predicted, their search has already failed to confirm these sources.
     least = LISTED if state.by_onsets else expit(SURE)
@@ -182,7 +192,9 @@ def without_distant(problem: Problem, state: State) -> State:
         return state
     model, local = replace(problem.onset_model(state), foreign=np.False_), []
     distant = dict[PlaneWave, Fit]()
-    predicted = [fit for fit in state.fits if fit.located is None and fit.coherence > state.survey.least_coherence]
+    predicted = [
+        fit for fit in state.fits if fit.located is None and fit.coherence > state.survey.least_coherence
+    ]
     arrivals = onsets_of(model, predicted)
     for fit in state.fits:
         if fit.shot or fit.located is not None:

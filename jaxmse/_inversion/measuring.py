@@ -105,4 +105,5 @@ def outcome(problem: Problem, state: State) -> Outcome:
         clock_errors(catalogue),
         np.reshape([*state.distant, *(rival.wave for rival in state.foreign)], (-1, len(PlaneWave._fields))),
         None if sources[0].sites is None else sources[0].sites.as_array(),
+        problem.spikes,
     )

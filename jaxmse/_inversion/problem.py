@@ -140,7 +140,9 @@ class Problem:
         calibration = state.calibration or self.calibration
         model = OnsetModel(state.survey, self.onsets, calibration, np.isfinite(self.onsets.times[0]))
         own = strays_beside(model, [phase for rival in state.foreign for phase in rival.phases])
-        return replace(model, strays=own & strays_beside(model, state.timed or ()), foreign=model.strays & ~own)
+        return replace(
+            model, strays=own & strays_beside(model, state.timed or ()), foreign=model.strays & ~own
+        )
 
     def solves_stations(self, state: "State") -> bool:
         """Whether the stations' terms are solved for, on request or because the events call for them."""

@@ -94,7 +94,9 @@ def _fitted(
         arrivals = np.array([pattern.rows @ values for pattern, values in zip(patterns, unknowns)])
         heard = _lone_phases(model, found, [pattern.phase for pattern in patterns], arrivals, free)
         rivals = [
-            Rival(PlaneWave(float(values[-1]), *(pattern.slowness @ values).tolist()), (own,), own.gain + prior)
+            Rival(
+                PlaneWave(float(values[-1]), *(pattern.slowness @ values).tolist()), (own,), own.gain + prior
+            )
             for pattern, values, own, prior in zip(patterns, unknowns, heard, priors)
         ]
         starts = [(pattern, own) for pattern, own in zip(patterns, heard) if own.gain > 0]
@@ -132,9 +134,7 @@ def _fronts(model: OnsetModel, found: Located, towards: np.ndarray) -> list[_Pat
     return [pattern._replace(phase=phase) for pattern in patterns for phase in range(2)]
 
 
-def _with_other_phase(
-    model: OnsetModel, found: Located, front: Rival, free: np.ndarray
-) -> Rival:
+def _with_other_phase(model: OnsetModel, found: Located, front: Rival, free: np.ndarray) -> Rival:
     """A distant wave with its S after it or its P before it, if that pays.
 
     They are further apart than those of a source on the region's edge, and the same in shape.
@@ -158,6 +158,12 @@ def _with_other_phase(
         return front
     first = PlaneWave(other.wave.time, *np.multiply(front.wave[1:], at_edge[0] / at_edge[1]).tolist())
     return Rival(first if phase else front.wave, (own, *other.phases), front.log_odds + other.log_odds)
+
+
+def _misses(model: OnsetModel, found: Located, free: np.ndarray) -> float:
+    """What a source pays for a phase that does not show. A rival with one phase must pay as much."""
+    alone = _lone_phases(model, found, [0, 1], found.time + found.traveltimes, free)
+    return max(0.0, *(own.gain - found.gain for own in alone))
 
 
 def _single_waves(model: OnsetModel, found: Located) -> list[Located]:
@@ -188,9 +194,10 @@ def from_elsewhere(model: OnsetModel, found: Located, free: np.ndarray) -> Rival
             patterns += _fronts(model, found, _towards(PlaneWave(0.0, east, north)))
         starts += [(pattern, wave) for pattern in patterns]
     best = max(_fitted(model, found, starts, free), key=lambda rival: rival.log_odds, default=None)
-    if best is None or best.log_odds < 0 or not any(best.wave[1:]):
-        return best
-    return _with_other_phase(model, found, best, free)
+    if best is None or best.phases[0].gain < 0:
+        return None
+    best = _with_other_phase(model, found, best, free) if any(best.wave[1:]) else best
+    return best._replace(log_odds=best.log_odds - _misses(model, found, free) * (len(best.phases) == 1))
 
 
 def later_phase_odds(model: OnsetModel, found: Located, others: Sequence[Located], free: np.ndarray) -> float:
@@ -203,4 +210,4 @@ def later_phase_odds(model: OnsetModel, found: Located, others: Sequence[Located
         for phase in np.flatnonzero((found.picks >= 0).sum(axis=1) > SPARE_ONSETS).tolist()
     ]
     odds = [rival.log_odds for rival in _fitted(model, found, [(one, found) for one in patterns], free)]
-    return max(odds, default=-np.inf) + np.log(LATER_PHASE)
+    return max(odds) + np.log(LATER_PHASE) - _misses(model, found, free) if odds else -np.inf

@@ -22,6 +22,8 @@ from .onsets import Candidates, OnsetModel
 FREEDOM, PEAK = 4, 3 / 8
 # From these log-odds a source is sure.
 SURE = 8.0
+# O takes errors for independent, and so overstates the difference between two places by about this factor.
+OVERSTATED = 2.0
 MOST_STEPS = 12
 # Sources that are fitted by one call of the program.
 BATCH = 8

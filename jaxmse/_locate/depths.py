@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._likelihood.onsets import OnsetModel
-from .._likelihood.timing import Located, claim, weighed
+from .._likelihood.timing import OVERSTATED, Located, claim, weighed
 
 # The depths that are tried, from the top of the region to its bottom.
 DEPTHS = 21
@@ -43,7 +43,7 @@ def off_the_top(model: OnsetModel, found: Located, free: np.ndarray) -> Located:
     # The stations' delays were learnt with the sources at the top, and would hold them there.
     unlearnt = replace(model, calibration=replace(model.calibration, onset_counts=0))
     gains = np.array([trial.gain for trial in _at_depths(unlearnt, found, depths, free)])
-    mean = np.average(depths, weights=np.exp(gains - gains.max()))
+    mean = np.average(depths, weights=np.exp((gains - gains.max()) / OVERSTATED))
     if mean - depth < (depths[1] - depths[0]) / 2:
         return found
     (moved,) = _at_depths(model, found, np.array([mean]), free)

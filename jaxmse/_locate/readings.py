@@ -8,14 +8,12 @@ from scipy.special import softmax
 from .._detect.onset_scan import Arrival, Scan
 from .._likelihood.forward import batches
 from .._likelihood.onsets import OnsetModel
-from .._likelihood.timing import Located, fitted, strays_beside
+from .._likelihood.timing import OVERSTATED, Located, fitted, strays_beside
 
 # So many of a source's strongest onsets are each tried as either phase.
 ANCHORS = 4
 # A place is fitted if, unfitted, it has this share of the gain of the source's own cell.
 RIVAL = 0.6
-# O takes errors for independent, and so overstates the difference of two minima by about this factor.
-OVERSTATED = 2.0
 
 
 def _anchors(model: OnsetModel, found: Located) -> list[Arrival]:
@@ -40,7 +38,9 @@ def _starts(scan: Scan, found: Located, rough: dict[Arrival, Located]) -> list[L
     """The source, and the cells of its anchors that are worth a fit."""
     cells = [rough[anchor] for anchor in _anchors(scan.model, found) if anchor in rough]
     cells.sort(key=lambda cell: -cell.gain)
-    return _distinct(scan.model, [found, *(one for one in cells if one.gain > RIVAL * cells[0].gain)], scan.blur)
+    return _distinct(
+        scan.model, [found, *(one for one in cells if one.gain > RIVAL * cells[0].gain)], scan.blur
+    )
 
 
 def _likeliest(model: OnsetModel, minima: list[Located]) -> Located:
@@ -54,7 +54,9 @@ def _likeliest(model: OnsetModel, minima: list[Located]) -> Located:
     return readings[0]._replace(elsewhere=np.column_stack([[one.position for one in readings], shares])[1:])
 
 
-def reconsidered(model: OnsetModel, sources: Sequence[Located], others: Sequence[Located] = ()) -> list[Located]:
+def reconsidered(
+    model: OnsetModel, sources: Sequence[Located], others: Sequence[Located] = ()
+) -> list[Located]:
     """Each source in its best minimum, among the onsets that the rest and some `others` leave."""
     again, scan = list(sources), Scan(model)
     for rows in batches([found.time for found in sources], model.medium.traveltime):

@@ -95,7 +95,9 @@ def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray
     return np.array(odds)
 
 
-def odds_against_rivals(model: OnsetModel, sources: Sequence[Located], placed: Sequence[Located]) -> np.ndarray:
+def odds_against_rivals(
+    model: OnsetModel, sources: Sequence[Located], placed: Sequence[Located]
+) -> np.ndarray:
     """The log-odds of sources against strays, a wave from elsewhere, and a surer event's later phase.
 
     `placed` are the onsets of the events that waveforms have placed.
@@ -105,7 +107,9 @@ def odds_against_rivals(model: OnsetModel, sources: Sequence[Located], placed: S
     for row in np.flatnonzero(odds > 0):
         found, free = sources[row], strays.copy()
         claim(free, found, taken=False)
-        surer = [other for other in sources if other.gain > found.gain and other.log_odds(model.medium) > SURE]
+        surer = [
+            other for other in sources if other.gain > found.gain and other.log_odds(model.medium) > SURE
+        ]
         elsewhere = from_elsewhere(model, found, free)
         rivals = [0, later_phase_odds(model, found, [*surer, *placed], free)]
         odds[row] -= np.logaddexp.reduce(rivals if elsewhere is None else [*rivals, elsewhere.log_odds])
@@ -121,4 +125,6 @@ def chance_of_place(
     directions = directions[np.linalg.norm(directions, axis=1) < 1]
     variances = directions**2 @ np.linalg.eigvalsh(covariance).clip(1e-30) / np.sum(directions**2, axis=1)
     within = fdtr(ndim, FREEDOM, radius**2 / (ndim * variances)).mean()
-    return float(within * (1 - shares @ (np.linalg.norm(offsets, axis=1) > radius)))
+    # The region's sides and bottom hold back events from any distance beyond them.
+    is_held = np.isclose(position, medium.bounds, rtol=0).ravel()[np.arange(2 * ndim) != ndim - 1].any()
+    return float(within / (1 + is_held) * (1 - shares @ (np.linalg.norm(offsets, axis=1) > radius)))

@@ -80,7 +80,9 @@ def tone_filter(spectra: np.ndarray, bins_per_line: int, bins_around: int) -> np
     A line is far narrower than an arrival's spectrum, so arrivals pass nearly unchanged. What is common to
     most channels is left: events that repeat make such lines.
     """
-    power = uniform_filter1d(np.abs(_between_events(spectra, bins_around)) ** 2, bins_per_line, mode="nearest")
+    power = uniform_filter1d(
+        np.abs(_between_events(spectra, bins_around)) ** 2, bins_per_line, mode="nearest"
+    )
     coarse = power[:, ::bins_per_line]
     around = median_filter(coarse, (1, bins_around // bins_per_line | 1), mode="reflect")
     excess = power / np.maximum(np.repeat(around, bins_per_line, axis=1)[:, : power.shape[1]], 1e-300)

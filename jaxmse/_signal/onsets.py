@@ -147,7 +147,9 @@ def _station(samples: np.ndarray, up: np.ndarray, band: tuple[float, float], dt:
     signs = np.sign(up[upright & working])
     motion = 0 * tilt
     if len(signs):
-        motion = _first_motions(signs[0] * band_passed(groups[0][0], band, dt), timed[0, 0].astype(int), width)
+        motion = _first_motions(
+            signs[0] * band_passed(groups[0][0], band, dt), timed[0, 0].astype(int), width
+        )
     return *(dt * timed.swapaxes(0, 1)), strength[peaks], tilt, np.nan_to_num(motion), listening
 
 

@@ -12,7 +12,17 @@ from scipy import fft
 
 from .._types.pytree import Array, complex_type, real_type
 from .ends import with_faded_ends
-from .noise import GRID_ROUNDING, QUANTILE, ROUNDING, background, beyond_pulses, clipped, near_loud, tone_filter, without_common_noise
+from .noise import (
+    GRID_ROUNDING,
+    QUANTILE,
+    ROUNDING,
+    background,
+    beyond_pulses,
+    clipped,
+    near_loud,
+    tone_filter,
+    without_common_noise,
+)
 from .tiling import BANDS, Tiling, ramp, synthesise
 
 # The room for a signature, in units of one over the width of the band.
@@ -99,7 +109,9 @@ class Traces:
         return (self.tiling.to_spectra(values) * self.tiling.delays(self.times[first])).T
 
 
-def _whitening(spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: Tiling, clearest: float) -> list[np.ndarray]:
+def _whitening(
+    spectra: np.ndarray, bins: np.ndarray, live: np.ndarray, tiling: Tiling, clearest: float
+) -> list[np.ndarray]:
     """Smooth weights, at the tiling's frequencies and at `bins`, that even out the noise and shorten pulses.
 
     It is one over the noise plus a share of the signal that grows with frequency, as the effect of a delay
@@ -210,7 +222,9 @@ def make_traces(
         )
     values *= live[:, None]
     power, padding = np.abs(values).astype(float) ** 2, ((0, 0), (0, 0), (room, room))
-    least = noise = np.pad(background(power, live, GRID_ROUNDING if ringing else ROUNDING), padding, "edge").astype(values.real.dtype)
+    least = noise = np.pad(
+        background(power, live, GRID_ROUNDING if ringing else ROUNDING), padding, "edge"
+    ).astype(values.real.dtype)
     if nyquists:
         # A band that a channel did not record is not thereby free of noise.
         least = noise = np.maximum(

@@ -36,7 +36,8 @@ class Outcome(NamedTuple):
     `shared` takes the errors that events have in common to each one's position, where that is known. The
     image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
     `clocks` are how late each station's is, where that is far more than a delay. `distant` has the time
-    and the slowness of each plane wave. `spectral` is for a `Calibration`, and is saved only with that.
+    and the slowness of each distant wave or pulse. `spectral` is for a `Calibration`, and is saved only with
+    that. `spikes` counts each channel's bad samples.
     """
 
     events: Events
@@ -52,6 +53,7 @@ class Outcome(NamedTuple):
     clocks: Array | MaybeNone = None
     distant: Array | MaybeNone = None
     spectral: np.ndarray | None = None
+    spikes: Array | MaybeNone = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -20,7 +20,16 @@ from .._types.recording import Recording
 from .._types.skips import Skips, skipped_before
 from .listing import Listing
 from .media import described
-from .notes import channel_notes, clock_notes, distant_notes, event_notes, method_notes, unlisted_notes
+from .notes import (
+    channel_notes,
+    clock_notes,
+    distant_notes,
+    event_notes,
+    method_notes,
+    ratio_notes,
+    spike_notes,
+    unlisted_notes,
+)
 from .result import Result
 from .windows import Window, join_outcomes
 
@@ -68,6 +77,9 @@ def assemble(
     weights = np.array([part.weights for part in outcomes])[:, present]
     stations, firsts = np.array(array.names)[medium.layout.firsts], medium.layout.firsts
     notes = [*recording.notes, *notes, *channel_notes(tuple(np.array(array.names)[present]), weights)]
+    notes += spike_notes(np.array(array.names), outcomes)
+    if calibration is not None and calibration.centre is not None:
+        notes += ratio_notes(start, medium)
     notes += method_notes(recording, medium, settings, events, outcomes)
     notes += [*clock_notes(stations, main.clocks), *event_notes(events)]
     notes += [*listing.notes, *unlisted_notes(kept, listing.min_stations)]

@@ -38,6 +38,18 @@ def channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
     ]
 
 
+def spike_notes(names: np.ndarray, outcomes: list[Outcome]) -> list[str]:
+    counts = sum((part.spikes for part in outcomes if part.spikes is not None), np.zeros(len(names)))
+    return [f"Channels {_listed(names[counts > 0])} had bad samples, which were mended."] * bool(counts.any())
+
+
+def ratio_notes(start: Medium, medium: Medium) -> list[str]:
+    return [
+        f"The onsets call for a Vp / Vs of about {medium.speed_ratio:.2f}, where the model has "
+        f"{start.speed_ratio:.2f}. Its Vs was scaled to that; check the model."
+    ]
+
+
 def clock_notes(names: np.ndarray, errors: Array | None) -> list[str]:
     if errors is None or not errors.any():
         return []
@@ -118,19 +130,23 @@ def _among_arrivals(time: float, events: Events) -> bool:
 def distant_notes(
     parts: list[tuple[Window, Outcome]], dt: float, span: float, skips: Skips = ()
 ) -> list[str]:
-    """One note for all plane waves. Those within a `span` of the one before are parts of it."""
+    """A note on the distant waves and one on the pulses. Waves within a `span` of the one before are parts of it."""
     waves = sorted(
         (window.first * dt + time, east, north)
         for window, part in parts
         for time, east, north in (() if part.distant is None else part.distant)
         if not _among_arrivals(time, part.events)
     )
-    described = [
-        f"{time + skipped_before(skips, time):.1f} s "
-        f"(from azimuth {np.degrees(np.arctan2(-east, -north)) % 360:.0f}, at "
-        f"{1e-3 / (np.hypot(east, north)+1e-12):.1f} km/s)"
-        for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)])
-        if time - before > span
-    ]
-    note = "Waves from beyond the region, such as a distant earthquake's, crossed the array at"
-    return [f"{note} {_listed(described)}, and are not listed."] if described else []
+    distant, pulses = [], []
+    for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)]):
+        moment, slowness = f"{time + skipped_before(skips, time):.1f} s", np.hypot(east, north)
+        if not slowness:
+            pulses.append(moment)
+        elif time - before > span:
+            azimuth = np.degrees(np.arctan2(-east, -north)) % 360
+            distant.append(f"{moment} (from azimuth {azimuth:.0f}, at {1e-3 / slowness:.1f} km/s)")
+    kinds = {
+        "Waves from beyond the region, such as a distant earthquake's, crossed the array at": distant,
+        "Pulses, such as a glitch's or a calibration's, came to all stations at once at": pulses,
+    }
+    return [f"{kind} {_listed(times)}, and are not listed." for kind, times in kinds.items() if times]

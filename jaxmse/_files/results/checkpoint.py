@@ -15,7 +15,8 @@ from ..._types.pytree import Array
 from ..access import Archive, reading, write_archive
 
 KIND, FORMAT_VERSION = "jaxmse window", 4
-ARRAYS, LATER_ARRAYS = ("pulses", "nodes", "brightness", "weights"), ("shared", "errors", "clocks", "distant")
+ARRAYS = "pulses", "nodes", "brightness", "weights"
+LATER_ARRAYS = "shared", "errors", "clocks", "distant", "spikes"
 
 
 class Saved(NamedTuple):
