@@ -44,7 +44,7 @@ def onset_evidence(model: OnsetModel, found: Located, length: float | None) -> E
 def _errors(model: OnsetModel, sources: list[Located], stations: bool) -> np.ndarray:
     """Each phase's `onset_errors`, scaled so that the residuals have the spread that they are said to.
 
-    An onset counts for the share of its variance that is the path's. One that is vague in itself says nothing.
+    An onset counts for the share of its variance that is the path's, so a vague one says nothing.
     """
     picked = np.array([found.picks >= 0 for found in sources])
     shares = picked * np.array([model.variances(found.traveltimes)[0] / found.sigmas**2 for found in sources])

@@ -42,7 +42,7 @@ def _refined(model: OnsetModel, sources: Sequence[Located]) -> float:
 
 
 def with_speed_ratio(model: OnsetModel, sources: Sequence[Located], wanted: Wanted) -> OnsetModel | None:
-    """The model with the Vp / Vs that the onsets call for, if the `sources` of the stated one fall far short."""
+    """The model with the Vp / Vs that the onsets call for, if the stated one's `sources` fall short."""
     first, last = np.log(np.divide(RATIOS, model.medium.speed_ratio)) / STEP
     logarithms = STEP * np.append(0, np.arange(np.ceil(first), last))
     rough = rough_evidence(model, np.exp(logarithms))

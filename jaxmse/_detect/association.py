@@ -91,7 +91,7 @@ def rough_evidence(model: OnsetModel, stretches: np.ndarray) -> np.ndarray:
 
 
 def _better_rival(model: OnsetModel, found: Located, free: np.ndarray) -> Rival | None:
-    """A distant wave or a pulse that surely has some of a source's onsets, even if the source keeps the rest."""
+    """A distant wave or a pulse that surely has some of a source's onsets. The source may keep the rest."""
     rival = from_elsewhere(model, found, free)
     if rival is None or rival.log_odds < SURE:
         return None

@@ -1,4 +1,4 @@
-"""Other readings of a source's onsets: a wave from beyond the region, a pulse, or another event's later phase.
+"""Other readings of a source's onsets: a wave from beyond the region, a pulse, or an event's later phase.
 
 Each is a pattern of arrival times across the stations, with a few linear unknowns. O weighs it as it does a
 source, so their log-odds can be compared.
@@ -123,7 +123,7 @@ def _towards(wave: PlaneWave) -> np.ndarray:
 
 
 def _fronts(model: OnsetModel, found: Located, towards: np.ndarray) -> list[_Pattern]:
-    """Waves from some distances beyond the edge, in about one direction. None is slower than the source's S."""
+    """Waves from some distances beyond the edge, in about one direction. None is much slower than S."""
     places, slowest = _places(model)[1], np.linalg.norm(found.slowness[:-1], axis=0).max()
     across, squares, patterns = np.array([-towards[1], towards[0]]), np.sum(places**2, axis=1), []
     for curvature in np.array(CURVATURES) / _to_the_edge(model, towards):
@@ -182,7 +182,7 @@ def _single_waves(model: OnsetModel, found: Located) -> list[Located]:
 
 
 def from_elsewhere(model: OnsetModel, found: Located, free: np.ndarray) -> Rival | None:
-    """The likeliest distant wave, or pulse on all stations, that a source's onsets lead to among `free` ones."""
+    """The likeliest distant wave, or pulse on all stations, that a source's onsets lead to."""
     places, ones = _places(model)[1], np.ones(found.picks.shape[1])
     starts: list[tuple[_Pattern, Located]] = []
     for wave in _single_waves(model, found):

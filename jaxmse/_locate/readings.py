@@ -44,12 +44,14 @@ def _starts(scan: Scan, found: Located, rough: dict[Arrival, Located]) -> list[L
 
 
 def _likeliest(model: OnsetModel, minima: list[Located]) -> Located:
-    """The best of the minima that share the first one's strongest onsets, with the rest as its `elsewhere`."""
-    anchors, own = _anchors(model, minima[0]), []
-    for found in minima[1:]:
-        if 2 * sum(anchor.onset == found.picks[anchor[:2]] for anchor in anchors) >= len(anchors) / 2 > 0:
-            own.append(found)
-    readings = _distinct(model, sorted([minima[0], *own], key=lambda found: -found.log_odds(model.medium)))
+    """The best of the minima that share the first one's strong onsets. The rest are its `elsewhere`."""
+    first, *others = minima
+    anchors = _anchors(model, first)
+    shared = [
+        sum(found.picks[phase, station] == onset for phase, station, onset in anchors) for found in others
+    ]
+    own = [first, *(found for found, count in zip(others, shared) if count >= ANCHORS / 2)]
+    readings = _distinct(model, sorted(own, key=lambda found: -found.log_odds(model.medium)))
     shares = softmax([found.log_odds(model.medium) / OVERSTATED for found in readings])
     return readings[0]._replace(elsewhere=np.column_stack([[one.position for one in readings], shares])[1:])
 

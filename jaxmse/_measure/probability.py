@@ -25,7 +25,8 @@ WITNESSES = 2.5
 SIZE_EXPONENT = 1 / 3
 # This share of events is expected beside sure ones.
 CLUSTERED = 0.8
-# A row is in the wrong place if it is off by this share of its median distance from the sensors.
+# A row is in the wrong place if it is off by this share of its median distance from the sensors, or of
+# the array's radius if that is more.
 MISPLACED = 0.25
 
 
@@ -104,7 +105,7 @@ def odds_against_rivals(
     """
     everyone = [*sources, *placed]
     odds, strays = odds_in_company(model, everyone)[: len(sources)], strays_beside(model, everyone)
-    for row in np.flatnonzero(odds > 0):
+    for row in np.flatnonzero(odds > 0).tolist():
         found, free = sources[row], strays.copy()
         claim(free, found, taken=False)
         surer = [
@@ -116,15 +117,28 @@ def odds_against_rivals(
     return odds
 
 
-def chance_of_place(
-    medium: Medium, position: np.ndarray, covariance: np.ndarray, offsets: np.ndarray, shares: np.ndarray
-) -> float:
-    """That an event is not misplaced. Its error is Student's t, and other minima have their `shares`."""
-    radius, ndim = MISPLACED * np.median(np.linalg.norm(medium.receivers - position, axis=1)), len(position)
+def _chance_within(radius: float, covariance: np.ndarray) -> float:
+    """That an error is shorter than a radius, if it is Student's t. The mean is over a ball of directions."""
+    ndim = len(covariance)
     directions = lattice(-np.ones(ndim), np.ones(ndim), np.full(ndim, 8))
-    directions = directions[np.linalg.norm(directions, axis=1) < 1]
-    variances = directions**2 @ np.linalg.eigvalsh(covariance).clip(1e-30) / np.sum(directions**2, axis=1)
-    within = fdtr(ndim, FREEDOM, radius**2 / (ndim * variances)).mean()
+    squares = directions[np.linalg.norm(directions, axis=1) < 1] ** 2
+    variances = squares @ np.linalg.eigvalsh(covariance).clip(1e-30) / squares.sum(axis=1)
+    return float(fdtr(ndim, FREEDOM, radius**2 / (ndim * variances)).mean())
+
+
+def chance_of_place(medium: Medium, fit: Fit, covariance: np.ndarray, elsewhere: np.ndarray) -> float:
+    """That an event is not misplaced. Each row of `elsewhere` is another minimum and its probability."""
+    if fit.shot:
+        return 1.0
+    distances = np.linalg.norm(medium.receivers - fit.position, axis=1)
+    array_radius = np.linalg.norm(medium.receivers - medium.receivers.mean(axis=0), axis=1).max()
+    radius = MISPLACED * max(np.median(distances), array_radius)
+    is_far = np.linalg.norm(elsewhere[:, :-1] - fit.position, axis=1) > radius
     # The region's sides and bottom hold back events from any distance beyond them.
-    is_held = np.isclose(position, medium.bounds, rtol=0).ravel()[np.arange(2 * ndim) != ndim - 1].any()
-    return float(within / (1 + is_held) * (1 - shares @ (np.linalg.norm(offsets, axis=1) > radius)))
+    low, high = np.isclose(fit.position, medium.bounds, rtol=0)
+    is_held = low[:-1].any() or high.any()
+    # The times of two stations fit a place's mirror image as well.
+    has_mirror = fit.located is not None and (fit.located.picks >= 0).any(axis=0).sum() < 3
+    return (
+        _chance_within(radius, covariance) * (1 - elsewhere[is_far, -1].sum()) / (1 + (is_held or has_mirror))
+    )

@@ -93,14 +93,13 @@ def _place(source: Source) -> dict[str, Any]:
     move = source.forward.unknowns.slices["move"]
     covariance = medium.wavelength**2 * spread.own[move, move] + spread.shared @ spread.shared.T
     offsets, shares = spread.elsewhere[:, :-1] - fit.position, spread.elsewhere[:, -1]
-    in_place = chance_of_place(medium, fit.position, covariance, offsets, shares)
     delays = (source.statics + source.forward.delays)[:, medium.layout.firsts]
     return {
         "positions": fit.position + medium.origin,
         "covariances": covariance + offsets.T * shares @ offsets,
         "coherence": fit.coherence,
         "snr": fit.snr,
-        "probability": fit.probability * in_place,
+        "probability": fit.probability * chance_of_place(medium, fit, covariance, spread.elsewhere),
         "shots": fit.shot,
         "ambiguity": (spread.alternative != fit.position).any() * (1 + medium.in_line),
         "alternatives": spread.alternative + medium.origin,

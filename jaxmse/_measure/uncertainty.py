@@ -35,7 +35,7 @@ class Spread(NamedTuple):
 
 
 def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """`Spread.elsewhere` for the places across the array's symmetry that fit as well, and the best of them."""
+    """`Spread.elsewhere` for the places across the array's symmetry that fit as well, and the best one."""
     medium, calibration = catalogue.forward.medium, catalogue.forward.calibration
     places, none = medium.symmetric(fit.position), (np.zeros((0, len(fit.position) + 1)), fit.position)
     if fit.shot or not len(places):

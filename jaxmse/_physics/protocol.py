@@ -294,7 +294,7 @@ class Medium(Sampled):
         raise NotImplementedError
 
     def faster_s(self, length: float | None) -> np.ndarray:
-        """The unknowns of `delay_kernel` that add one to the logarithm of Vs, if the medium `hears_motion`."""
+        """The unknowns of `delay_kernel` that add one to the logarithm of Vs, where there are S waves."""
         raise NotImplementedError
 
     @cached_property

@@ -52,7 +52,7 @@ class Onsets(NamedTuple):
     upright_only: np.ndarray
 
 
-def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array, Array]) -> np.ndarray:
+def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array | float, Array | float]) -> np.ndarray:
     """The log-likelihood ratio of two powers against one, for so many independent samples of each."""
     pooled = (lengths[0] * before + lengths[1] * after) / (lengths[0] + lengths[1])
     # NumPy's logarithm is several times as fast in single precision.

@@ -130,7 +130,7 @@ def _among_arrivals(time: float, events: Events) -> bool:
 def distant_notes(
     parts: list[tuple[Window, Outcome]], dt: float, span: float, skips: Skips = ()
 ) -> list[str]:
-    """A note on the distant waves and one on the pulses. Waves within a `span` of the one before are parts of it."""
+    """Notes on distant waves and on pulses. A wave within a `span` of the one before is part of it."""
     waves = sorted(
         (window.first * dt + time, east, north)
         for window, part in parts
