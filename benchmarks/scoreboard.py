@@ -40,7 +40,7 @@ MECHANISMS = {name: (following, name, lambda *_: None) for name in ("restart", "
 MECHANISMS["pair-price"] = catalogue, "pair_cost", lambda *_: 0.0
 MECHANISMS["echo-screen"] = leads, "echo_ratio", lambda *_: 0.0
 MECHANISMS["inner-loop"] = by_waveforms, "focus_with", back_projection
-BINS = (0.5, 0.7, 0.9, 0.99, 1.0)
+BINS = (0.0, 0.5, 0.7, 0.9, 0.99, 1.0)
 
 
 def paired(positions, times, record):

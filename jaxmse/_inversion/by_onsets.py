@@ -58,10 +58,8 @@ def _associated(problem: Problem, state: State) -> State:
 
 
 def _with_speed_ratio(problem: Problem, state: State) -> State:
-    """The state with a Vp / Vs that was far off corrected, if it is to learn anything, and searched again."""
+    """The state with a Vp / Vs that was far off corrected, and searched again. A learnt calibration stays."""
     if state.calibration is None or state.calibration.places is not None:
-        return state
-    if not (problem.solves_stations(state) or problem.settings.update_velocity):
         return state
     model = problem.onset_model(replace(state, timed=(), foreign=()))
     better = with_speed_ratio(model, state.timed or (), problem.wanted(state, velocity=False))
@@ -76,14 +74,16 @@ def locate_by_onsets(problem: Problem, state: State) -> State:
     if not (is_searching and times_can_place(state.survey)):
         return replace(state, timed=())
     state = replace(state, calibration=state.calibration or problem.calibration)
+    learns = problem.solves_stations(state) or problem.settings.update_velocity
     # A second search is sharper: it has the first one's calibration, and does not take its onsets for strays.
-    for search in range(2):
+    for _ in range(2):
         state = _associated(problem, state)
-        state = state if search else _with_speed_ratio(problem, state)
+        state = _with_speed_ratio(problem, state) if learns else state
         if not any(found.log_odds(state.survey) > SURE for found in state.timed or ()):
             break
-        state = replace(state, timed=tuple(reconsidered(problem.onset_model(state), state.timed or ())))
-        state = calibrate_by_onsets(problem, state, problem.settings.update_velocity)
+        if learns:
+            state = replace(state, timed=tuple(reconsidered(problem.onset_model(state), state.timed or ())))
+            state = calibrate_by_onsets(problem, state, problem.settings.update_velocity)
     return replace(state, timed=tuple(refitted(problem.onset_model(state), state.timed or ())))
 
 

@@ -14,6 +14,8 @@ from .onsets import OnsetModel
 from .timing import Located, claim, weighed
 
 STEPS = 4
+# A pattern is followed while it has this share of the gain of the source, which has two phases.
+PROMISING = 0.25
 # A pattern is fitted if the source has this many onsets more, in one phase, than it has unknowns.
 SPARE_ONSETS = 2
 # The curvatures of a distant wave that are tried, as shares of that of one from the region's edge.
@@ -84,8 +86,8 @@ def _lone_phases(
 def _fitted(
     model: OnsetModel, found: Located, starts: list[tuple[_Pattern, Located]], free: np.ndarray
 ) -> list[Rival]:
-    """Some patterns, each begun on some onsets. One that gains nothing is given up."""
-    rivals: list[Rival] = []
+    """Some patterns, each begun on some onsets. One that gains little is given up."""
+    rivals, least = list[Rival](), max(PROMISING * found.gain, 0)
     for _ in range(STEPS):
         if not starts:
             return []
@@ -99,7 +101,7 @@ def _fitted(
             )
             for pattern, values, own, prior in zip(patterns, unknowns, heard, priors)
         ]
-        starts = [(pattern, own) for pattern, own in zip(patterns, heard) if own.gain > 0]
+        starts = [(pattern, own) for pattern, own in zip(patterns, heard) if own.gain > least]
     return rivals
 
 

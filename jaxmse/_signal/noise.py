@@ -10,8 +10,8 @@ from .._types.pytree import Array
 ROUNDING, GRID_ROUNDING = 1e-13, 1e-7
 # The band's edges ring, before an arrival too: over so many tiles, with this share of its energy.
 RINGING, RINGING_SHARE = 3.0, 0.15
-# A pulse is modelled over so many tiles to either side, and its ringing is followed for so many.
-PULSE_TILES, RINGING_TILES = 3, 200
+# An event's own errors cover its ringing within so many tiles of a pulse. It is followed for so many.
+PULSE_TILES, RINGING_TILES = 8, 200
 # The quantile of power that stands for the noise, which holds while arrivals fill under 70% of the time.
 QUANTILE = 0.3
 # Tiles over which steady noise is averaged, and tiles of the recent past.
