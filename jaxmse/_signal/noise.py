@@ -78,16 +78,18 @@ def tone_filter(spectra: np.ndarray, bins_per_line: int, bins_around: int) -> np
     """A gain for each channel and frequency that turns narrow lines down to their surroundings.
 
     A line is far narrower than an arrival's spectrum, so arrivals pass nearly unchanged. What is common to
-    most channels is left: events that repeat make such lines.
+    most channels is left: events that repeat make such lines. So is a line with less energy than the events
+    have there, since its notch would spread theirs over the whole record.
     """
-    power = uniform_filter1d(
-        np.abs(_between_events(spectra, bins_around)) ** 2, bins_per_line, mode="nearest"
+    power, whole = (
+        uniform_filter1d(np.abs(part) ** 2, bins_per_line, mode="nearest")
+        for part in (_between_events(spectra, bins_around), spectra)
     )
     coarse = power[:, ::bins_per_line]
     around = median_filter(coarse, (1, bins_around // bins_per_line | 1), mode="reflect")
     excess = power / np.maximum(np.repeat(around, bins_per_line, axis=1)[:, : power.shape[1]], 1e-300)
     excess /= np.maximum(np.quantile(excess, QUANTILE, axis=0), 1)
-    return np.where(excess > TONE, 1 / np.maximum(excess, 1), 1)
+    return np.where((excess > TONE) & (whole < 2 * power), 1 / np.maximum(excess, 1), 1)
 
 
 def clipped(samples: Array) -> np.ndarray:
