@@ -26,7 +26,7 @@ from .._locate.depths import off_the_top
 from .._locate.leads import add_leads, each_screened, leads_of
 from .._locate.readings import reconsidered
 from .._measure.arrivals import onsets_of
-from .._measure.probability import against_echoes, odds_against_rivals, odds_in_company
+from .._measure.probability import against_echoes, if_confirmed, odds_against_rivals, odds_in_company
 from .._measure.sizes import add_sized
 from .._types.findings import Record
 from .problem import Problem, State
@@ -171,12 +171,12 @@ def list_by_onsets(problem: Problem, state: State) -> State:
         if 2 * has_taken(free, found).sum() > (found.picks >= 0).sum():
             catalogue.remove(fit)
     add_sized(catalogue, likely, problem.progress)
-    if not state.by_onsets:
-        # A predicted event's conversions and reflections have onsets too.
-        catalogue.fits = [
-            fit if fit.located is None else against_echoes(catalogue, fit) for fit in catalogue.fits
-        ]
-    catalogue.fits = [fit if fit.located is None else problem.unless_too_weak(fit) for fit in catalogue.fits]
+    # A predicted event's conversions and reflections have onsets too.
+    doubted = if_confirmed if state.by_onsets else against_echoes
+    catalogue.fits = [
+        fit if fit.located is None else problem.unless_too_weak(doubted(catalogue, fit))
+        for fit in catalogue.fits
+    ]
     record = Record(
         max(state.iteration, 1), len(catalogue.events), catalogue.misfit(), problem.model_change(state.survey)
     )

@@ -79,6 +79,13 @@ def against_echoes(catalogue: Catalogue, fit: Fit) -> Fit:
     return fit._replace(probability=fit.probability / (1 + echo**2))
 
 
+def if_confirmed(catalogue: Catalogue, fit: Fit) -> Fit:
+    """A source of the onsets. One that only company makes likely must also have energy that pays J's price."""
+    forward = catalogue.forward
+    is_chance = fit.located.log_odds(forward.medium) < 0 and fit.gain < forward.price
+    return fit._replace(probability=0.0) if is_chance else fit
+
+
 def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray:
     """The log-odds of the onsets' sources, now that the surest show how often events come, and where."""
     medium, odds = model.medium, []
@@ -135,7 +142,7 @@ def chance_of_place(medium: Medium, fit: Fit, covariance: np.ndarray, elsewhere:
     radius = MISPLACED * max(np.median(distances), array_radius)
     is_far = np.linalg.norm(elsewhere[:, :-1] - fit.position, axis=1) > radius
     # The region's sides and bottom hold back events from any distance beyond them.
-    low, high = np.isclose(fit.position, medium.bounds, rtol=0)
+    low, high = medium.on_edges(fit.position)
     is_held = low[:-1].any() or high.any()
     # The times of two stations fit a place's mirror image as well.
     has_mirror = fit.located is not None and (fit.located.picks >= 0).any(axis=0).sum() < 3

@@ -28,7 +28,8 @@ def with_faded_ends(samples: Array, length: int, period: int) -> np.ndarray:
         faded[row, recorded] = trace[recorded] - trace[recorded].mean()
         inside = faded[row, recorded[0] : recorded[-1] + 1]
         # A synthetic trace may start from exact silence. Its onset is signal, and has no step to hide.
-        is_abrupt = np.abs(trace[recorded[0] :][:3]).max() > 1e-3 * np.abs(trace).max()
+        beginning = np.abs(trace[recorded[0] :][: length + DRIFT_PERIODS * period])
+        is_abrupt = beginning[:3].max() > 1e-3 * beginning.max()
         for end in [inside, inside[::-1]] if is_abrupt else [inside[::-1]]:
             _without_drift(end, period)
             end[:length] *= ramp(np.arange(len(end[:length])) / length)

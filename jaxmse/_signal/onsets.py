@@ -26,6 +26,8 @@ APART = 4
 GAP = 2
 # A channel is upright if more than this share of its direction is vertical.
 UPRIGHT = 0.7
+# A pulse must be this many times the noise. In a weaker one the first swing is lost, and the second is read.
+LEGIBLE = 10.0
 
 
 class Onsets(NamedTuple):
@@ -118,6 +120,7 @@ def _first_motions(trace: np.ndarray, onsets: np.ndarray, width: float) -> np.nd
     after = windows[:, offsets >= -1] / (noise + 1e-3 * np.abs(windows).max(axis=1, keepdims=True) + 1e-300)
     size = np.abs(after)
     turns = (size[:, 1:-1] >= np.maximum(size[:, :-2], size[:, 2:])) & (size[:, 1:-1] > 3)
+    turns &= size.max(axis=1, keepdims=True) > LEGIBLE
     return after[np.arange(len(after)), 1 + turns.argmax(axis=1)] * turns.any(axis=1)
 
 

@@ -22,10 +22,11 @@ def _spikes(trace: np.ndarray) -> list[range]:
     for leap, quiet in zip(*(part[steps[leaps] > ISOLATION * before] for part in (leaps, before))):
         for last in range(leap + 1, min(leap + LONGEST + 1, len(steps))):
             largest = max(quiet, steps[last + 1 : last + 1 + AROUND].max(initial=0))
-            is_back = abs(trace[last + 1] - trace[leap]) <= (last + 1 - leap) * largest
+            # The trace must come back to where it was, or this is a step.
+            largest = max(largest, abs(trace[last + 1] - trace[leap]))
             # A run of zeros is a gap, and between zeros nothing was recorded to judge by.
             is_recorded = quiet > 0 and trace[leap + 1] != 0
-            if is_back and is_recorded and min(steps[leap], steps[last]) > ISOLATION * largest:
+            if is_recorded and min(steps[leap], steps[last]) > ISOLATION * largest:
                 runs.append(range(leap + 1, last + 1))
                 break
     return runs

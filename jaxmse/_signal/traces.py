@@ -29,6 +29,8 @@ from .tiling import BANDS, Tiling, ramp, synthesise
 PULSE_WIDTHS = 20
 # Whitening by a signal further above the noise would colour the noise of the tiles, which J takes for white.
 CLEAREST = 10.0
+# The whitening is smoothed with so many further knots beyond each end of the band.
+BEYOND = 4
 
 
 def _windows(values: Any, count: int) -> np.ndarray:
@@ -139,9 +141,11 @@ def _whitening(
     floor = noise + 1e-9 * np.max(loud) + 1e-300
     level = floor + np.minimum(signal + 0.05 * signal.mean(), clearest * floor) * (centres / centres[-1]) ** 2
     # Any kink in the weights would give a large event echoes, before it too.
-    near = np.exp(-(((np.append(tiling.frequencies, bins)[:, None] - centres) / spacing) ** 2) / 2)
-    smooth = np.split(near @ np.log(level) / near.sum(axis=1), [len(tiling.frequencies)])
-    return [np.exp((smooth[0].min() - part) / 2) for part in smooth]
+    knots = centres[0] + spacing * np.arange(-BEYOND, len(centres) + BEYOND)
+    near = np.exp(-(((np.append(tiling.frequencies, bins)[:, None] - knots) / spacing) ** 2) / 2)
+    smooth = near @ np.pad(np.log(level), BEYOND, "edge") / near.sum(axis=1)
+    parts = np.split(smooth, [len(tiling.frequencies)])
+    return [np.exp((parts[0].min() - part) / 2) for part in parts]
 
 
 def _below_nyquist(nyquists: tuple[float, ...], frequencies: Array) -> Array | float:

@@ -64,7 +64,7 @@ def assemble(
     windows, outcomes = map(list, zip(*parts))
     events, pulses = join_outcomes(windows, outcomes, medium, recording.dt)
     kept = listing.kept(events)
-    on_edge = (np.abs(events.positions[:, None] - medium.origin - medium.bounds) < 1e-6).any(axis=(1, 2))
+    on_edge = medium.on_edges(events.positions - medium.origin).any(axis=(1, 2))
     events, pulses = dataclasses.replace(events, on_edge=on_edge)[kept], pulses[kept]
     events = _on_elapsed_time(events, recording.skips)
     grid, image = medium.image_grid, np.zeros(medium.image_grid.size)
