@@ -50,9 +50,12 @@ def with_lasting_trends(forward: ForwardModel, calibration: Calibration) -> Cali
 
     A tilt of the delays shifts all events alike. Waveforms seem to tell it from the small lags between
     events, but a sideways change of velocity, which a profile's prior lacks, gives such lags too.
+    So the trends that they have put in the delays may be all error.
     """
     trends = np.vstack([spread * _trends(forward) for spread in calibration.spreads[:-1]])
-    lasting = np.pad(UNRESOLVED * trends, ((0, len(calibration.root) - len(trends)), (0, 0)))
+    learnt = trends @ np.linalg.lstsq(trends, calibration.delays.ravel())[0]
+    lasting = np.column_stack([UNRESOLVED * trends, learnt])
+    lasting = np.pad(lasting, ((0, len(calibration.root) - len(trends)), (0, 0)))
     return replace(calibration, root=np.hstack([calibration.root, lasting]))
 
 

@@ -14,6 +14,8 @@ from .._types.pytree import Array
 
 # What a station must take from J to be reversed or turned, or to count as oriented: odds of 3000 to one.
 JUMP, OVERSTATED = 8.0, 0.1
+# So many onsets fix a delay to within a period. Beyond that, a poor match would only flee its arrival.
+TIMED = 3
 ANGLES = np.radians(np.arange(0, 360, 5))
 # The spread of the logarithm of incoherent energy at a channel: from event to event, and from site to site.
 EVENT_SPREAD, SITE_SPREAD = 0.7, 0.7
@@ -58,6 +60,7 @@ def align(forward: ForwardModel, fitted: list[Fitted], placed: list[bool]) -> Ca
         used, more = orients | (old.polarity != 0), _matches(forward, found, lags)
         match, energy = match + more[0] * used[:, None], energy + more[1] * used
     delays, azimuths, polarity = old.delays.copy(), old.azimuths.copy(), old.polarity.copy()
+    is_timed = np.broadcast_to(old.onset_counts, delays.shape) >= TIMED
     for station, members in enumerate(layout.members):
         channels = np.flatnonzero(members)
         pair, rest = channels[layout.turn[channels] != 0], channels[layout.turn[channels] == 0]
@@ -76,6 +79,7 @@ def align(forward: ForwardModel, fitted: list[Fitted], placed: list[bool]) -> Ca
         upright = match[0][:, rest].sum(axis=1)
         prior = ((delays[:, station, None] + lags) / old.spreads[:-1, None]) ** 2 / 2
         scores = np.stack([level + upright, level - upright]) - prior
+        scores[..., is_timed[:, station, None] & (np.abs(lags) * tiling.frequencies.mean() > 1)] = -np.inf
         # Evidence from strong events is overstated, as their tiles share errors. A reversal or a turn must
         # stand out in proportion.
         present = (upright - prior)[:, reach].sum()

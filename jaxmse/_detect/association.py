@@ -14,6 +14,8 @@ from .onset_scan import Arrival, Scan
 STRONGEST, MOST_STATIONS = 0.15, 24
 # A source keeps its onsets from these log-odds up. Company may yet make it an event.
 LEAST_ODDS = -4.0
+# Onsets within this share of the S-P time of a named event's arrivals are that event's.
+SAME_EVENT = 0.25
 
 
 def _likeliest(model: OnsetModel, found: Located) -> Arrival:
@@ -78,6 +80,13 @@ def _named(scan: Scan, free: np.ndarray) -> list[Located]:
     return sources
 
 
+def _around_arrivals(model: OnsetModel, found: Located) -> np.ndarray:
+    """The onsets that are close to a source's P or S, for the time between those."""
+    due = found.time + found.traveltimes + model.calibration.delays
+    reach = SAME_EVENT * np.ptp(found.traveltimes, axis=0)
+    return (np.abs(model.onsets.times - due[..., None]) < reach[:, None]).any(axis=0)
+
+
 def rough_evidence(model: OnsetModel, stretches: np.ndarray) -> np.ndarray:
     """For each of some factors on the S times, the summed gain of the loudest few sources, left unfitted."""
     free, waiting = np.isfinite(model.onsets.times[0]), _strong_arrivals(model)
@@ -109,8 +118,10 @@ def associate(model: OnsetModel, progress: Progress = silent) -> tuple[list[Loca
     """The sources that lower O, and the waves from elsewhere. Each takes its onsets from those after it."""
     scan, free = Scan(model), np.isfinite(model.onsets.times[0])
     sources, rivals = _named(scan, free), []
-    # What is left of an event's picks makes no second one.
+    # What is left of an event's picks, and of the onsets around them, makes no second one.
     free &= model.onsets.events < 0
+    for found in sources:
+        free &= ~_around_arrivals(model, found)
     # An arrival only loses as onsets are taken, so one scan of all of them rules most out.
     waiting = list(scan.best_cells([one for one in _strong_arrivals(model) if free[one[1:]]], free))
     total = len(waiting)

@@ -80,7 +80,7 @@ def against_echoes(catalogue: Catalogue, fit: Fit) -> Fit:
 
 
 def if_confirmed(catalogue: Catalogue, fit: Fit) -> Fit:
-    """A source of the onsets. One that only company makes likely must also have energy that pays J's price."""
+    """A source of the onsets. If only company makes it likely, its energy must also pay J's price."""
     forward = catalogue.forward
     is_chance = fit.located.log_odds(forward.medium) < 0 and fit.gain < forward.price
     return fit._replace(probability=0.0) if is_chance else fit

@@ -1,5 +1,6 @@
 import numpy as np
 
+from jaxmse._measure.first_motions import MISREAD
 from jaxmse._signal.onsets import find_onsets
 
 
@@ -11,4 +12,4 @@ def test_first_motions_are_right_or_left_unread():
     samples = sizes[:, None] * pulse + random.normal(size=(200, 1000))
     onsets = find_onsets(samples, 0.01, (3, 30), np.arange(200), np.ones(200))
     read = onsets.first_motion[np.arange(200), np.abs(onsets.times[0] - 5).argmin(axis=1)] * sizes
-    assert np.sum(read > 0) > 100 and np.sum(read < 0) < 8
+    assert np.sum(read > 0) > 100 and np.mean(read[read != 0] < 0) < MISREAD

@@ -130,7 +130,8 @@ class ElasticMedium(ArrayMedium):
         """The medium for values of the unknowns of `delay_kernel`, with Vp kept within bounds."""
         start = self._unchanged.earth.speeds
         speeds = start * np.exp(unknowns.reshape(2, -1) @ self._prior_root(length).T)
-        speeds[0] = np.clip(speeds[0], *bounds)
+        # Layers below the box may have started beyond the bounds.
+        speeds[0] = np.clip(speeds[0], np.minimum(bounds[0], start[0]), np.maximum(bounds[1], start[0]))
         speeds[1] = np.minimum(speeds[1], 0.8 * speeds[0])
         changed = dataclasses.replace(self, change=np.log(speeds / start))
         changed.__dict__.update(_unchanged=self._unchanged, layout=self.layout)
