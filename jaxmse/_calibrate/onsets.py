@@ -83,6 +83,7 @@ class _Onsets(NamedTuple):
             calibration,
             onset_errors=_errors(self.model, self.sources, wanted.stations),
             onset_counts=np.sum([found.picks >= 0 for found in self.sources], axis=0) * wanted.stations,
+            onset_delays=calibration.delays,
             places=np.array([found.position for found in self.sources]),
         )
         starts = [

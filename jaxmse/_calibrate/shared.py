@@ -50,11 +50,11 @@ def with_lasting_trends(forward: ForwardModel, calibration: Calibration) -> Cali
 
     A tilt of the delays shifts all events alike. Waveforms seem to tell it from the small lags between
     events, but a sideways change of velocity, which a profile's prior lacks, gives such lags too.
-    So the trends that they have put in the delays may be all error.
+    So however far they have moved all events from where the onsets' delays put them, that may be error too.
     """
     trends = np.vstack([spread * _trends(forward) for spread in calibration.spreads[:-1]])
-    learnt = trends @ np.linalg.lstsq(trends, calibration.delays.ravel())[0]
-    lasting = np.column_stack([UNRESOLVED * trends, learnt])
+    begun = calibration.delays if calibration.onset_delays is None else calibration.onset_delays
+    lasting = np.column_stack([UNRESOLVED * trends, (calibration.delays - begun).ravel()])
     lasting = np.pad(lasting, ((0, len(calibration.root) - len(trends)), (0, 0)))
     return replace(calibration, root=np.hstack([calibration.root, lasting]))
 

@@ -35,7 +35,7 @@ class Calibration:
     prior: the spread of the velocity that it began from, if that is not the stated uncertainty.
     places: of the events that it was learnt from. Weak events are sought around them.
     onset_errors: the size of each phase's errors in O. onset_counts (phase, station): the onsets that each
-        delay was learnt from.
+        delay was learnt from. onset_delays: the delays as those left them.
     coherence: the share of a strong event's energy that the physics predicts. None until some have shown it.
     spectral: what the events' spectra share, as `Sites` of `_measure/moment.py`.
     """
@@ -58,6 +58,7 @@ class Calibration:
     coherence: np.ndarray | MaybeNone = None
     spectral: np.ndarray | MaybeNone = None
     centre: np.ndarray | MaybeNone = None
+    onset_delays: np.ndarray | MaybeNone = None
 
     @classmethod
     def neutral(cls, medium: Medium) -> "Calibration":

@@ -203,5 +203,5 @@ def test_stations_that_are_absent_from_a_file_cost_no_event():
     traces[15:, 600:] = 0
     recording = jaxmse.Recording(traces.reshape(40, 3, -1), DT, places, component="all")
     problem = jaxmse.Problem(jaxmse.prepare(PROFILE, recording, **BOX), recording)
-    found = associate(problem.onset_model(jaxmse.init(problem)))
+    found, _ = associate(problem.onset_model(jaxmse.init(problem)))
     assert sorted(source.time for source in found) == pytest.approx([0.6, 14.5], abs=0.05)
