@@ -214,7 +214,9 @@ def make_traces(
     weights = working / np.maximum(levels, np.median(levels[working]) if working.any() else 1.0)
     live &= working[:, None]
     passed *= weights[:, None]
-    whitening, on_bins = _whitening(spectra * passed, bins, live, tiling, np.inf if ringing else CLEAREST)
+    # A full wavefield's errors grow with the signal, and so do those of taking off the common noise.
+    clearest = np.inf if ringing or common else CLEAREST
+    whitening, on_bins = _whitening(spectra * passed, bins, live, tiling, clearest)
     passed *= taper * on_bins
     spectra *= passed / length * np.exp(2j * np.pi * first * bins)
 
