@@ -36,7 +36,8 @@ class Events:
     tensor_covariances: of the tensor's terms.
     coherence: the share of the signal around its arrivals that the event explains, from 0 to 1.
     snr: the energy that it explains, over the noise energy in one independent sample.
-    probability: that the row is an event of its own: not noise, a disturbance or another event's echo.
+    probability: that the row is an event of its own, and not noise, a disturbance or an echo, and that it is
+        in about the right place.
     relative_covariances: of the position, less that of its nearest neighbours.
     shots: one for a source whose place was given.
     ambiguity: 1 where a mirror image fits as well, at `alternatives`, 2 where a ring does, and else 0.
