@@ -97,6 +97,28 @@ def test_a_row_that_the_regions_bottom_holds_back_is_marked_and_doubted():
     assert events.probability[2] <= 0.5 and events.probability[:2].min() > 0.9
 
 
+def picks_of(event, stations, early, path):
+    times = event.times + EARTH.traveltimes(event.positions, PLACES) - early
+    rows = [f"{row + 1},{name},{times[phase, row]},a" for phase, name in enumerate("PS") for row in stations]
+    path.write_text("\n".join(["station,phase,time_s,event", *rows]))
+    return path
+
+
+def test_picks_that_are_all_early_do_not_list_their_event_twice(tmp_path):
+    events = located(simulated(), picks=picks_of(TRUTH[2], range(12), 0.33, tmp_path / "p.csv")).events
+    assert events.times == pytest.approx(TRUTH.times - [0, 0, 0.33], abs=0.15)
+
+
+def test_a_row_from_two_stations_is_not_sure_and_its_errors_are_large(tmp_path):
+    traces = simulated(TRUTH[:2])
+    events = located(traces, picks=picks_of(TRUTH[2], [3, 8], 0, tmp_path / "p.csv")).events
+    assert len(events) == 3 and events.probability[2] < 0.5
+    assert (
+        np.sqrt(np.trace(events.covariances[2]))
+        > np.linalg.norm(events.positions[2] - TRUTH.positions[2]) / 2
+    )
+
+
 def test_the_chance_of_a_small_error_is_that_of_random_draws():
     covariance = np.array([[4.0, 1, 0], [1, 1, 0.5], [0, 0.5, 25]])
     lengths = np.linalg.norm(multivariate_t(shape=covariance, df=4, seed=0).rvs(100_000), axis=1)
