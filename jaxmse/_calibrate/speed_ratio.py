@@ -8,6 +8,7 @@ import numpy as np
 from .._detect.association import associate, rough_evidence
 from .._likelihood.onsets import OnsetModel
 from .._likelihood.timing import SURE, Located, refitted
+from .._signal.onsets import APART
 from .loop import Wanted
 from .onsets import onset_evidence
 
@@ -43,8 +44,15 @@ def _refined(model: OnsetModel, sources: Sequence[Located]) -> float:
 
 def with_speed_ratio(model: OnsetModel, sources: Sequence[Located], wanted: Wanted) -> OnsetModel | None:
     """The model with the Vp / Vs that the onsets call for, if the stated one's `sources` fall short."""
-    first, last = np.log(np.divide(RATIOS, model.medium.speed_ratio)) / STEP
+    medium = model.medium
+    first, last = np.log(np.divide(RATIOS, medium.speed_ratio)) / STEP
     logarithms = STEP * np.append(0, np.arange(np.ceil(first), last))
+    # Where S follows P too closely to have an onset of its own, one onset would pass for both.
+    p_time, s_time = np.median(medium.moveout(medium.bounds.mean(axis=0))[0], axis=1)
+    is_resolved = (s_time * np.exp(logarithms) - p_time) * np.ptp(medium.band) > 2 * APART
+    if not is_resolved[0]:
+        return None
+    logarithms = logarithms[is_resolved]
     rough = rough_evidence(model, np.exp(logarithms))
     logarithm = float(logarithms[rough.argmax()])
     if rough.max() < (1 + DECISIVE) * rough[0] + SURE:

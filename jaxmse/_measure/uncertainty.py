@@ -43,7 +43,8 @@ def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     distances = np.linalg.norm(places - fit.position, axis=1)
     # Near places on a ring are within the event's own covariance.
     far, other = distances.max() / 2, places[distances.argmax()]
-    if not medium.blind(calibration.polarity != 0):
+    is_blind = medium.blind(calibration.polarity != 0)
+    if not is_blind:
         with catalogue.lacking([fit]):
             starts = [matched(catalogue, place, fit.time) for place in places[distances > far]]
             rival = catalogue.fitted(max(starts, key=lambda start: start.gain))
@@ -55,7 +56,9 @@ def _ambiguity(catalogue: Catalogue, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     if np.linalg.norm(other - fit.position) <= max(medium.wavelength, far):
         return none
     places = places if medium.in_line else other[None]
-    return np.pad(places, ((0, 0), (0, 1)), constant_values=1 / (len(places) + 1)), other
+    # Sensors that are not blind to it have left one other place as likely, and not the whole ring.
+    share = 1 / (len(places) + 1) if is_blind else 1 / (2 * len(places))
+    return np.pad(places, ((0, 0), (0, 1)), constant_values=share), other
 
 
 def _shared(

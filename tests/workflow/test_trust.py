@@ -5,6 +5,7 @@ import dataclasses
 import gradient
 import numpy as np
 import pytest
+import records
 from scipy.stats import multivariate_t
 
 import jaxmse
@@ -67,6 +68,14 @@ def test_a_ratio_of_speeds_that_is_far_off_is_corrected(ratio):
     assert_lists(result, TRUTH)
     assert result.profile.velocity / result.profile.vs == pytest.approx(ratio, rel=0.03)
     assert "where the model has 1.75" in note_on(result, "Vp / Vs")
+
+
+@pytest.mark.slow
+def test_the_ratio_is_kept_where_p_and_s_share_one_onset():
+    record = records.make("topography", 2, 3)
+    result = jaxmse.locate(record.recording, record.model, **record.options)
+    assert not [note for note in result.notes if "Vp / Vs" in note]
+    assert result.events.times == pytest.approx(record.truth.times, abs=0.05)
 
 
 @pytest.mark.slow
