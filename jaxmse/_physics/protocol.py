@@ -260,7 +260,7 @@ class Medium(Sampled):
         """The least depth at which an event may lie, above each of some positions."""
         return self.bounds[0, -1]
 
-    def on_edges(self, positions: np.ndarray) -> np.ndarray:
+    def on_edges(self, positions: Array) -> np.ndarray:
         """Whether positions lie on each of the box's `bounds`, as far as single precision can tell."""
         return np.abs(positions[..., None, :] - self.bounds) <= 1e-5 * np.ptp(self.bounds, axis=0).max()
 
