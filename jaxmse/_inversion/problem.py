@@ -114,7 +114,7 @@ class Problem:
             margin,
             survey.statics(recording),
             common=recording.gauge_length is not None,
-            ringing=survey.rings,
+            rings=survey.rings,
             nyquists=recording.nyquists,
             clock=recording.start.timestamp() if recording.start else 0.0,
         )

@@ -45,7 +45,12 @@ def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
     return total + float(gains.sum())
 
 
-def _rate(catalogue: Catalogue, fit: Fit, sure: list[Fit]) -> float:
+def _size_exponent(ratios: np.ndarray) -> float:
+    """Aki's estimate, from the sure events' energies over the least. SIZE_EXPONENT counts as one event."""
+    return float((1 + len(ratios)) / (1 / SIZE_EXPONENT + np.log(ratios).sum()))
+
+
+def _rate(catalogue: Catalogue, fit: Fit, sure: list[Fit], exponent: float) -> float:
     """Events a second, if the whole box were as active as the `sure` ones show a source's place to be.
 
     Noise's peaks all lie within about one of their least gain. Only the events that do so too are counted.
@@ -55,7 +60,7 @@ def _rate(catalogue: Catalogue, fit: Fit, sure: list[Fit]) -> float:
     width = medium.reach(fit.position)
     near = np.exp(-np.sum(((offsets - fit.position) / width) ** 2, axis=1) / 2).sum()
     cells = np.prod(1 + np.ptp(medium.bounds, axis=0) / (np.sqrt(2 * np.pi) * width))
-    share = SIZE_EXPONENT / forward.price
+    share = exponent / forward.price
     return float(1 / QUIET + share * near * cells / np.ptp(forward.traces.times))
 
 
@@ -66,7 +71,9 @@ def judged(catalogue: Catalogue) -> list[Fit]:
     gains = np.array([_shared_gain(catalogue, fit, echo) for fit, echo in zip(fits, echoes)])
     no_echo, passed = 1 / (1 + echoes**2), gains > forward.chance_gain(QUIET)
     sure = [fit for fit, passes in zip(fits, passed) if passes]
-    no_noise = expit((gains - [forward.chance_gain(1 / _rate(catalogue, fit, sure)) for fit in fits]) / 2)
+    exponent = _size_exponent(np.array([max(fit.snr / forward.chance_gain(QUIET), 1) for fit in sure]))
+    rates = [_rate(catalogue, fit, sure, exponent) for fit in fits]
+    no_noise = expit((gains - [forward.chance_gain(1 / rate) for rate in rates]) / 2)
     return [
         fit._replace(probability=1.0 if fit.shot else float(probability))
         for fit, probability in zip(fits, no_noise * no_echo)
@@ -112,12 +119,11 @@ def odds_against_rivals(
     """
     everyone = [*sources, *placed]
     odds, strays = odds_in_company(model, everyone)[: len(sources)], strays_beside(model, everyone)
+    sure = [found for found in sources if found.log_odds(model.medium) > SURE]
     for row in np.flatnonzero(odds > 0).tolist():
         found, free = sources[row], strays.copy()
         claim(free, found, taken=False)
-        surer = [
-            other for other in sources if other.gain > found.gain and other.log_odds(model.medium) > SURE
-        ]
+        surer = [other for other in sure if other.gain > found.gain]
         elsewhere = from_elsewhere(model, found, free)
         rivals = [0, later_phase_odds(model, found, [*surer, *placed], free)]
         odds[row] -= np.logaddexp.reduce(rivals if elsewhere is None else [*rivals, elsewhere.log_odds])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._types.pytree import Array
+from .noise import without_offset
 from .tiling import ramp
 
 # A change over so many of the band's longest periods leaves next to nothing in the band.
@@ -22,10 +23,9 @@ def _without_drift(end: np.ndarray, period: int) -> None:
 
 def with_faded_ends(samples: Array, length: int, period: int) -> np.ndarray:
     """Traces less their offsets, faded over `length` samples at each end. `period` is the band's longest."""
-    faded = np.zeros_like(samples)
+    faded = without_offset(np.asarray(samples))
     for row in np.flatnonzero(samples.any(axis=1)):
         trace, recorded = samples[row], np.flatnonzero(samples[row])
-        faded[row, recorded] = trace[recorded] - trace[recorded].mean()
         inside = faded[row, recorded[0] : recorded[-1] + 1]
         # A synthetic trace may start from exact silence. Its onset is signal, and has no step to hide.
         beginning = np.abs(trace[recorded[0] :][: length + DRIFT_PERIODS * period])

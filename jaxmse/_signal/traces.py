@@ -164,14 +164,14 @@ def make_traces(
     statics: Array | float = 0.0,
     *,
     common: bool = False,
-    ringing: bool = False,
+    rings: bool = False,
     nyquists: tuple[float, ...] = (),
     clock: float = 0.0,
 ) -> Traces:
     """Tiles of `samples` (channel, sample), with `margin` seconds of room and `statics` taken off.
 
     With `common`, part of the noise is the same on every channel, as along a fibre. It is taken off.
-    `ringing` is for a physics that predicts the full wavefield, which is not trusted far below its peak.
+    `rings` is for a physics that predicts the full wavefield, which is not trusted far below its peak.
     `clock` is the absolute time of the first sample, in s. Tiles stand on that, wherever a record begins.
     """
     samples = np.asarray(samples, dtype=float)
@@ -215,7 +215,7 @@ def make_traces(
     live &= working[:, None]
     passed *= weights[:, None]
     # A full wavefield's errors grow with the signal, and so do those of taking off the common noise.
-    clearest = np.inf if ringing or common else CLEAREST
+    clearest = np.inf if rings or common else CLEAREST
     whitening, on_bins = _whitening(spectra * passed, bins, live, tiling, clearest)
     passed *= taper * on_bins
     spectra *= passed / length * np.exp(2j * np.pi * first * bins)
@@ -229,7 +229,7 @@ def make_traces(
     values *= live[:, None]
     power, padding = np.abs(values).astype(float) ** 2, ((0, 0), (0, 0), (room, room))
     least = noise = np.pad(
-        background(power, live, GRID_ROUNDING if ringing else ROUNDING), padding, "edge"
+        background(power, live, GRID_ROUNDING if rings else ROUNDING), padding, "edge"
     ).astype(values.real.dtype)
     if nyquists:
         # A band that a channel did not record is not thereby free of noise.
@@ -237,7 +237,7 @@ def make_traces(
             noise, noise.max(axis=1, keepdims=True) / 10 * (np.array(nyquists) < bins[-1])[:, None, None]
         )
     if working.any():
-        loud = near_loud(power[working], 2 * tiling.gate)[None, None] if ringing else beyond_pulses(power)
+        loud = near_loud(power[working], 2 * tiling.gate)[None, None] if rings else beyond_pulses(power)
         least = np.maximum(noise, np.pad(loud, padding, "edge"), dtype=noise.dtype)
     return Traces(
         tiling,
