@@ -136,6 +136,8 @@ def _chance_within(radius: float, covariance: np.ndarray) -> float:
     directions = lattice(-np.ones(ndim), np.ones(ndim), np.full(ndim, 8))
     squares = directions[np.linalg.norm(directions, axis=1) < 1] ** 2
     variances = squares @ np.linalg.eigvalsh(covariance).clip(1e-30) / squares.sum(axis=1)
+    # Student's t has a variance above the square of its scale.
+    variances *= (FREEDOM - 2) / FREEDOM
     return float(fdtr(ndim, FREEDOM, radius**2 / (ndim * variances)).mean())
 
 
