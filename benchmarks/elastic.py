@@ -69,6 +69,7 @@ ROWS = {
     "whataroa+picks": (WHATAROA + " --picks real/whataroa/picks.csv", "real/whataroa/reference.csv", 6000, 1),
     "ridge": (RIDGE, "ridge/ridge.truth.csv", 400, 0.25),
     "swarm": (SWARM.format("swarm"), "swarm/truth.csv", 2000, 0.5),
+    "swarm+repeats": (SWARM.format("swarm") + " --repeats", "swarm/truth.csv", 2000, 0.5),
     "coherent": (SWARM.format("coherent"), "swarm/truth.csv", 2000, 0.5),
 }
 OWN_ROWS = {

@@ -47,7 +47,7 @@ class Earth(NamedTuple):
         return jaxmse.VelocityModel(vp, spacing, origin=first, vs=vp / self.ratio, **options)
 
 
-def _motions(earth, source, tensor, stations):
+def motions(earth, source, tensor, stations):
     """The far field of P and S, (phase, station, axis), at the surface. It is doubled there, with z up."""
     leaving = earth.direction(source, stations)
     arriving = -np.array([earth.direction(station, source[None])[0] for station in stations])
@@ -60,6 +60,12 @@ def _motions(earth, source, tensor, stations):
     return np.array([along * arriving, earth.ratio**3 * across]) * size * [1, 1, -1]
 
 
+def brune(frequencies, corner, dt):
+    """The spectrum of a pulse's velocity, through an anti-alias filter."""
+    turns = 2j * np.pi * frequencies
+    return turns / (1 + turns / (2 * np.pi * corner)) ** 2 * np.exp(-((frequencies * dt / 0.42) ** 8))
+
+
 def traces(earth, stations, events, *, dt, samples, corner, scattered, random, delays=0.0):
     """Ground velocity (station, east north up, sample), and the onsets (event, phase, station).
 
@@ -69,18 +75,11 @@ def traces(earth, stations, events, *, dt, samples, corner, scattered, random, d
     onsets = np.array(
         [event.times + earth.traveltimes(event.positions, stations) + delays for event in events]
     )
-    lags, omega = dt * np.arange(round(40 / corner / dt)), 2 * np.pi * corner
-    frequencies = np.fft.rfftfreq(2 * samples, dt)
-    pulse = (
-        2j
-        * np.pi
-        * frequencies
-        / (1 + 2j * np.pi * frequencies / omega) ** 2
-        * np.exp(-((frequencies * dt / 0.42) ** 8))
-    )
+    lags, frequencies = dt * np.arange(round(40 / corner / dt)), np.fft.rfftfreq(2 * samples, dt)
+    pulse = brune(frequencies, corner, dt)
     for event, arrivals in zip(events, onsets):
         for motion, due in zip(
-            event.amplitudes * 2**0.5 * _motions(earth, event.positions, event.tensors, stations), arrivals
+            event.amplitudes * 2**0.5 * motions(earth, event.positions, event.tensors, stations), arrivals
         ):
             waves = (
                 np.fft.irfft(pulse * np.exp(-2j * np.pi * np.outer(due, frequencies)))[:, None, : len(times)]

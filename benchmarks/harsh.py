@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import obspy
 import records
+import swarms
 from records import Network, seeded
 
 import jaxmse
@@ -109,6 +110,11 @@ def _triggered(seed, number, random):
     )
 
 
+def _repeating(seed, number, random):
+    """Forty events on one fault, of which most are too weak for their onsets. Repeats are sought."""
+    return swarms.record(Network.of(seed, number), 40, random)
+
+
 FAMILIES = {
     "a giant": _giant,
     "glitches and pulses": _glitches,
@@ -118,6 +124,7 @@ FAMILIES = {
     "a few verticals": _few_verticals,
     "a turned well": _turned_well,
     "triggered files": _triggered,
+    "repeating events": _repeating,
 }
 
 

@@ -69,3 +69,9 @@ def match(result: jaxmse.Result, path: Path, metres: float, seconds: float) -> M
     return Match(
         events[found], paired, errors[found, true], lags[found, true], listed, len(events) - len(found)
     )
+
+
+def local_errors(places: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Each error less the median of its five nearest neighbours'."""
+    nearest = np.argsort(np.linalg.norm(places[:, None] - places, axis=-1), axis=1)[:, 1:6]
+    return errors - np.median(errors[nearest], axis=1)

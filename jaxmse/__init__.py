@@ -53,6 +53,7 @@ from ._workflow.grid_seismograms import ricker
 from ._workflow.locating import locate
 from ._workflow.posing import Problem
 from ._workflow.predicting import plot_fit
+from ._workflow.repeats import find_repeats
 from ._workflow.result import Result, load_result
 from ._workflow.simulating import simulate
 from ._workflow.survey import Survey, load_survey, prepare
@@ -100,6 +101,7 @@ __all__ = [
     "faulted_model",
     "find_events",
     "find_peaks",
+    "find_repeats",
     "focus_source",
     "gram_preconditioner",
     "helmholtz",

@@ -239,6 +239,12 @@ def _add_locating(parser: argparse.ArgumentParser) -> None:
     )
     catalogue = parser.add_argument_group("the catalogue")
     catalogue.add_argument(
+        "--repeats",
+        action="store_true",
+        default=None,
+        help="find weak repeats, and place neighbours by their lags; goes on from a finished --out",
+    )
+    catalogue.add_argument(
         "--min-stations", type=int, metavar="N", help="list only events with arrivals at so many stations"
     )
     catalogue.add_argument(

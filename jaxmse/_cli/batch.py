@@ -1,9 +1,13 @@
-"""Going on with `--each` where the same command was cut off."""
+"""Going on from what a folder holds: where `--each` was cut off, or with `--repeats` after a search."""
 
 import argparse
+import contextlib
 from pathlib import Path
+from typing import Any
 
-from .._files.fingerprint import digest
+from .._files.fingerprint import describe, digest
+from .._types.errors import InputError
+from .._workflow.result import Result, load_result
 
 # This file is in the output folder from the first result until the last, and names the command.
 MARK = ".jaxmse-each"
@@ -11,20 +15,34 @@ MARK = ".jaxmse-each"
 IDLE = ("overwrite", "quiet", "workers", "scheduler", "out")
 
 
+def _inputs(args: argparse.Namespace) -> list[Path]:
+    """Every file that the flags name."""
+    others = args.stations, args.velocity, args.prepared, args.shots, args.station_terms, args.fibre
+    named = [*args.recordings, *others, args.picks, args.ml_corrections]
+    return [Path(name) for name in named if name is not None and Path(name).is_file()]
+
+
 def _command(args: argparse.Namespace) -> str:
     """A fingerprint of the flags, and of the size and age of every file that they name."""
     flags = {name: repr(value) for name, value in vars(args).items() if name not in IDLE}
-    named = [
-        *args.recordings,
-        args.stations,
-        args.velocity,
-        args.prepared,
-        args.shots,
-        args.station_terms,
-        args.fibre,
-    ]
-    files = [Path(name).stat() for name in named if name is not None and Path(name).is_file()]
-    return digest(flags, [(file.st_size, file.st_mtime_ns) for file in files])
+    return digest(flags, [(file.stat().st_size, file.stat().st_mtime_ns) for file in _inputs(args)])
+
+
+def searched(args: argparse.Namespace, folder: Path, flags: dict[str, Any]) -> Result | None:
+    """With --repeats, the folder's result, if these `flags` made it from files that are unchanged."""
+    if not args.repeats:
+        return None
+    with contextlib.suppress(InputError):
+        result = load_result(folder)
+        written = (folder / "run.json").stat().st_mtime_ns
+        is_current = all(file.stat().st_mtime_ns <= written for file in _inputs(args))
+        if (
+            is_current
+            and result.events.slowness is not None
+            and result.given | {"repeats": True} == describe(flags)
+        ):
+            return result
+    return None
 
 
 def _begun(args: argparse.Namespace) -> bool:

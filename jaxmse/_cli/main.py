@@ -24,13 +24,14 @@ from .._workflow.elastic import ElasticSurvey
 from .._workflow.inputs import require_signal
 from .._workflow.locating import checked_inputs, locate
 from .._workflow.preparing import on_mean_ground
+from .._workflow.repeats import find_repeats
 from .._workflow.result import Result, load_result
 from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, load_survey, prepare
 from .._workflow.synthetic import elastic_example, example
 from .._workflow.verticals import needs_rays, verticals_by_rays
 from .arguments import LISTING, SETTINGS, SURVEY_OPTIONS, parsers
-from .batch import begin, end, unfinished
+from .batch import begin, end, searched, unfinished
 from .config import flags_of, read_config
 from .inputs import common_frame, given, model_of, naming, recording_again, recording_of
 from .process import keep_compiled_programs, start_devices
@@ -132,36 +133,44 @@ def _locate(args: argparse.Namespace) -> None:
         raise InputError("give a velocity model with --velocity, or a prepared one with --prepared.")
     jobs = unfinished(args, jobs)
     for folder in jobs:
-        require_free(folder, args.overwrite)
+        require_free(folder, args.overwrite or bool(args.repeats))
     settings = given(args, SETTINGS)
     Settings(**settings)
     checked_cluster(None, args.workers, args.scheduler)
-    settings |= given(args, ("shots", "station_terms", "picks", "workers", "scheduler", *LISTING))
+    settings |= given(args, ("shots", "station_terms", "picks", "repeats", "workers", "scheduler", *LISTING))
     model: Any = None if args.velocity is None else model_of(args)
     if args.prepared is not None:
         model = load_survey(args.prepared, model=model, **given(args, ("band", "component", *SURVEY_OPTIONS)))
     writes, survey = jax.process_index() == 0, None
     frame = common_frame(args, model) if args.each else None
     for folder, paths in jobs.items():
+        flags = flags_of(args, paths) | ({} if frame is None else _frame_flags(args, frame))
+        # The first catalogue stays in the result, so going on from it loses nothing.
+        first = searched(args, folder, flags)
+        require_free(folder, args.overwrite or first is not None)
         recording = recording_of(args, paths, model, frame)
+        # Processes that resumed differently would wait on one another for ever.
+        run: dict[str, Any] = {
+            "checkpoint": folder / CHECKPOINTS if jax.process_count() == 1 else None,
+            "progress": not args.quiet,
+        }
         with naming(args, paths):
-            survey = _shared_survey(args, recording, model, survey) if args.each else None
-            prepared = survey is not None or args.prepared is not None
-            options = {} if prepared else given(args, ("band", *SURVEY_OPTIONS))
-            # Processes that resumed differently would wait on one another for ever.
-            checkpoint = folder / CHECKPOINTS if jax.process_count() == 1 else None
-            result = locate(
-                recording,
-                survey or model,
-                checkpoint=checkpoint,
-                progress=not args.quiet,
-                **options,
-                **settings,
-            )
+            if first is not None:
+                print(f"note: Going on from the catalogue in {folder}.", file=sys.stderr)
+                result = find_repeats(first, recording, **run, **given(args, ("workers", "scheduler")))
+            else:
+                survey = _shared_survey(args, recording, model, survey) if args.each else None
+                prepared = survey is not None or args.prepared is not None
+                options = {} if prepared else given(args, ("band", *SURVEY_OPTIONS))
+                result = locate(recording, survey or model, **run, **options, **settings)
         if writes:
             begin(args)
-            flags = flags_of(args, paths) | ({} if frame is None else _frame_flags(args, frame))
-            _finish(dataclasses.replace(result, given=flags), recording.notes, folder, args.overwrite)
+            _finish(
+                dataclasses.replace(result, given=flags),
+                recording.notes,
+                folder,
+                args.overwrite or first is not None,
+            )
     if writes:
         end(args)
 

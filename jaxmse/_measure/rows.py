@@ -120,6 +120,7 @@ def _arrivals(source: Source) -> dict[str, Any]:
     return {
         "times": found.time,
         "by_onsets": source.fit.located is not None,
+        "slowness": np.moveaxis(found.slowness[:-1], 0, -1),
         "onset_residuals": picked * found.residuals,
         "onset_sigmas": picked * found.sigmas,
     }

@@ -44,6 +44,8 @@ class Events:
     traveltimes: predicted, with the stations' delays, as (phase, station) for a result's `station_names`.
     onset_residuals, onset_sigmas: how much later than that each onset was measured, and its error, in s.
         They are NaN where none was seen.
+    slowness: the derivatives of those traveltimes by the position, as (phase, station, axis).
+    clusters: after a search for repeats, the number of the cluster that lags tie an event to, or zero.
     by_onsets: one for an event that those onsets place, and zero where its waveforms do.
     on_edge: one for an event that the edge of the region holds, and that may lie beyond it.
 
@@ -87,6 +89,8 @@ class Events:
     station_magnitudes: Array | MaybeNone = None
     wood_anderson: Array | MaybeNone = None
     wood_anderson_lags: Array | MaybeNone = None
+    slowness: Array | MaybeNone = None
+    clusters: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

@@ -12,6 +12,7 @@ from .grid import Grid
 from .model import VelocityModel, VelocityProfile
 from .pytree import Array, MaybeNone
 from .recording import Frame
+from .repeats import Repeats
 from .skips import Skips, on_traces, skipped_before
 from .terms import StationTerms
 
@@ -82,6 +83,7 @@ class Findings:
     model_constraint: Array | MaybeNone = None
     given: dict[str, Any] = field(default_factory=dict)
     skips: Skips = ()
+    repeats: Repeats | None = None
 
     @property
     def times(self) -> np.ndarray:

@@ -33,17 +33,19 @@ from .notes import (
 from .result import Result
 from .windows import Window, join_outcomes
 
-# The fields of a window's events whose last axis is the stations'.
+# The fields of a window's events whose last axis is the stations'. In `slowness` it is the last but one.
 BY_STATION = "traveltimes", "onset_residuals", "onset_sigmas", "wood_anderson", "wood_anderson_lags"
 
 
 def _in_listed_order(events: Events, rows: list[int]) -> Events:
     """Events whose columns of stations are those of some `rows`."""
     names = [name for name in BY_STATION if getattr(events, name) is not None]
-    return dataclasses.replace(events, **{name: getattr(events, name)[..., rows] for name in names})
+    columns = {name: getattr(events, name)[..., rows] for name in names}
+    slowness = None if events.slowness is None else events.slowness[..., rows, :]
+    return dataclasses.replace(events, slowness=slowness, **columns)
 
 
-def _on_elapsed_time(events: Events, skips: Skips) -> Events:
+def on_elapsed_time(events: Events, skips: Skips) -> Events:
     """Events are dated by the file that holds their first arrival, which may begin after their origin."""
     first = 0 if events.traveltimes is None else events.traveltimes.min(axis=(1, 2))
     return dataclasses.replace(events, times=events.times + skipped_before(skips, events.times + first))
@@ -66,7 +68,7 @@ def assemble(
     kept = listing.kept(events)
     on_edge = medium.on_edges(events.positions - medium.origin).any(axis=(1, 2))
     events, pulses = dataclasses.replace(events, on_edge=on_edge)[kept], pulses[kept]
-    events = _on_elapsed_time(events, recording.skips)
+    events = on_elapsed_time(events, recording.skips)
     grid, image = medium.image_grid, np.zeros(medium.image_grid.size)
     for part in outcomes:
         if len(part.events) or not len(events):

@@ -28,6 +28,7 @@ from .picks import with_picks
 from .pipeline import work_through
 from .preparing import Velocity
 from .progress import progress_bars
+from .repeats import NEEDS_PHASES, with_repeats
 from .result import Result
 from .resuming import Progression
 from .running import Job
@@ -93,6 +94,7 @@ def locate(
     station_terms: StationTerms | str | Path | None = None,
     fibre: str | Path | np.ndarray | None = None,
     picks: Any = None,
+    repeats: bool = False,
     min_stations: int | None = None,
     ml_scale: Sequence[float] | None = None,
     ml_corrections: Mapping[str, float] | str | Path | None = None,
@@ -116,6 +118,7 @@ def locate(
     station_terms: those of an earlier result, or its station_terms.csv, to start from.
     fibre: a fibre's path. `recording` is then its file, or a DASCore patch.
     picks: onsets from elsewhere, as a table, QuakeML or an ObsPy `Catalog`. Those of one event propose it.
+    repeats: then find weak repeats of the events, and place neighbours by their lags, as `find_repeats` does.
     min_stations: list only the events with arrivals at so many stations.
     ml_scale: (a, b, c) of ML = log10(A) + a log10(R) + b R + c, with A in nm and R in km; else IASPEI's.
     ml_corrections: what is added to stations' ML, by name, or a table of `station` and `correction`.
@@ -139,6 +142,8 @@ def locate(
             raise InputError("Algorithm 1 alone takes one stretch of time; give these files with --each.")
         if any(value is not None for value in (picks, *listed.values())):
             raise InputError(f"Algorithm 1 alone has no arrivals; leave out picks, {', '.join(listed)}.")
+        if repeats:
+            raise InputError("Algorithm 1 alone has no arrivals to cut templates at; leave out repeats.")
         with progress_bars(progress) as bars:
             recording = recording if datum is None else recording.with_datum(datum)
             result = locate_by_operator(recording, model, band, options, callback, bars)
@@ -148,17 +153,20 @@ def locate(
         choice, chosen = checked_inputs(recording, model, band, options | {"datum": datum}, bars)
     known_shots, terms = checked_shots(shots, choice), checked_terms(station_terms, choice.recording)
     choice, listing = with_picks(choice, picks, shots is not None), checked_listing(choice, **listed)
+    if repeats and getattr(choice.shape, "upward", None) is None:
+        raise InputError(NEEDS_PHASES)
     if shots is not None and chosen.get("algorithm") == "admm":
         chosen = _without_admm(chosen, options)
     saved = Progression.of(
         checkpoint, choice, chosen, known_shots and vars(known_shots), terms and vars(terms)
     )
-    with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
-        job = Job(_first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
-        result = work_through(job, saved, known_shots, listing, pool, bars)
     paths = {"shots": shots, "station_terms": station_terms, "ml_corrections": ml_corrections, "picks": picks}
     given |= {name: listed[name] for name in ("min_stations", "ml_scale") if listed[name] is not None}
     given |= {
         name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)
     }
-    return dataclasses.replace(result, given=describe(given))
+    with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
+        job = Job(_first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
+        result = work_through(job, saved, known_shots, listing, pool, bars)
+        result = dataclasses.replace(result, given=describe(given))
+        return with_repeats(result, choice.recording, checkpoint, pool, bars) if repeats else result

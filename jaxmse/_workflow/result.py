@@ -41,6 +41,7 @@ class Result(Findings):
     image, image_grid: the source image and its nodes.
     history: a `Record` for each search. For a long recording, those of its strongest part.
     settings: all that the run used. given: the options that it was given.
+    repeats: after a search for repeats, the `first` catalogue and the lags.
     status: why the loop stopped. notes: what was dropped, repaired or chosen on the way.
     """
 

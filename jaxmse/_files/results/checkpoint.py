@@ -15,6 +15,7 @@ from ..._types.pytree import Array
 from ..access import Archive, reading, write_archive
 
 KIND, FORMAT_VERSION = "jaxmse window", 4
+SCAN_KIND, SCAN_VERSION = "jaxmse scan", 1
 ARRAYS = "pulses", "nodes", "brightness", "weights"
 LATER_ARRAYS = "shared", "errors", "clocks", "distant", "spikes"
 
@@ -28,9 +29,10 @@ class Saved(NamedTuple):
     window: int | None = None
 
 
-def read_events(archive: Archive) -> Events:
+def read_events(archive: Archive, prefix: str = "") -> Events:
     """The events among an archive's members."""
-    return Events(**{name: archive[name] for name in Events.__annotations__ if name in archive})
+    names = [name for name in Events.__annotations__ if prefix + name in archive]
+    return Events(**{name: archive[prefix + name] for name in names})
 
 
 class Checkpoint:
@@ -84,3 +86,22 @@ class Checkpoint:
                 return Saved(outcome, archive.get("velocity"), calibration)
         except InputError:
             return None
+
+
+class Scans(NamedTuple):
+    """A folder with the matched filter's peaks in each stretch of a record, named as windows are."""
+
+    folder: Path
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"scanned-window-{name[:32]}.npz"
+
+    def save(self, name: str, columns: dict[str, np.ndarray]) -> None:
+        write_archive(self._path(name), SCAN_KIND, SCAN_VERSION, {}, columns)
+
+    def load(self, name: str, columns: tuple[str, ...]) -> dict[str, np.ndarray] | None:
+        """A missing or damaged stretch is simply scanned again."""
+        with contextlib.suppress(InputError), reading(self._path(name)), Archive(self._path(name)) as archive:
+            archive.header(SCAN_KIND, SCAN_VERSION)
+            return {column: archive[column] for column in columns}
+        return None

@@ -74,7 +74,7 @@ def _picks(
                 resource_id=f"{name.format('pick')}/{len(picks) + 1}",
                 time=origin.time + float(event.traveltimes[phase, station]) + residual,
                 time_errors=quakeml.QuantityError(float(event.onset_sigmas[phase, station])),
-                waveform_id=quakeml.WaveformStreamID(*_codes(result.station_names[station])),
+                waveform_id=quakeml.WaveformStreamID(*station_codes(result.station_names[station])),
                 phase_hint=PHASES[phase],
                 evaluation_mode="automatic",
             )
@@ -107,7 +107,7 @@ def _local_magnitude(
     )
     for count, station in enumerate(np.flatnonzero(np.isfinite(event.station_magnitudes)), 1):
         stream, value = (
-            quakeml.WaveformStreamID(*_codes(result.station_names[station])),
+            quakeml.WaveformStreamID(*station_codes(result.station_names[station])),
             event.station_magnitudes[station],
         )
         amplitudes.append(
@@ -138,7 +138,7 @@ def _local_magnitude(
     return magnitude, {"amplitudes": amplitudes, "station_magnitudes": by_station}
 
 
-def _codes(name: str) -> tuple[str, str]:
+def station_codes(name: str) -> tuple[str, str]:
     """The network and the station in a name, without the characters that XML cannot hold."""
     parts = "".join(filter(str.isprintable, name)).split(".")
     has_network = len(parts) > 1 and len(parts[0]) <= 2

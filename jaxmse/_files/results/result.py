@@ -20,6 +20,7 @@ from ..._types.findings import Findings, Record
 from ..._types.grid import Grid
 from ..._types.model import VelocityProfile
 from ..._types.recording import Frame
+from ..._types.repeats import Repeats
 from ..._types.terms import StationTerms
 from ..access import Archive, checked_header, reading
 from ..models.profile import write_profile
@@ -29,6 +30,8 @@ from .amplitudes import amplitude_columns
 from .arrivals import arrival_columns
 from .checkpoint import read_events
 from .config import write_config
+from .differences import FILES as DIFFERENCES
+from .differences import write_differences
 from .ownership import INPUTS, PREFIX, REPORT, checksum, is_report, written_by
 from .quakeml import write_quakeml
 from .table import event_columns, rounded
@@ -45,6 +48,7 @@ FILES = (
     "station_terms.csv",
     "arrivals.csv",
     "amplitudes.csv",
+    *DIFFERENCES,
     "settings.toml",
     "summary.png",
     "stations.png",
@@ -109,10 +113,15 @@ def _write_data(result: Findings, folder: Path) -> None:
     np.savez(folder / "velocity.npz", **model_arrays(result.model))
     arrays = {name: values for name, values in vars(result.events).items() if values is not None}
     arrays |= {name: getattr(result, name) for name in GRIDS if getattr(result, name) is not None}
-    for prefix, part in ("profile", result.profile), ("terms", result.station_terms):
+    first = None
+    if result.repeats is not None:
+        write_differences(result, result.repeats, folder)
+        first = result.repeats.first
+        arrays |= {f"repeats_{name}": getattr(result.repeats, name) for name in Repeats._fields[1:]}
+    for prefix, part in ("profile", result.profile), ("terms", result.station_terms), ("first", first):
         arrays |= {
             f"{prefix}_{name}": values
-            for name, values in (vars(part) if part else {}).items()
+            for name, values in ({} if part is None else vars(part)).items()
             if values is not None
         }
     if result.station_terms is not None:
@@ -230,7 +239,9 @@ def read_result(folder: Path) -> dict[str, Any]:
             **{name: archive.get(name) for name in GRIDS},
         }
         profile, terms = archive.members("profile_"), archive.members("terms_")
+        repeats = archive.members("repeats_")
         fields |= {
+            "repeats": Repeats(read_events(archive, "first_"), **repeats) if repeats else None,
             "profile": VelocityProfile(**profile) if profile else None,
             "station_terms": StationTerms(**terms) if terms else None,
         }

@@ -111,6 +111,8 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
         columns["sigma_ml"] = unknown if events.local_magnitudes is None else events.local_magnitude_sigmas
     if events.on_edge is not None:
         columns["edge"] = events.on_edge.astype(int)
+    if events.clusters is not None:
+        columns["cluster"] = events.clusters.astype(int)
     return {name: np.asarray(values).tolist() for name, values in columns.items()}
 
 

@@ -1,0 +1,109 @@
+"""The matched filter: a group's template along the record, summed over the arrivals of each trial place."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from .._solvers.threads import on_cores
+from .groups import Group
+from .whitening import Stretch
+
+# Peaks are kept from this score on. The score of noise has unit variance at each place and time.
+LEAST_SCORE = 3.5
+# A correlation is judged by its own size over so many lengths of a template.
+SURROUNDINGS = 3
+# The sums are taken in short integers, with so many to a unit of score, and over so many samples at a time.
+UNIT, BLOCK = 256, 8192
+
+
+class Peaks(NamedTuple):
+    """Peaks of the score, a row each: their `group`, its trial `place`, and the origin `time` in s.
+
+    parts (peak, phase, station): what each arrival adds to the score.
+    is_null: whether the template's arrivals had random signs, so that the peak is one of chance.
+    """
+
+    group: np.ndarray
+    place: np.ndarray
+    time: np.ndarray
+    parts: np.ndarray
+    is_null: np.ndarray
+
+    @classmethod
+    def joined(cls, some: list["Peaks"]) -> "Peaks":
+        return cls(*map(np.concatenate, zip(*some)))
+
+    def chosen(self, rows: np.ndarray) -> "Peaks":
+        return Peaks(*(column[rows] for column in self))
+
+
+def _standardised(spectra: np.ndarray, stretch: Stretch, group: Group) -> np.ndarray:
+    """The template's correlations (phase, station, sample), in units of their own scatter nearby.
+
+    So neither a loud moment counts for more, nor one that rings as the template does.
+    """
+    template, count = group.template, stretch.samples.shape[-1]
+    size = 2 * (spectra.shape[-1] - 1)
+    products = fft.irfft(np.einsum("scf,pscf->psf", spectra, fft.rfft(template.waves, size).conj()))[
+        ..., :count
+    ]
+    power, length = np.sum(stretch.samples**2, axis=1, dtype=float), template.sampling.length
+    for phase, station in np.ndindex(template.lengths.shape):
+        own, curve = template.lengths[phase, station], products[phase, station]
+        mean_power = uniform_filter1d(power[station], own, origin=-(own // 2))
+        curve *= np.sqrt(template.samples[phase, station] / own / np.maximum(mean_power, 0.25))
+    return products / np.sqrt(np.maximum(uniform_filter1d(products**2, SURROUNDINGS * length), 1))
+
+
+def _highest(parts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """At each sample, the highest sum of `parts` (arrival, sample) over the `lags` (place, arrival)."""
+    count = parts.shape[1] - lags.max()
+    integers, highest = np.rint(UNIT * parts).astype(np.int16), np.zeros(max(count, 0), np.int16)
+    for first in range(0, count, BLOCK):
+        size = min(BLOCK, count - first)
+        sums = np.zeros((len(lags), size), np.int16)
+        for row, own in zip(integers, lags.T):
+            sums += np.lib.stride_tricks.sliding_window_view(row[first:], size)[own]
+        highest[first : first + size] = sums.max(axis=0)
+    return highest / UNIT
+
+
+def _signs(group: Group) -> np.ndarray:
+    """A sign for each station, so that a true match cancels. Stations of like weight get opposite ones."""
+    weights = np.sum(group.template.weights**2, axis=0)
+    flips = np.random.default_rng(0).choice([-1, 1], (len(weights) + 1) // 2)
+    ranks = np.argsort(np.argsort(-weights, kind="stable"))
+    return flips[ranks // 2] * (1 - 2 * (ranks % 2))
+
+
+def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group) -> Peaks:
+    template, sampling = group.template, group.template.sampling
+    weighted = _standardised(spectra, stretch, group) * template.weights[..., None].astype(np.float32)
+    # Places are compared at one mean arrival, so that an event makes one peak.
+    means = np.average(group.moveouts, (1, 2), template.weights**2)
+    lags = (
+        np.round((group.moveouts - means[:, None, None]) / sampling.step).astype(int).reshape(len(means), -1)
+    )
+    earliest, found = lags.min(), []
+    lags -= earliest
+    for is_null, signs in enumerate([np.ones(1), _signs(group)]):
+        parts = (weighted * signs[..., None].astype(np.float32)).reshape(lags.shape[1], -1)
+        scores = _highest(parts, lags)
+        steps = np.flatnonzero((scores > LEAST_SCORE) & (scores == maximum_filter1d(scores, sampling.length)))
+        by_place = parts[np.arange(len(parts)), steps[:, None, None] + lags]
+        places = by_place.sum(axis=-1).argmax(axis=1)
+        times = stretch.begin + (steps - earliest + sampling.lead) * sampling.step - means[places]
+        own = by_place[np.arange(len(steps)), places].reshape(-1, *template.weights.shape)
+        found.append(Peaks(np.full(len(steps), number), places, times, own, np.full(len(steps), is_null > 0)))
+    return Peaks.joined(found)
+
+
+def scanned(stretch: Stretch, groups: dict[int, Group]) -> Peaks:
+    """The peaks of some numbered groups in a stretch of the record."""
+    length = next(iter(groups.values())).template.sampling.length
+    spectra = fft.rfft(
+        stretch.samples, 2 * fft.next_fast_len((stretch.samples.shape[-1] + length) // 2 + 1, True)
+    )
+    return Peaks.joined(on_cores(lambda number: _peaks(spectra, stretch, number, groups[number]), groups))

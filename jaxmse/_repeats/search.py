@@ -1,0 +1,92 @@
+"""The steps of a search for repeats: group, place, scan, and place again."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._types.events import Events
+from .detections import Detection, detections
+from .excerpts import Excerpt
+from .families import Families, aligned_on, further_ties, in_band, refined
+from .groups import Group, grouped
+from .overlaps import without_overlaps
+from .rays import Rays
+from .relocation import Anchors, due
+from .scan import Peaks
+from .whitening import Sampling
+
+# So many groups are scanned with at most, the largest first. Then the time grows only as the record does.
+MOST_SCANNED = 64
+# What gives the excerpts about some numbered events' arrivals, and the peaks of some numbered groups.
+Reader = Callable[[dict[int, np.ndarray]], dict[int, Excerpt]]
+Scanner = Callable[[dict[int, Group]], Peaks]
+
+
+def _anchors(events: Events, sampling: Sampling) -> Anchors:
+    """Onsets hold an event's place within its errors, and its mean arrival within a template's lead."""
+    means = np.pad(events.slowness.mean(axis=(1, 2)), ((0, 0), (0, 1)), constant_values=1)
+    precisions = means[:, None] * means[..., None] / (sampling.lead * sampling.step) ** 2
+    precisions[:, :-1, :-1] += np.linalg.inv(events.relative_covariances)
+    return Anchors(np.column_stack([events.positions, events.times]), precisions)
+
+
+def _scanned(families: Families) -> dict[int, Group]:
+    sizes = Counter(tie.group for tie in families.ties)
+    white = in_band(families.groups, lowered=False)
+    return {
+        number: white[number] for number in sorted(white, key=lambda number: -sizes[number])[:MOST_SCANNED]
+    }
+
+
+def _first_families(
+    events: Events, stations: np.ndarray, excerpts: dict[int, Excerpt], anchors: Anchors, sampling: Sampling
+) -> Families:
+    """The first events' groups in both bands. Those of the lowered one are wider, and join the others."""
+    rays = [Rays.of(events, row, stations) for row in range(len(events))]
+    groups, alignments, origins = list[Group](), {}, anchors.origins.copy()
+    for band in sampling, sampling._replace(lowered=True):
+        own, homes = grouped(excerpts, rays, anchors.origins[:, -1], band)
+        for event, (number, match) in homes.items():
+            origins[event] = *match.position, match.time
+            alignments[event, len(groups) + number] = aligned_on(own[number], match)
+        groups += own
+    for (event, number), arrivals in alignments.items():
+        if (group := groups[number]).seed == event:
+            delays = arrivals - due(group, origins[event])
+            groups[number] = replace(group, centre=origins[event, :-1], delays=delays)
+    return refined(groups, alignments, excerpts, origins, anchors)
+
+
+def search(
+    events: Events, stations: np.ndarray, sampling: Sampling, read: Reader, scan: Scanner
+) -> tuple[Families, dict[int, Detection]]:
+    """The families of some events and of their repeats, and those repeats, numbered on from the events."""
+    arrivals, anchors = (
+        np.asarray(events.times[:, None, None] + events.traveltimes),
+        _anchors(events, sampling),
+    )
+    excerpts = read({int(row): arrivals[row] for row in np.flatnonzero(events.shots == 0)})
+    excerpts = without_overlaps(excerpts, list(arrivals), np.asarray(events.snr), sampling)
+    families = _first_families(events, stations, excerpts, anchors, sampling)
+    groups, templates = families.groups, _scanned(families)
+    found = dict(enumerate(detections(scan(templates), groups, arrivals) if templates else (), len(events)))
+    new = np.reshape([[*one.position, one.time] for one in found.values()], (-1, anchors.origins.shape[1]))
+    origins = np.vstack([families.origins, new])
+    alignments = {
+        (group.seed, number): due(group, origins[group.seed]) for number, group in enumerate(groups)
+    }
+    alignments |= {tie[:2]: tie.aligned for tie in families.ties}
+    alignments |= {(event, one.group): due(groups[one.group], origins[event]) for event, one in found.items()}
+    added = {event: alignments[event, one.group] for event, one in found.items()}
+    # The scan has taken every first event for a rival of the new ones.
+    energies = np.append(np.full(len(events), np.inf), [one.score**2 for one in found.values()])
+    excerpts |= without_overlaps(read(added), [*arrivals, *added.values()], energies, sampling)
+    # A new event's place is known as well as its group's.
+    rows = np.array([*range(len(events)), *(groups[one.group].seed for one in found.values())], int)
+    alignments = (
+        further_ties(groups, excerpts, origins, np.asarray(events.relative_covariances[rows])) | alignments
+    )
+    anchors = Anchors(*(np.concatenate([part, np.zeros((len(new), *part.shape[1:]))]) for part in anchors))
+    return refined(groups, alignments, excerpts, origins, anchors), found
