@@ -1,6 +1,7 @@
 """Swarms on one fault. No model predicts their waveforms, but neighbours share them.
 
 Each arrival has a coda of waves that leave the fault in all directions, and so change from place to place.
+Each site rings in its own way, alike for all events.
 """
 
 import gradient
@@ -11,7 +12,9 @@ from spoiling import in_the_field
 import jaxmse
 
 # The scattered waves of each arrival, the seconds in which they fade, and their energy over its own.
-WAVES, FADING, SCATTERED = 40, 0.5, 3.0
+WAVES, FADING, SCATTERED = 40, 0.5, 1.5
+# The seconds in which a site's ringing fades.
+RINGING = 0.15
 # The seconds between events, on average, and those that one event's waves last.
 INTERVAL, LASTING = 6.0, 16.0
 CORNER, FAULT_METRES, LEAST_MOMENT = 12.0, 700.0, 4e8
@@ -40,6 +43,8 @@ def traces(earth, stations, events, dt, random):
     delays = random.normal(0, 0.04, len(stations)) * np.array([[1], [earth.ratio]])
     frequencies, centre = np.fft.rfftfreq(size, dt), events.positions.mean(axis=0)
     pulse = gradient.brune(frequencies, CORNER, dt)
+    echoes = random.normal(size=(len(stations), 3, size)) * np.exp(-dt * np.arange(size) / RINGING)
+    pulse = pulse * np.fft.rfft(echoes / np.linalg.norm(echoes, axis=-1, keepdims=True))
     total = np.zeros((len(stations), 3, round(events.times.max() / dt) + size + 1))
     for event in events:
         first, offset = int(event.times / dt), event.positions - centre

@@ -8,10 +8,13 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from .._solvers.threads import on_cores
 from .groups import Group
+from .overlaps import Taken
 from .whitening import Stretch
 
 # Peaks are kept from this score on. The score of noise has unit variance at each place and time.
 LEAST_SCORE = 3.5
+# Of a stretch, so many of a group's highest null peaks are kept, and the real ones that are as high.
+KEPT = 32
 # A correlation is judged by its own size over so many lengths of a template.
 SURROUNDINGS = 3
 # The sums are taken in short integers, with so many to a unit of score, and over so many samples at a time.
@@ -22,6 +25,7 @@ class Peaks(NamedTuple):
     """Peaks of the score, a row each: their `group`, its trial `place`, and the origin `time` in s.
 
     parts (peak, phase, station): what each arrival adds to the score.
+    score: their `free_score` beside the first catalogue.
     is_null: whether the template's arrivals had random signs, so that the peak is one of chance.
     """
 
@@ -29,6 +33,7 @@ class Peaks(NamedTuple):
     place: np.ndarray
     time: np.ndarray
     parts: np.ndarray
+    score: np.ndarray
     is_null: np.ndarray
 
     @classmethod
@@ -37,6 +42,15 @@ class Peaks(NamedTuple):
 
     def chosen(self, rows: np.ndarray) -> "Peaks":
         return Peaks(*(column[rows] for column in self))
+
+
+def free_score(parts: np.ndarray, arrivals: np.ndarray, taken: Taken) -> float:
+    """The sum of the `parts` at those of some arrivals that are still free.
+
+    The best station counts for no more than the next, so that a knock which repeats makes no event.
+    """
+    *others, _ = np.sort(np.sum(parts * taken.is_free(arrivals), axis=0))
+    return max(float(sum(others) + max(others, default=0)), 1e-3)
 
 
 def _standardised(spectra: np.ndarray, stretch: Stretch, group: Group) -> np.ndarray:
@@ -78,7 +92,7 @@ def _signs(group: Group) -> np.ndarray:
     return flips[ranks // 2] * (1 - 2 * (ranks % 2))
 
 
-def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group) -> Peaks:
+def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group, taken: Taken) -> Peaks:
     template, sampling = group.template, group.template.sampling
     weighted = _standardised(spectra, stretch, group) * template.weights[..., None].astype(np.float32)
     # Places are compared at one mean arrival, so that an event makes one peak.
@@ -96,14 +110,24 @@ def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group) -> 
         places = by_place.sum(axis=-1).argmax(axis=1)
         times = stretch.begin + (steps - earliest + sampling.lead) * sampling.step - means[places]
         own = by_place[np.arange(len(steps)), places].reshape(-1, *template.weights.shape)
-        found.append(Peaks(np.full(len(steps), number), places, times, own, np.full(len(steps), is_null > 0)))
-    return Peaks.joined(found)
+        free = np.array(
+            [free_score(*entry, taken) for entry in zip(own, times[:, None, None] + group.moveouts[places])]
+        )
+        found.append(
+            Peaks(np.full(len(steps), number), places, times, own, free, np.full(len(steps), is_null > 0))
+        )
+    least = np.sort(np.pad(found[1].score, (0, KEPT), constant_values=LEAST_SCORE))[-KEPT]
+    peaks = Peaks.joined(found)
+    return peaks.chosen(peaks.score >= least)
 
 
-def scanned(stretch: Stretch, groups: dict[int, Group]) -> Peaks:
-    """The peaks of some numbered groups in a stretch of the record."""
-    length = next(iter(groups.values())).template.sampling.length
+def scanned(stretch: Stretch, groups: dict[int, Group], known: np.ndarray) -> Peaks:
+    """The peaks of some numbered groups in a stretch of the record, beside the `known` events' arrivals."""
+    sampling = next(iter(groups.values())).template.sampling
+    length, taken = sampling.length, Taken(sampling, known)
     spectra = fft.rfft(
         stretch.samples, 2 * fft.next_fast_len((stretch.samples.shape[-1] + length) // 2 + 1, True)
     )
-    return Peaks.joined(on_cores(lambda number: _peaks(spectra, stretch, number, groups[number]), groups))
+    return Peaks.joined(
+        on_cores(lambda number: _peaks(spectra, stretch, number, groups[number], taken), groups)
+    )

@@ -19,9 +19,9 @@ from .whitening import Sampling
 
 # So many groups are scanned with at most, the largest first. Then the time grows only as the record does.
 MOST_SCANNED = 64
-# What gives the excerpts about some numbered events' arrivals, and the peaks of some numbered groups.
+# What gives the excerpts about some numbered events' arrivals, and some groups' peaks beside known ones.
 Reader = Callable[[dict[int, np.ndarray]], dict[int, Excerpt]]
-Scanner = Callable[[dict[int, Group]], Peaks]
+Scanner = Callable[[dict[int, Group], np.ndarray], Peaks]
 
 
 def _anchors(events: Events, sampling: Sampling) -> Anchors:
@@ -71,7 +71,9 @@ def search(
     excerpts = without_overlaps(excerpts, list(arrivals), np.asarray(events.snr), sampling)
     families = _first_families(events, stations, excerpts, anchors, sampling)
     groups, templates = families.groups, _scanned(families)
-    found = dict(enumerate(detections(scan(templates), groups, arrivals) if templates else (), len(events)))
+    found = dict(
+        enumerate(detections(scan(templates, arrivals), groups, arrivals) if templates else (), len(events))
+    )
     new = np.reshape([[*one.position, one.time] for one in found.values()], (-1, anchors.origins.shape[1]))
     origins = np.vstack([families.origins, new])
     alignments = {

@@ -1,6 +1,7 @@
 """`find_repeats`: from a first catalogue and its recording to a fuller and sharper one."""
 
 import dataclasses
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -140,7 +141,7 @@ def with_repeats(
         stations,
         sampling,
         stretches.excerpts,
-        lambda groups: stretches.peaks(groups, saved),
+        partial(stretches.peaks, saved=saved),
     )
     families, is_held = _confined(result, families)
     events = moved(with_new_rows(first, families, found), first, families, stations)

@@ -36,9 +36,9 @@ def _excerpts(whitener: Whitener, task: tuple[Window, Recording, np.ndarray]) ->
 
 
 @one_blas_thread()
-def _peaks(common: tuple[Whitener, dict[int, Group]], task: tuple[Window, Recording]) -> Peaks:
+def _peaks(common: tuple[Whitener, dict[int, Group]], task: tuple[Window, Recording, np.ndarray]) -> Peaks:
     (whitener, groups), window = common, task[0]
-    peaks = scanned(_whitened(whitener, *task), groups)
+    peaks = scanned(_whitened(whitener, *task[:2]), groups, task[2])
     return peaks.chosen((peaks.time >= window.begin) & (peaks.time < window.end))
 
 
@@ -97,20 +97,22 @@ class Stretches(NamedTuple):
             self.progress("Repeats: reading waveforms", len(found), len(arrivals))
         return {event: found[event] for event in arrivals}
 
-    def peaks(self, groups: dict[int, Group], saved: Scans | None) -> Peaks:
-        """Of the matched filter. Each stretch's are saved under a name for its traces and the templates."""
+    def peaks(self, groups: dict[int, Group], known: np.ndarray, saved: Scans | None) -> Peaks:
+        """Of the matched filter, beside the `known` arrivals. Each stretch's are named by all that made them."""
         made = [(group.template.waves, group.template.weights, group.moveouts) for group in groups.values()]
         run = digest(list(groups), self.whitener.kernels, *(array for arrays in made for array in arrays))
+        firsts, lasts = known.min(axis=(1, 2)), known.max(axis=(1, 2))
         done, names = dict[int, Peaks](), dict[int, str]()
 
         def tasks() -> Iterator[tuple[int, Any]]:
             for number, window in enumerate(self.windows):
-                part = window.cut(self.recording)
-                names[number] = digest(run, window[:2], identity(part)) if saved else ""
+                part, dt = window.cut(self.recording), self.recording.dt
+                near = known[(lasts > window.first * dt) & (firsts < window.last * dt)]
+                names[number] = digest(run, window[:2], near, identity(part)) if saved else ""
                 if saved and (columns := saved.load(names[number], Peaks._fields)):
                     done[number] = Peaks(**columns)
                 else:
-                    yield number, (window, part)
+                    yield number, (window, part, near)
 
         for number, done[number] in each(self.executor, _peaks, (self.whitener, groups), tasks()):
             if saved:
