@@ -139,11 +139,15 @@ def matches(
 
 
 def grouped(
-    excerpts: dict[int, Excerpt], rays: Sequence[Rays], times: np.ndarray, sampling: Sampling
+    excerpts: dict[int, Excerpt],
+    rays: Sequence[Rays],
+    times: np.ndarray,
+    may_seed: np.ndarray,
+    sampling: Sampling,
 ) -> tuple[list[Group], dict[int, tuple[int, Match]]]:
     """Groups for events that come strongest first, and each event's own group with its match.
 
-    An event joins the group that it is most like, or else begins one if it could match itself.
+    An event joins the group that it is most like, or else begins one, if it `may_seed` and is clear enough.
     """
     groups, homes = list[Group](), {}
     for event, excerpt in excerpts.items():
@@ -155,7 +159,10 @@ def grouped(
             groups[number] = group.with_sums(group.template.sums.plus(sums))
             continue
         group = Group.seeded(event, excerpt, rays[event], times[event], sampling)
-        if np.sum(group.template.fidelity**4 * group.template.samples) > (3 * CHANCE) ** 2:
+        if (
+            may_seed[event]
+            and np.sum(group.template.fidelity**4 * group.template.samples) > (3 * CHANCE) ** 2
+        ):
             homes[event] = len(groups), Match(group.centre, times[event], 1.0)
             groups.append(group)
     return groups, homes

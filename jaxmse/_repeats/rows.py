@@ -83,7 +83,8 @@ def _new_row(
         "tensor_covariances": np.eye(first.tensors.shape[1]),
         "coherence": np.mean(lags.correlations**2),
         "snr": found.score**2,
-        "probability": found.probability,
+        # A repeat is in the right place only if one of its group's first events is.
+        "probability": found.probability * (1 - np.prod(1 - first.probability[rows])),
         "by_onsets": 1.0,
         "lower_bounds": 0.0,
     }

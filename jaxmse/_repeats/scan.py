@@ -9,12 +9,15 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from .._solvers.threads import on_cores
 from .groups import Group
 from .overlaps import Taken
+from .templates import Template
 from .whitening import Stretch
 
 # Peaks are kept from this score on. The score of noise has unit variance at each place and time.
 LEAST_SCORE = 3.5
 # Of a stretch, so many of a group's highest null peaks are kept, and the real ones that are as high.
 KEPT = 32
+# So many stations must see an event.
+WITNESSES = 3
 # A correlation is judged by its own size over so many lengths of a template.
 SURROUNDINGS = 3
 # The sums are taken in short integers, with so many to a unit of score, and over so many samples at a time.
@@ -26,7 +29,7 @@ class Peaks(NamedTuple):
 
     parts (peak, phase, station): what each arrival adds to the score.
     score: their `free_score` beside the first catalogue.
-    is_null: whether the template's arrivals had random signs, so that the peak is one of chance.
+    is_null: whether the peak is one of chance, of waves that are `_unlike` the template.
     """
 
     group: np.ndarray
@@ -47,26 +50,28 @@ class Peaks(NamedTuple):
 def free_score(parts: np.ndarray, arrivals: np.ndarray, taken: Taken) -> float:
     """The sum of the `parts` at those of some arrivals that are still free.
 
-    The best station counts for no more than the next, so that a knock which repeats makes no event.
+    No station counts for more than the third best. Two can match a knock that repeats, or any other event.
     """
-    *others, _ = np.sort(np.sum(parts * taken.is_free(arrivals), axis=0))
-    return max(float(sum(others) + max(others, default=0)), 1e-3)
+    by_station = np.sum(parts * taken.is_free(arrivals), axis=0)
+    return float(
+        np.minimum(by_station, np.sort(np.append(by_station, np.zeros(WITNESSES)))[-WITNESSES]).sum()
+    )
 
 
-def _standardised(spectra: np.ndarray, stretch: Stretch, group: Group) -> np.ndarray:
-    """The template's correlations (phase, station, sample), in units of their own scatter nearby.
+def _standardised(spectra: np.ndarray, stretch: Stretch, template: Template, waves: np.ndarray) -> np.ndarray:
+    """The correlations of some `waves` (phase, station, sample), in units of their own scatter nearby.
 
-    So neither a loud moment counts for more, nor one that rings as the template does.
+    So neither a loud moment counts for more, nor one that rings as the template does. A coda holds echoes
+    of its event, but is louder just before them, and that power is then the measure.
     """
-    template, count = group.template, stretch.samples.shape[-1]
+    count = stretch.samples.shape[-1]
     size = 2 * (spectra.shape[-1] - 1)
-    products = fft.irfft(np.einsum("scf,pscf->psf", spectra, fft.rfft(template.waves, size).conj()))[
-        ..., :count
-    ]
+    products = fft.irfft(np.einsum("scf,pscf->psf", spectra, fft.rfft(waves, size).conj()))[..., :count]
     power, length = np.sum(stretch.samples**2, axis=1, dtype=float), template.sampling.length
+    before = uniform_filter1d(power, length // 2, origin=(length // 2 - 1) // 2)
     for phase, station in np.ndindex(template.lengths.shape):
         own, curve = template.lengths[phase, station], products[phase, station]
-        mean_power = uniform_filter1d(power[station], own, origin=-(own // 2))
+        mean_power = np.maximum(uniform_filter1d(power[station], own, origin=-(own // 2)), before[station])
         curve *= np.sqrt(template.samples[phase, station] / own / np.maximum(mean_power, 0.25))
     return products / np.sqrt(np.maximum(uniform_filter1d(products**2, SURROUNDINGS * length), 1))
 
@@ -84,17 +89,23 @@ def _highest(parts: np.ndarray, lags: np.ndarray) -> np.ndarray:
     return highest / UNIT
 
 
-def _signs(group: Group) -> np.ndarray:
-    """A sign for each station, so that a true match cancels. Stations of like weight get opposite ones."""
-    weights = np.sum(group.template.weights**2, axis=0)
+def _unlike(template: Template) -> np.ndarray:
+    """Waves that noise matches as it does the template, and that events do not.
+
+    Each runs backwards in time. Stations of like weight also get opposite signs, so that what is left cancels.
+    """
+    weights = np.sum(template.weights**2, axis=0)
     flips = np.random.default_rng(0).choice([-1, 1], (len(weights) + 1) // 2)
     ranks = np.argsort(np.argsort(-weights, kind="stable"))
-    return flips[ranks // 2] * (1 - 2 * (ranks % 2))
+    signs = (flips[ranks // 2] * (1 - 2 * (ranks % 2))).astype(np.float32)
+    backwards = (
+        template.lengths[..., None, None] - 1 - np.arange(template.sampling.length)
+    ) % template.sampling.length
+    return np.take_along_axis(template.waves, backwards, -1) * signs[:, None, None]
 
 
 def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group, taken: Taken) -> Peaks:
     template, sampling = group.template, group.template.sampling
-    weighted = _standardised(spectra, stretch, group) * template.weights[..., None].astype(np.float32)
     # Places are compared at one mean arrival, so that an event makes one peak.
     means = np.average(group.moveouts, (1, 2), template.weights**2)
     lags = (
@@ -102,8 +113,11 @@ def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group, tak
     )
     earliest, found = lags.min(), []
     lags -= earliest
-    for is_null, signs in enumerate([np.ones(1), _signs(group)]):
-        parts = (weighted * signs[..., None].astype(np.float32)).reshape(lags.shape[1], -1)
+    for is_null, waves in enumerate([template.waves, _unlike(template)]):
+        parts = _standardised(spectra, stretch, template, waves) * template.weights[..., None].astype(
+            np.float32
+        )
+        parts = parts.reshape(lags.shape[1], -1)
         scores = _highest(parts, lags)
         steps = np.flatnonzero((scores > LEAST_SCORE) & (scores == maximum_filter1d(scores, sampling.length)))
         by_place = parts[np.arange(len(parts)), steps[:, None, None] + lags]

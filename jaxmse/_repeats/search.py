@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._likelihood.catalogue import LISTED
 from .._types.events import Events
 from .detections import Detection, detections
 from .excerpts import Excerpt
@@ -46,8 +47,10 @@ def _first_families(
     """The first events' groups in both bands. Those of the lowered one are wider, and join the others."""
     rays = [Rays.of(events, row, stations) for row in range(len(events))]
     groups, alignments, origins = list[Group](), {}, anchors.origins.copy()
+    # A doubtful row may be part of another event. One that the array's symmetry leaves open is not.
+    may_seed = np.asarray((events.probability >= LISTED) | (events.ambiguity > 0))
     for band in sampling, sampling._replace(lowered=True):
-        own, homes = grouped(excerpts, rays, anchors.origins[:, -1], band)
+        own, homes = grouped(excerpts, rays, anchors.origins[:, -1], may_seed, band)
         for event, (number, match) in homes.items():
             origins[event] = *match.position, match.time
             alignments[event, len(groups) + number] = aligned_on(own[number], match)

@@ -16,6 +16,9 @@ from scoring import local_errors
 import jaxmse
 from jaxmse._cli.main import main
 from jaxmse._files.results.differences import station_labels
+from jaxmse._repeats.excerpts import Excerpt
+from jaxmse._repeats.overlaps import without_overlaps
+from jaxmse._repeats.whitening import Sampling
 from jaxmse._workflow import stretches
 
 pytestmark = pytest.mark.xdist_group("repeats")
@@ -163,18 +166,30 @@ def test_knocks_gaps_and_one_station_that_repeats_an_event_make_no_rows(swarm, f
     assert len(first.events) < len(found.events) and found.events.times.max() < swarm.truth.times.max() + 1
 
 
-def test_an_event_in_a_stronger_ones_waves_teaches_no_template_of_those():
-    """Else every repeat of the strong event would bring a false one before it."""
+def test_the_codas_of_strong_events_make_no_rows():
+    """Each station's has echoes of the direct wave, and some trial place lines a few of them up."""
     random = np.random.default_rng(1)
     events = swarms.on_a_fault(12, random)
-    events.amplitudes[:], events.times[0] = 1e11, events.times[1] - 1.6
-    events.amplitudes[0], events.positions[0] = 1e10, events.positions[0] + [0, 0, 1500]
+    events.amplitudes[:] = 1e11
     traces = swarms.traces(NETWORK.earth, NETWORK.stations, events, NETWORK.dt, random)
     traces += NETWORK.noise * gradient.noise(random, traces.shape, NETWORK.dt)
     recording = jaxmse.Recording(traces, NETWORK.dt, NETWORK.stations, component="all", calibrated=True)
     options = {"band": NETWORK.band, "depth": (0, 15e3), "repeats": True}
     found = jaxmse.locate(recording, NETWORK.earth.profile(0, 20e3), **options)
-    assert found.events.times == pytest.approx(events.times, abs=0.3)
+    assert found.events.times == pytest.approx(events.times, abs=0.1)
+
+
+def test_a_template_holds_no_waves_of_a_stronger_event():
+    """Else every repeat of that event would bring a false one beside it. A template lasts two seconds."""
+    sampling = Sampling((2.0, 16.0), 0.02)
+    arrivals = [np.array([[10.0, 11], [13, 15]]), np.array([[14.0, 20], [17, 24]])]
+    excerpts = {
+        event: Excerpt(np.ones((2, 2, 3, 200)), own, np.ones(2), sampling)
+        for event, own in enumerate(arrivals)
+    }
+    cleared = without_overlaps(excerpts, arrivals, np.array([1.0, 100.0]), sampling)
+    assert cleared[0].samples.any(axis=(2, 3)).tolist() == [[True, True], [False, True]]
+    assert cleared[1].samples.all()
 
 
 @pytest.mark.parametrize("count", [0, 1])
