@@ -2,20 +2,26 @@
 
 Two disjoint halves of the stations each locate the events, and their disagreement is the scatter. Scaled
 copies of real events are added to the record, to find the size at which half of them are found.
+Without the reference folder, it measures how time and memory grow with the events.
 """
 
 import dataclasses
+import re
 import tempfile
+import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import records
+import swarms
 from common import parser, print_row
 from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 from scipy.stats import chi2
+from scoreboard import paired
 
 import jaxmse
 from jaxmse._files.spreadsheet import write_table
@@ -172,14 +178,34 @@ def row(name, recording, whole, parts, copies):
     )
 
 
+def growth():
+    """The time and the peak memory of `find_repeats` on a simulated swarm, and on one ten times as long."""
+    print_row("events | first found | with repeats | false | templates | CPU s | peak MB", heading=True)
+    for count in 100, 1000:
+        record = swarms.record(records.Network.of(1, 0), count, np.random.default_rng(0))
+        first = jaxmse.locate(record.recording, record.model, **record.options | {"repeats": False})
+        start = time.process_time()
+        result = jaxmse.find_repeats(first, record.recording)
+        seconds = time.process_time() - start
+        tracemalloc.start()
+        jaxmse.find_repeats(first, record.recording)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        true = len(paired(result.events.positions, result.events.times, record)[0])
+        templates = re.search(r"with (\d+) templates", " ".join(result.notes))[1]
+        counts = len(first.events), len(result.events), len(result.events) - true, templates
+        print_row(count, *counts, f"{seconds:.0f}", f"{peak / 1e6:.0f}")
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--rows", nargs="+", choices=SETS, default=list(SETS))
     args = arguments.parse_args()
-    if args.reference is None:
-        arguments.error("give the folder of the reference recordings")
     jax.config.update("jax_compilation_cache_dir", str(records.CACHE / "compiled"))
     warnings.simplefilter("ignore", jaxmse.ConvergenceWarning)
+    if args.reference is None:
+        growth()
+        return
     print_row(
         "recording | events | with repeats | in clusters | in both halves | m before | m after | "
         "over stated | copies | decades gained",

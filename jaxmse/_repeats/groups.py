@@ -17,7 +17,7 @@ from .whitening import Sampling
 # Trial places are one radian apart, in the typical phase of their arrivals. They reach so many.
 RADIUS = 4
 # From the first similarity an event is tied to a group. From the second it needs no group of its own.
-TIED, ALIKE = 0.2, 0.4
+TIED, ALIKE = 0.05, 0.2
 # Noise matches by so many standard deviations, at the best of all trial places and times.
 CHANCE = 4.0
 # An event is compared with so many of the nearest groups, and is tied to so many at most.
@@ -95,9 +95,8 @@ class Group:
         excerpt = excerpt.in_band(sampling)
         energies = np.sum(excerpt.samples**2, axis=-2)[..., sampling.margin : -sampling.margin]
         energies = np.sum(energies * (np.arange(sampling.length) < template.lengths[..., None]), axis=-1)
-        perfect = template.fidelity * np.sqrt(
-            (1 - excerpt.noise * template.lengths / (energies + 1e-30)).clip(0)
-        )
+        noise = np.minimum(excerpt.noise * template.lengths / (energies + 1e-30), 1)
+        perfect = template.fidelity * np.sqrt(1 - noise)
         weighted = perfect[..., None] * excerpt.correlations(template.waves, template.lengths)
 
         lags = (self.moveouts - excerpt.arrivals).reshape(len(self.places), -1)
@@ -109,7 +108,7 @@ class Group:
         windows = sliding_window_view(padded, 2 * reach + 1, axis=1)
         sums = windows[np.arange(len(padded)), (firsts + count).clip(0, 2 * count)].sum(axis=1)
         place, shift = np.unravel_index(sums.argmax(), sums.shape)
-        beyond_chance = sums[place, shift] - CHANCE * np.sqrt(np.sum(perfect**2 / template.samples))
+        beyond_chance = sums[place, shift] - CHANCE * np.sqrt(np.sum(perfect**2 * template.chance(noise)))
         time = origins[place] + (shift - reach) * sampling.step
         return Match(self.places[place], time, beyond_chance / (np.sum(perfect**2) + 1e-30))
 

@@ -10,8 +10,6 @@ from .templates import Sums, Template
 
 # Correlations are interpolated to so many points in a sample, and then by a parabola.
 FINER = 4
-# A waveform differs from its group's as if by so many independent values of noise, in each component.
-MISMATCH_SAMPLES = 4.0
 
 
 class Lags(NamedTuple):
@@ -74,10 +72,7 @@ def measured(excerpt: Excerpt, whole: Template, own: Sums, aligned: np.ndarray, 
     # What the template leaves is noise, or else a mismatch, which has far fewer independent values.
     left = np.maximum(1 - heights**2, 1e-4)
     noise = (own.noise / np.maximum(own.weights**2, 1e-12) + (own.weights == 0)) / left
-    noise = np.minimum(noise, 1)
-    components = template.samples / (template.lengths * sampling.independent)
-    per_sample = noise / template.samples + (1 - noise) / (MISMATCH_SAMPLES * components)
     with np.errstate(divide="ignore"):
-        variances = left * per_sample / (heights * template.frequencies) ** 2
+        variances = left * template.chance(np.minimum(noise, 1)) / (heights * template.frequencies) ** 2
     significance = heights * np.sqrt(template.samples)
     return Lags(arrivals, variances, heights, significance, *_amplitudes(excerpt, template, whole, due))

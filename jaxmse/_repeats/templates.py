@@ -17,6 +17,8 @@ SHARED = 0.85
 SMOOTHING = 7
 # No arrival weighs more than this many times the mean, so that no one station makes a detection.
 HEAVIEST = 2.0
+# Waves that differ from a template do so as if by so many independent values, in each component.
+MISMATCH_SAMPLES = 6.0
 
 
 def unit(waves: np.ndarray) -> np.ndarray:
@@ -123,3 +125,11 @@ class Template:
         """The independent values of noise in each window. It correlates by one over their root."""
         components = np.maximum(self.waves.any(axis=-1).sum(axis=-1), 1)
         return components * self.lengths * self.sampling.independent
+
+    def chance(self, noise: np.ndarray) -> np.ndarray:
+        """The variance of the correlation with unrelated waves, of which some share is `noise`.
+
+        Other waves are as short and as narrow in band as the template's, and match it far more often.
+        """
+        components = np.maximum(self.waves.any(axis=-1).sum(axis=-1), 1)
+        return noise / self.samples + (1 - noise) / np.minimum(MISMATCH_SAMPLES * components, self.samples)
