@@ -8,7 +8,7 @@ import numpy as np
 
 from .._solvers.threads import on_cores
 from .excerpts import Excerpt
-from .groups import Group, Match, matches
+from .groups import Group, Match, Place, matches
 from .lags import measured
 from .relocation import Anchors, Tie, due, relocated
 from .templates import Sums
@@ -40,14 +40,12 @@ def in_band(groups: list[Group], *, lowered: bool) -> dict[int, Group]:
     }
 
 
-def further_ties(
-    groups: list[Group], excerpts: dict[int, Excerpt], origins: np.ndarray, covariances: np.ndarray
-) -> Alignments:
+def further_ties(groups: list[Group], excerpts: dict[int, Excerpt], places: list[Place]) -> Alignments:
     """Those of some events to the near groups that they resemble, in either band."""
     white, lowered = in_band(groups, lowered=False), in_band(groups, lowered=True)
 
     def tied(event: int) -> dict[int, Match]:
-        own = excerpts[event], origins[event, :-1], covariances[event]
+        own = excerpts[event], places[event]
         return matches(white, *own) | matches(lowered, *own)
 
     return {

@@ -24,6 +24,14 @@ CHANCE = 4.0
 NEAREST, MOST_TIES = 8, 3
 
 
+class Place(NamedTuple):
+    """Where an event seems to be, its `covariance` against its neighbours, and whether that `is_firm`."""
+
+    position: np.ndarray
+    covariance: np.ndarray
+    is_firm: bool
+
+
 class Match(NamedTuple):
     """Where and when an event best matches a group.
 
@@ -113,26 +121,25 @@ class Group:
         return Match(self.places[place], time, beyond_chance / (np.sum(perfect**2) + 1e-30))
 
 
-def _doubt(group: Group, match: Match, position: np.ndarray, covariance: np.ndarray) -> float:
-    """How many times as similar an event must be, if the first catalogue puts it far from the match.
+def _least_similarity(group: Group, match: Match, place: Place) -> float:
+    """That which ties an event, and more if the first catalogue puts it far from the match.
 
     That catalogue's errors are widened by the group's size, since waveforms may have placed it a cycle off.
     """
-    offset = match.position - position
-    spread = covariance + group.rays.covariance + RADIUS**2 * group.radian @ group.radian.T
-    return max(float(np.log1p(offset @ np.linalg.solve(spread, offset) / (2 * len(offset)))), 1)
+    offset, reach = match.position - place.position, 1 if place.is_firm else RADIUS
+    spread = place.covariance + group.rays.covariance + reach**2 * group.radian @ group.radian.T
+    distance = offset @ np.linalg.solve(spread, offset) / len(offset)
+    return np.inf if place.is_firm and distance > 1 else TIED * max(float(np.log1p(distance / 2)), 1)
 
 
-def matches(
-    groups: Mapping[int, Group], excerpt: Excerpt, position: np.ndarray, covariance: np.ndarray
-) -> dict[int, Match]:
-    """The numbered groups that an event at about a `position` is tied to, the most similar first."""
-    centres = np.reshape([group.centre for group in groups.values()], (-1, len(position)))
-    nearest = np.array(list(groups), int)[np.argsort(np.linalg.norm(centres - position, axis=1))[:NEAREST]]
+def matches(groups: Mapping[int, Group], excerpt: Excerpt, place: Place) -> dict[int, Match]:
+    """The numbered groups that an event is tied to, the most similar first."""
+    centres = np.reshape([group.centre for group in groups.values()], (-1, len(place.position)))
+    nearest = np.argsort(np.linalg.norm(centres - place.position, axis=1))[:NEAREST]
     found = {}
-    for number in nearest.tolist():
+    for number in np.array(list(groups), int)[nearest].tolist():
         match = groups[number].match(excerpt)
-        if match.similarity > TIED * _doubt(groups[number], match, position, covariance):
+        if match.similarity > _least_similarity(groups[number], match, place):
             found[number] = match
     return dict(sorted(found.items(), key=lambda entry: -entry[1].similarity)[:MOST_TIES])
 
@@ -140,6 +147,7 @@ def matches(
 def grouped(
     excerpts: dict[int, Excerpt],
     rays: Sequence[Rays],
+    places: Sequence[Place],
     times: np.ndarray,
     may_seed: np.ndarray,
     sampling: Sampling,
@@ -150,7 +158,7 @@ def grouped(
     """
     groups, homes = list[Group](), {}
     for event, excerpt in excerpts.items():
-        ties = matches(dict(enumerate(groups)), excerpt, rays[event].position, rays[event].covariance)
+        ties = matches(dict(enumerate(groups)), excerpt, places[event])
         number, match = next(iter(ties.items()), (0, None))
         if match is not None and match.similarity > ALIKE:
             group, homes[event] = groups[number], (number, match)

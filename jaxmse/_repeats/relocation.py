@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .._likelihood.timing import FREEDOM
+from .._types.events import Events
 from .groups import RADIUS, Group
 from .lags import Lags
 
@@ -38,10 +39,14 @@ class Tie(NamedTuple):
 
 
 class Anchors(NamedTuple):
-    """The first catalogue's `origins` (event, axis and then time), and their `precisions`, or zeros."""
+    """The first catalogue's `origins` (event, axis and then time), and their `precisions`, or zeros.
+
+    Lags that contradict an anchor overrule it, unless it `is_firm`.
+    """
 
     origins: np.ndarray
     precisions: np.ndarray
+    is_firm: np.ndarray
 
 
 class Solution(NamedTuple):
@@ -50,6 +55,11 @@ class Solution(NamedTuple):
     origins: np.ndarray
     errors: np.ndarray
     groups: list[Group]
+
+
+def is_firm(events: Events) -> np.ndarray:
+    """Whether the physics predicts most of each event's waves. It then places it better than lags can."""
+    return np.asarray(events.coherence > 0.5)
 
 
 def clusters_of(ties: Sequence[Tie], count: int) -> np.ndarray:
@@ -159,7 +169,10 @@ def relocated(
         variances = stated + max(np.median(beyond) if len(beyond) else 0, FINEST**2) / frequencies**2
         weights = _student(residuals**2 / variances) / (counts * variances)
         distances = np.einsum("ea,eab,eb->e", offsets, anchors.precisions, offsets)
-        holds = anchors.precisions * _student(distances, origins.shape[1])[:, None, None]
+        holds = (
+            anchors.precisions
+            * np.where(anchors.is_firm, 1, _student(distances, origins.shape[1]))[:, None, None]
+        )
         normal = _Normal(events, numbers, rows, weights, holds + dampings)
         moves, changes = normal.solver()(residuals, np.einsum("eab,eb->ea", holds, offsets))
         before, origins = origins, origins + moves

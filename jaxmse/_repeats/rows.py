@@ -14,7 +14,7 @@ from .detections import Detection
 from .families import Families, in_band
 from .groups import TIED
 from .rays import Rays
-from .relocation import Tie, clusters_of
+from .relocation import Tie, clusters_of, is_firm
 
 # An arrival is listed from this correlation on, in standard deviations of noise.
 MEASURED = 3.0
@@ -143,7 +143,7 @@ def _relative_covariances(families: Families) -> np.ndarray:
 
 
 def moved(events: Events, first: Events, families: Families, stations: np.ndarray) -> Events:
-    """Events at the origins that lags give them. Their onsets keep their times."""
+    """Events at the origins that lags give them, but for the firm ones. Their onsets keep their times."""
     events, by_event = events[np.arange(len(events))], _ties_by(families.ties, "event")
     is_tied = np.isin(np.arange(len(events)), list(by_event))
     clusters = _numbered(clusters_of(families.ties, len(events)), is_tied)
@@ -152,7 +152,7 @@ def moved(events: Events, first: Events, families: Families, stations: np.ndarra
         for number in np.unique(clusters[is_tied])
     }
     relatives = _relative_covariances(families)
-    for event in by_event:
+    for event in by_event.keys() - np.flatnonzero(is_firm(first)).tolist():
         rays, position, time = (
             Rays.of(events, event, stations),
             families.origins[event, :-1],

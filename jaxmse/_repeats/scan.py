@@ -92,7 +92,7 @@ def _highest(parts: np.ndarray, lags: np.ndarray) -> np.ndarray:
 def _unlike(template: Template) -> np.ndarray:
     """Waves that noise matches as it does the template, and that events do not.
 
-    Each runs backwards in time. Stations of like weight also get opposite signs, so that what is left cancels.
+    Each runs backwards in time. Stations of like weight also get opposite signs, so that the rest cancels.
     """
     weights = np.sum(template.weights**2, axis=0)
     flips = np.random.default_rng(0).choice([-1, 1], (len(weights) + 1) // 2)

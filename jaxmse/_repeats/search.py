@@ -11,15 +11,17 @@ from .._types.events import Events
 from .detections import Detection, detections
 from .excerpts import Excerpt
 from .families import Families, aligned_on, further_ties, in_band, refined
-from .groups import Group, grouped
+from .groups import Group, Place, grouped
 from .overlaps import without_overlaps
 from .rays import Rays
-from .relocation import Anchors, due
+from .relocation import Anchors, due, is_firm
 from .scan import Peaks
 from .whitening import Sampling
 
 # So many groups are scanned with at most, the largest first. Then the time grows only as the record does.
 MOST_SCANNED = 64
+# A firm place is held this many times as tightly as its errors say.
+FIRMNESS = 1e4
 # What gives the excerpts about some numbered events' arrivals, and some groups' peaks beside known ones.
 Reader = Callable[[dict[int, np.ndarray]], dict[int, Excerpt]]
 Scanner = Callable[[dict[int, Group], np.ndarray], Peaks]
@@ -30,7 +32,13 @@ def _anchors(events: Events, sampling: Sampling) -> Anchors:
     means = np.pad(events.slowness.mean(axis=(1, 2)), ((0, 0), (0, 1)), constant_values=1)
     precisions = means[:, None] * means[..., None] / (sampling.lead * sampling.step) ** 2
     precisions[:, :-1, :-1] += np.linalg.inv(events.relative_covariances)
-    return Anchors(np.column_stack([events.positions, events.times]), precisions)
+    firm = is_firm(events)
+    precisions[firm] *= FIRMNESS
+    return Anchors(
+        np.column_stack([events.positions, events.times]),
+        precisions,
+        firm,
+    )
 
 
 def _scanned(families: Families) -> dict[int, Group]:
@@ -47,10 +55,11 @@ def _first_families(
     """The first events' groups in both bands. Those of the lowered one are wider, and join the others."""
     rays = [Rays.of(events, row, stations) for row in range(len(events))]
     groups, alignments, origins = list[Group](), {}, anchors.origins.copy()
+    places = [Place(own.position, own.covariance, firm) for own, firm in zip(rays, anchors.is_firm)]
     # A doubtful row may be part of another event. One that the array's symmetry leaves open is not.
     may_seed = np.asarray((events.probability >= LISTED) | (events.ambiguity > 0))
     for band in sampling, sampling._replace(lowered=True):
-        own, homes = grouped(excerpts, rays, anchors.origins[:, -1], may_seed, band)
+        own, homes = grouped(excerpts, rays, places, anchors.origins[:, -1], may_seed, band)
         for event, (number, match) in homes.items():
             origins[event] = *match.position, match.time
             alignments[event, len(groups) + number] = aligned_on(own[number], match)
@@ -90,8 +99,9 @@ def search(
     excerpts |= without_overlaps(read(added), [*arrivals, *added.values()], energies, sampling)
     # A new event's place is known as well as its group's.
     rows = np.array([*range(len(events)), *(groups[one.group].seed for one in found.values())], int)
-    alignments = (
-        further_ties(groups, excerpts, origins, np.asarray(events.relative_covariances[rows])) | alignments
+    anchors = Anchors(
+        *(np.concatenate([part, np.zeros((len(new), *part.shape[1:]), part.dtype)]) for part in anchors)
     )
-    anchors = Anchors(*(np.concatenate([part, np.zeros((len(new), *part.shape[1:]))]) for part in anchors))
+    places = list(map(Place, origins[:, :-1], np.asarray(events.relative_covariances[rows]), anchors.is_firm))
+    alignments = further_ties(groups, excerpts, places) | alignments
     return refined(groups, alignments, excerpts, origins, anchors), found

@@ -98,7 +98,7 @@ class Stretches(NamedTuple):
         return {event: found[event] for event in arrivals}
 
     def peaks(self, groups: dict[int, Group], known: np.ndarray, saved: Scans | None) -> Peaks:
-        """Of the matched filter, beside the `known` arrivals. Each stretch's are named by all that made them."""
+        """Of the matched filter, beside the `known` arrivals. A stretch's are named by all that made them."""
         made = [(group.template.waves, group.template.weights, group.moveouts) for group in groups.values()]
         run = digest(list(groups), self.whitener.kernels, *(array for arrays in made for array in arrays))
         firsts, lasts = known.min(axis=(1, 2)), known.max(axis=(1, 2))
