@@ -26,11 +26,8 @@ class Excerpt:
     def cut(cls, stretch: Stretch, arrivals: np.ndarray, sampling: Sampling) -> "Excerpt":
         """About the samples that are nearest to some `arrivals`."""
         nearest = np.round((arrivals - stretch.begin) / sampling.step).astype(int)
-        columns = (
-            nearest[..., None]
-            - sampling.lead
-            + np.arange(-sampling.margin, sampling.margin + sampling.length)
-        )
+        offsets = np.arange(-sampling.margin, sampling.margin + sampling.length) - sampling.lead
+        columns = nearest[..., None] + offsets
         inside = (columns >= 0) & (columns < stretch.samples.shape[-1])
         stations = np.arange(len(stretch.samples))[:, None]
         samples = (stretch.samples[stations, :, columns * inside] * inside[..., None]).swapaxes(-1, -2)

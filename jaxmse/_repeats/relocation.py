@@ -169,20 +169,15 @@ def relocated(
         variances = stated + max(np.median(beyond) if len(beyond) else 0, FINEST**2) / frequencies**2
         weights = _student(residuals**2 / variances) / (counts * variances)
         distances = np.einsum("ea,eab,eb->e", offsets, anchors.precisions, offsets)
-        holds = (
-            anchors.precisions
-            * np.where(anchors.is_firm, 1, _student(distances, origins.shape[1]))[:, None, None]
-        )
+        trust = np.where(anchors.is_firm, 1, _student(distances, origins.shape[1]))
+        holds = trust[:, None, None] * anchors.precisions
         normal = _Normal(events, numbers, rows, weights, holds + dampings)
         moves, changes = normal.solver()(residuals, np.einsum("eab,eb->ea", holds, offsets))
         before, origins = origins, origins + moves
         for number, group in enumerate(groups):
             # A template that no lags are measured against keeps the arrivals of its seed.
-            change = (
-                changes[number]
-                if number in tied
-                else (due(group, before[group.seed]) - due(group, origins[group.seed]))
-            )
+            change = due(group, before[group.seed]) - due(group, origins[group.seed])
+            change = changes[number] if number in tied else change
             delays = group.delays + change.reshape(group.delays.shape)
             groups[number] = replace(group, centre=origins[group.seed, :-1], delays=delays)
     return Solution(origins, normal.errors(), groups)

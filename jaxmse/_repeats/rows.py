@@ -12,7 +12,6 @@ from .._types.events import Events
 from .._types.mechanism import moment_magnitude
 from .detections import Detection
 from .families import Families, in_band
-from .groups import TIED
 from .rays import Rays
 from .relocation import Tie, clusters_of, is_firm
 
@@ -20,6 +19,8 @@ from .relocation import Tie, clusters_of, is_firm
 MEASURED = 3.0
 # A new event is sized against so many of its group's, the nearest to it in amplitude.
 YARDSTICKS = 8
+# A repeat has at least this share of its amplitude along its template, or it would not have been found.
+LEAST_LIKENESS = 0.25
 # The scatter of the logarithm to base ten of amplitudes, for events of one size in one group.
 AMPLITUDE_SCATTER = 0.1
 # The rise of Mw for ten times the moment.
@@ -41,7 +42,7 @@ def _likeness(families: Families, by_group: dict[int, list[Tie]]) -> float:
         max(tie.lags.projection / (tie.lags.amplitude + 1e-30) for tie in own)
         for own in _ties_by(ties, "event").values()
     ]
-    return min(max(float(np.median(best)), TIED), 1.0) if best else 1.0
+    return min(max(float(np.median(best)), LEAST_LIKENESS), 1.0) if best else 1.0
 
 
 def _magnitude(first: Events, amplitude: float, others: list[Tie]) -> tuple[float, float]:
@@ -113,9 +114,8 @@ def with_new_rows(first: Events, families: Families, found: dict[int, Detection]
     by_group = _ties_by([tie for tie in families.ties if tie.event < len(first)], "group")
     ties, likeness = {tie[:2]: tie for tie in families.ties}, _likeness(families, by_group)
     for (event, one), seed in zip(found.items(), seeds):
-        for name, value in _new_row(
-            first, seed, ties[event, one.group], by_group[one.group], one, likeness
-        ).items():
+        row = _new_row(first, seed, ties[event, one.group], by_group[one.group], one, likeness)
+        for name, value in row.items():
             getattr(events, name)[event] = value
     return events
 
@@ -153,18 +153,12 @@ def moved(events: Events, first: Events, families: Families, stations: np.ndarra
     }
     relatives = _relative_covariances(families)
     for event in by_event.keys() - np.flatnonzero(is_firm(first)).tolist():
-        rays, position, time = (
-            Rays.of(events, event, stations),
-            families.origins[event, :-1],
-            families.origins[event, -1],
-        )
-        traveltimes, relative = rays.times(position), relatives[event]
+        position, time = families.origins[event, :-1], families.origins[event, -1]
+        rays, relative = Rays.of(events, event, stations), relatives[event]
+        traveltimes = rays.times(position)
+        onsets = events.times[event] + rays.traveltimes + events.onset_residuals[event]
         row = {
-            "onset_residuals": events.onset_residuals[event]
-            + events.times[event]
-            + rays.traveltimes
-            - time
-            - traveltimes,
+            "onset_residuals": onsets - time - traveltimes,
             "alternatives": events.alternatives[event] if events.ambiguity[event] else position,
             "positions": position,
             "times": time,

@@ -20,7 +20,7 @@ KEPT = 32
 WITNESSES = 3
 # A correlation is judged by its own size over so many lengths of a template.
 SURROUNDINGS = 3
-# The sums are taken in short integers, with so many to a unit of score, and over so many samples at a time.
+# The sums are taken in short integers, with up to so many to a unit of score, and so many samples at once.
 UNIT, BLOCK = 256, 8192
 
 
@@ -79,14 +79,15 @@ def _standardised(spectra: np.ndarray, stretch: Stretch, template: Template, wav
 def _highest(parts: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """At each sample, the highest sum of `parts` (arrival, sample) over the `lags` (place, arrival)."""
     count = parts.shape[1] - lags.max()
-    integers, highest = np.rint(UNIT * parts).astype(np.int16), np.zeros(max(count, 0), np.int16)
+    unit = min(UNIT, (np.iinfo(np.int16).max - len(parts)) / (np.abs(parts).max(axis=1).sum() + 1))
+    integers, highest = np.rint(unit * parts).astype(np.int16), np.zeros(max(count, 0), np.int16)
     for first in range(0, count, BLOCK):
         size = min(BLOCK, count - first)
         sums = np.zeros((len(lags), size), np.int16)
         for row, own in zip(integers, lags.T):
             sums += np.lib.stride_tricks.sliding_window_view(row[first:], size)[own]
         highest[first : first + size] = sums.max(axis=0)
-    return highest / UNIT
+    return highest / unit
 
 
 def _unlike(template: Template) -> np.ndarray:
@@ -98,9 +99,8 @@ def _unlike(template: Template) -> np.ndarray:
     flips = np.random.default_rng(0).choice([-1, 1], (len(weights) + 1) // 2)
     ranks = np.argsort(np.argsort(-weights, kind="stable"))
     signs = (flips[ranks // 2] * (1 - 2 * (ranks % 2))).astype(np.float32)
-    backwards = (
-        template.lengths[..., None, None] - 1 - np.arange(template.sampling.length)
-    ) % template.sampling.length
+    length = template.sampling.length
+    backwards = (template.lengths[..., None, None] - 1 - np.arange(length)) % length
     return np.take_along_axis(template.waves, backwards, -1) * signs[:, None, None]
 
 
@@ -108,9 +108,8 @@ def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group, tak
     template, sampling = group.template, group.template.sampling
     # Places are compared at one mean arrival, so that an event makes one peak.
     means = np.average(group.moveouts, (1, 2), template.weights**2)
-    lags = (
-        np.round((group.moveouts - means[:, None, None]) / sampling.step).astype(int).reshape(len(means), -1)
-    )
+    offsets = group.moveouts.reshape(len(means), -1) - means[:, None]
+    lags = np.round(offsets / sampling.step).astype(int)
     earliest, found = lags.min(), []
     lags -= earliest
     for is_null, waves in enumerate([template.waves, _unlike(template)]):

@@ -34,11 +34,7 @@ def _anchors(events: Events, sampling: Sampling) -> Anchors:
     precisions[:, :-1, :-1] += np.linalg.inv(events.relative_covariances)
     firm = is_firm(events)
     precisions[firm] *= FIRMNESS
-    return Anchors(
-        np.column_stack([events.positions, events.times]),
-        precisions,
-        firm,
-    )
+    return Anchors(np.column_stack([events.positions, events.times]), precisions, firm)
 
 
 def _scanned(families: Families) -> dict[int, Group]:
@@ -71,37 +67,47 @@ def _first_families(
     return refined(groups, alignments, excerpts, origins, anchors)
 
 
-def search(
-    events: Events, stations: np.ndarray, sampling: Sampling, read: Reader, scan: Scanner
-) -> tuple[Families, dict[int, Detection]]:
-    """The families of some events and of their repeats, and those repeats, numbered on from the events."""
-    arrivals, anchors = (
-        np.asarray(events.times[:, None, None] + events.traveltimes),
-        _anchors(events, sampling),
+def _joined(
+    families: Families,
+    found: dict[int, Detection],
+    events: Events,
+    excerpts: dict[int, Excerpt],
+    anchors: Anchors,
+) -> Families:
+    """The families with the events that were `found`, and with all tied to the groups that they are like."""
+    groups, added = families.groups, len(found)
+    origins = np.vstack([families.origins, *([*one.position, one.time] for one in found.values())])
+    anchors = Anchors(
+        *(np.concatenate([part, np.zeros((added, *part.shape[1:]), part.dtype)]) for part in anchors)
     )
-    excerpts = read({int(row): arrivals[row] for row in np.flatnonzero(events.shots == 0)})
-    excerpts = without_overlaps(excerpts, list(arrivals), np.asarray(events.snr), sampling)
-    families = _first_families(events, stations, excerpts, anchors, sampling)
-    groups, templates = families.groups, _scanned(families)
-    found = dict(
-        enumerate(detections(scan(templates, arrivals), groups, arrivals) if templates else (), len(events))
-    )
-    new = np.reshape([[*one.position, one.time] for one in found.values()], (-1, anchors.origins.shape[1]))
-    origins = np.vstack([families.origins, new])
-    alignments = {
+    # A new event's place is known as well as its group's.
+    rows = np.array([*range(len(events)), *(groups[one.group].seed for one in found.values())], int)
+    places = list(map(Place, origins[:, :-1], np.asarray(events.relative_covariances[rows]), anchors.is_firm))
+
+    alignments = further_ties(groups, excerpts, places)
+    alignments |= {
         (group.seed, number): due(group, origins[group.seed]) for number, group in enumerate(groups)
     }
     alignments |= {tie[:2]: tie.aligned for tie in families.ties}
     alignments |= {(event, one.group): due(groups[one.group], origins[event]) for event, one in found.items()}
-    added = {event: alignments[event, one.group] for event, one in found.items()}
+    return refined(groups, alignments, excerpts, origins, anchors)
+
+
+def search(
+    events: Events, stations: np.ndarray, sampling: Sampling, read: Reader, scan: Scanner
+) -> tuple[Families, dict[int, Detection]]:
+    """The families of some events and of their repeats, and those repeats, numbered on from the events."""
+    arrivals = np.asarray(events.times[:, None, None] + events.traveltimes)
+    excerpts = read({int(row): arrivals[row] for row in np.flatnonzero(events.shots == 0)})
+    excerpts = without_overlaps(excerpts, list(arrivals), np.asarray(events.snr), sampling)
+    anchors = _anchors(events, sampling)
+    families = _first_families(events, stations, excerpts, anchors, sampling)
+
+    groups, templates = families.groups, _scanned(families)
+    repeats = detections(scan(templates, arrivals), groups, arrivals) if templates else []
+    found = dict(enumerate(repeats, len(events)))
+    added = {event: one.time + groups[one.group].traveltimes(one.position) for event, one in found.items()}
     # The scan has taken every first event for a rival of the new ones.
-    energies = np.append(np.full(len(events), np.inf), [one.score**2 for one in found.values()])
+    energies = np.append(np.full(len(events), np.inf), [one.score**2 for one in repeats])
     excerpts |= without_overlaps(read(added), [*arrivals, *added.values()], energies, sampling)
-    # A new event's place is known as well as its group's.
-    rows = np.array([*range(len(events)), *(groups[one.group].seed for one in found.values())], int)
-    anchors = Anchors(
-        *(np.concatenate([part, np.zeros((len(new), *part.shape[1:]), part.dtype)]) for part in anchors)
-    )
-    places = list(map(Place, origins[:, :-1], np.asarray(events.relative_covariances[rows]), anchors.is_firm))
-    alignments = further_ties(groups, excerpts, places) | alignments
-    return refined(groups, alignments, excerpts, origins, anchors), found
+    return _joined(families, found, events, excerpts, anchors), found

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from .._physics.layout import Layout
 from .._signal.causal import band_passed
-from .._signal.noise import QUANTILE, ROUNDING, without_offset
+from .._signal.noise import QUANTILE, ROUNDING, without_common_noise, without_offset
 from .._signal.spikes import without_spikes
 from .._signal.tiling import ramp
 
@@ -26,12 +26,14 @@ CORNER = 0.5
 class Sampling(NamedTuple):
     """The recording's `band` and `dt`. One in `skip` of its samples is kept, and lengths count those.
 
+    With `common`, part of the noise is the same on all channels, as along a fibre.
     A `lowered` band keeps mostly the lower octaves. Neighbours are then alike over longer
     distances, but weak ones are lost in the noise sooner.
     """
 
     band: tuple[float, float]
     dt: float
+    common: bool = False
     lowered: bool = False
 
     @property
@@ -87,6 +89,8 @@ class Stretch(NamedTuple):
 def _in_band(traces: np.ndarray, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
     """Traces (channel, sample) through the band's filter, and which samples lie clear of gaps and ends."""
     samples = without_offset(np.asarray(without_spikes(traces)[0], float))
+    if sampling.common:
+        samples = np.asarray(without_common_noise(samples))
     in_gap = minimum_filter1d(traces == 0, GAP)
     reach = sampling.skip * sampling.length | 1
     return band_passed(samples, sampling.band, sampling.dt), ~maximum_filter1d(

@@ -129,23 +129,16 @@ def with_repeats(
     if result.events.slowness is None:
         raise InputError("an earlier release made this result, which holds no rays; locate it again.")
     first = dataclasses.replace(result.events, times=on_traces(result.skips, result.events.times))
-    sampling, traveltime = (
-        Sampling(tuple(result.settings["band"]), result.dt),
-        float(first.traveltimes.max(initial=0)),
-    )
+    sampling = Sampling(tuple(result.settings["band"]), result.dt, recording.gauge_length is not None)
+    traveltime = float(first.traveltimes.max(initial=0))
     stretches = Stretches.of(recording, _layout(result, recording), sampling, traveltime, executor, progress)
     stations = np.asarray(result.station_places)
     saved = None if checkpoint is None else Scans(Path(checkpoint))
-    families, found = search(
-        first,
-        stations,
-        sampling,
-        stretches.excerpts,
-        partial(stretches.peaks, saved=saved),
-    )
+    scan = partial(stretches.peaks, saved=saved)
+    families, found = search(first, stations, sampling, stretches.excerpts, scan)
     families, is_held = _confined(result, families)
     events = moved(with_new_rows(first, families, found), first, families, stations)
-    events = dataclasses.replace(events, on_edge=np.where(events.clusters > 0, is_held, events.on_edge))
+    events = dataclasses.replace(events, on_edge=np.maximum(events.on_edge, is_held * (events.clusters > 0)))
     return _assembled(result, events, [families.groups[one.group].seed for one in found.values()], families)
 
 

@@ -79,10 +79,8 @@ def _event_lines(result: Findings) -> tuple[list[str], list[str]]:
     variances = np.diagonal(events.covariances, axis1=1, axis2=2)
     errors = np.sqrt([variances[:, :-1].sum(axis=1), variances[:, -1]]).T / 1e3
     local = np.nan if events.local_magnitudes is None else events.local_magnitudes
-    magnitudes, misfits = (
-        np.where(np.isfinite(local), local, events.magnitudes),
-        np.nan_to_num(quality_columns(result)["rms_s"]),
-    )
+    magnitudes = np.where(np.isfinite(local), local, events.magnitudes)
+    misfits = np.nan_to_num(quality_columns(result)["rms_s"])
     hypodd, growclust = [], []
     for row, place in enumerate(_on_globe(result, events.positions)):
         time, (across, down) = start + timedelta(seconds=float(events.times[row])), errors[row]
