@@ -39,15 +39,12 @@ class Null(NamedTuple):
     def fitted(cls, scores: np.ndarray) -> "Null":
         count = max(TAIL, int(TAIL_SHARE * len(scores)))
         *tail, level = np.sort(np.append(scores, LEAST_SCORE))[::-1][: count + 1]
-        excess = np.sum(np.square(tail) - level**2)
-        return cls(
-            len(tail) + 1, level, (excess + GAUSSIAN_PEAKS * GAUSSIAN_SCALE) / (len(tail) + GAUSSIAN_PEAKS)
-        )
+        excess, passing = np.sum(np.square(tail) - level**2), len(tail) + GAUSSIAN_PEAKS
+        return cls(passing, level, (excess + GAUSSIAN_PEAKS * GAUSSIAN_SCALE) / passing)
 
     def log_density(self, score: float) -> float:
         """Of the peaks of chance. The scale is known only so well, which makes the tail heavier."""
-        known = self.passing + GAUSSIAN_PEAKS
-        falling = -(known + 1) * np.log1p((score**2 - self.level**2) / (known * self.scale))
+        falling = -(self.passing + 1) * np.log1p((score**2 - self.level**2) / (self.passing * self.scale))
         return np.log(2 * score * self.passing / self.scale) + falling
 
     def probability(self, score: float, events: float) -> float:

@@ -130,6 +130,7 @@ def test_a_row_from_two_stations_is_not_sure_and_its_errors_are_large(tmp_path):
 
 def test_the_chance_of_a_small_error_is_that_of_random_draws():
     covariance = np.array([[4.0, 1, 0], [1, 1, 0.5], [0, 0.5, 25]])
-    lengths = np.linalg.norm(multivariate_t(shape=covariance, df=4, seed=0).rvs(100_000), axis=1)
+    # With four degrees of freedom, the covariance is twice the shape.
+    lengths = np.linalg.norm(multivariate_t(shape=covariance / 2, df=4, seed=0).rvs(100_000), axis=1)
     for radius in 3, 8, 20:
         assert _chance_within(radius, covariance) == pytest.approx(np.mean(lengths < radius), abs=0.015)

@@ -15,8 +15,8 @@ from .arrivals import PHASES, quality_columns
 from .quakeml import station_codes
 
 FILES = "dt.cc", "event.dat", "station.dat", "evlist.txt"
-# An event is paired with so many of the nearest in each of its groups.
-NEIGHBOURS = 10
+# In each of its groups, an event is paired with those of its nearest that share most arrivals with it.
+PARTNERS, CANDIDATES = 10, 40
 # Metres in a degree, for a result that is not tied to the globe.
 DEGREE = 111_195.0
 
@@ -37,19 +37,18 @@ def _pairs(repeats: Repeats, positions: Array) -> list[tuple[int, int]]:
     from scipy.spatial import KDTree
 
     events, groups = repeats.ties.T
-    likeness, best = np.mean(repeats.correlations**2, axis=(1, 2)), dict[tuple[int, int], tuple[int, int]]()
+    is_timed, best = np.isfinite(repeats.traveltimes), dict[tuple[int, int], tuple[int, int, int]]()
     for group in np.unique(groups):
         ties = np.flatnonzero(groups == group)
         places = positions[events[ties]]
-        nearest = KDTree(places).query(places, range(1, min(NEIGHBOURS + 1, len(ties)) + 1))[1]
-        for one, other in zip(np.repeat(ties, nearest.shape[1]).tolist(), ties[nearest.ravel()].tolist()):
-            if one != other:
-                pair = (one, other) if events[one] < events[other] else (other, one)
-                key = events[pair[0]], events[pair[1]]
-                best[key] = max(
-                    best.get(key, pair), pair, key=lambda two: likeness[two[0]] * likeness[two[1]]
-                )
-    return [best[key] for key in sorted(best)]
+        nearest = ties[KDTree(places).query(places, range(1, min(CANDIDATES, len(ties)) + 1))[1]]
+        for one, near in zip(ties.tolist(), nearest):
+            shared = np.sum(is_timed[one] & is_timed[near], axis=(1, 2)) * (near != one)
+            for row in np.argsort(-shared, kind="stable")[: min(PARTNERS, np.count_nonzero(shared))]:
+                first, second = sorted((one, int(near[row])), key=events.__getitem__)
+                key, pair = (events[first], events[second]), (int(shared[row]), first, second)
+                best[key] = max(best.get(key, pair), pair)
+    return [best[key][1:] for key in sorted(best)]
 
 
 def _differences(repeats: Repeats, positions: Array, labels: list[str]) -> Iterator[str]:
@@ -57,9 +56,8 @@ def _differences(repeats: Repeats, positions: Array, labels: list[str]) -> Itera
     for one, other in _pairs(repeats, positions):
         times = (repeats.traveltimes[one] - repeats.traveltimes[other]).T
         weights = np.sqrt(repeats.correlations[one] * repeats.correlations[other]).T
-        if len(measured := np.argwhere(np.isfinite(times))):
-            yield f"# {repeats.ties[one, 0] + 1} {repeats.ties[other, 0] + 1} 0.0"
-        for station, phase in measured:
+        yield f"# {repeats.ties[one, 0] + 1} {repeats.ties[other, 0] + 1} 0.0"
+        for station, phase in np.argwhere(np.isfinite(times)):
             time, weight = times[station, phase], weights[station, phase]
             yield f"{labels[station]} {time:.5f} {weight:.3f} {PHASES[phase]}"
 
