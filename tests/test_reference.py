@@ -6,6 +6,7 @@ import numpy as np
 import obspy
 import pytest
 from fieldfiles import write_segy, write_stations, write_untidy_miniseed
+from scoring import local_errors, match
 
 import jaxmse
 
@@ -81,3 +82,17 @@ def test_large_station_delays_leave_no_strong_event_incoherent(reference):
         recording, jaxmse.read_model(folder / "wrong.velocity.csv"), depth=(1200, 2600)
     ).events
     assert len(events) >= 11 and events.coherence[events.snr > 1000].min() > 0.4
+
+
+def test_repeats_of_a_swarm_that_another_code_simulated(reference):
+    folder = reference / "swarm"
+    recording = jaxmse.read_recording(
+        folder / "swarm.mseed", stations=folder / "stations.xml", component="all"
+    )
+    model = jaxmse.read_model(folder / "velocity.csv")
+    result = jaxmse.locate(recording, model, datum=0, depth=(1000, 10000), repeats=True)
+    paired = match(result, folder / "truth.csv", 2000, 0.5)
+    assert len(paired.events) >= 125 and paired.extra <= 4 and np.median(paired.metres) < 200
+    local = local_errors(paired.events.positions - paired.errors, paired.errors)
+    assert np.median(np.linalg.norm(local, axis=1)) < 25
+    assert np.median(np.abs(paired.events.magnitudes - paired.truth["mw"])) < 0.2

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._files.fingerprint import describe, digest
+from .._files.results.ownership import is_as_written
 from .._types.errors import InputError
 from .._workflow.result import Result, load_result
 
@@ -16,10 +17,12 @@ IDLE = ("overwrite", "quiet", "workers", "scheduler", "out")
 
 
 def _inputs(args: argparse.Namespace) -> list[Path]:
-    """Every file that the flags name."""
+    """Every file that the flags name, or that lies in a folder which they name."""
     others = args.stations, args.velocity, args.prepared, args.shots, args.station_terms, args.fibre
     named = [*args.recordings, *others, args.picks, args.ml_corrections]
-    return [Path(name) for name in named if name is not None and Path(name).is_file()]
+    paths = [Path(name) for name in named if name is not None]
+    paths += [file for path in paths if path.is_dir() for file in sorted(path.rglob("[!.]*"))]
+    return [path for path in paths if path.is_file()]
 
 
 def _command(args: argparse.Namespace) -> str:
@@ -29,18 +32,15 @@ def _command(args: argparse.Namespace) -> str:
 
 
 def searched(args: argparse.Namespace, folder: Path, flags: dict[str, Any]) -> Result | None:
-    """With --repeats, the folder's result, if these `flags` made it from files that are unchanged."""
+    """With --repeats, the folder's result, if these `flags` made it and no file has changed since."""
     if not args.repeats:
         return None
     with contextlib.suppress(InputError):
         result = load_result(folder)
         written = (folder / "run.json").stat().st_mtime_ns
         is_current = all(file.stat().st_mtime_ns <= written for file in _inputs(args))
-        if (
-            is_current
-            and result.events.slowness is not None
-            and result.given | {"repeats": True} == describe(flags)
-        ):
+        has_flags = result.given | {"repeats": True} == describe(flags)
+        if is_current and has_flags and result.events.slowness is not None and is_as_written(folder):
             return result
     return None
 

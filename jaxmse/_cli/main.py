@@ -114,9 +114,10 @@ def _finish(result: Result, known_notes: Sequence[str], folder: Path | None, ove
         _say(f"Wrote {folder}")
 
 
-def _frame_flags(args: argparse.Namespace, frame: Frame) -> dict[str, Any]:
-    """What repeats one file of --each on the frame of all."""
-    return {"datum": frame.datum, "crs": frame.crs} | given(args, ("datum", "crs"))
+def _flags(args: argparse.Namespace, paths: list[Path], frame: Frame | None) -> dict[str, Any]:
+    """What repeats a run on some files. With --each, that is on the `frame` of all."""
+    shared = {} if frame is None else {"datum": frame.datum, "crs": frame.crs} | given(args, ("datum", "crs"))
+    return flags_of(args, paths) | shared
 
 
 def _locate(args: argparse.Namespace) -> None:
@@ -144,9 +145,8 @@ def _locate(args: argparse.Namespace) -> None:
     writes, survey = jax.process_index() == 0, None
     frame = common_frame(args, model) if args.each else None
     for folder, paths in jobs.items():
-        flags = flags_of(args, paths) | ({} if frame is None else _frame_flags(args, frame))
         # The first catalogue stays in the result, so going on from it loses nothing.
-        first = searched(args, folder, flags)
+        first = searched(args, folder, _flags(args, paths, frame))
         require_free(folder, args.overwrite or first is not None)
         recording = recording_of(args, paths, model, frame)
         # Processes that resumed differently would wait on one another for ever.
@@ -165,12 +165,8 @@ def _locate(args: argparse.Namespace) -> None:
                 result = locate(recording, survey or model, **run, **options, **settings)
         if writes:
             begin(args)
-            _finish(
-                dataclasses.replace(result, given=flags),
-                recording.notes,
-                folder,
-                args.overwrite or first is not None,
-            )
+            result = dataclasses.replace(result, given=_flags(args, paths, frame))
+            _finish(result, recording.notes, folder, args.overwrite or first is not None)
     if writes:
         end(args)
 

@@ -253,6 +253,11 @@ def test_the_command_goes_on_from_a_finished_folder_on_dask_workers(swarm, tmp_p
     assert main(command) == 0
     before = jaxmse.load_result("out")
     assert main([*command[:-1], "14000", "--repeats"]) == 2 and "--overwrite" in capsys.readouterr().err
+    table = tmp_path / "out/events.csv"
+    written = table.read_bytes()
+    table.write_bytes(written + b"a remark\n")
+    assert main([*command, "--repeats"]) == 2 and table.read_bytes() != written
+    table.write_bytes(written)
 
     monkeypatch.setattr("jaxmse._cli.main.locate", None)
     assert main([*command, "--repeats", "--workers", "2"]) == 0

@@ -17,6 +17,12 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def is_as_written(folder: Path) -> bool:
+    """Whether a result's files are unedited, as far as they are still there."""
+    sums = json.loads((folder / "run.json").read_text(encoding="utf-8-sig"))["files"]
+    return all(checksum(path) == sums[path.name] for path in folder.iterdir() if path.name in sums)
+
+
 def is_report(path: Path) -> bool:
     """Whether a file is a page that `jaxmse report` wrote."""
     with contextlib.suppress(OSError), path.open("rb") as file:
