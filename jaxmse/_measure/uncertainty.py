@@ -103,12 +103,17 @@ def spread_by_onsets(
     return Spread(own, shared, fit.located.elsewhere, fit.position)
 
 
-def relative_covariances(positions: Array, covariances: Array, shared: np.ndarray) -> Array:
-    """Covariances of position, without the part of the `shared` errors that the nearest events have too."""
+def nearest_neighbours(positions: Array) -> np.ndarray:
+    """For each of two or more positions, the rows of the nearest others."""
     from scipy.spatial import KDTree
 
+    return KDTree(positions).query(positions, range(2, min(NEIGHBOURS + 1, len(positions)) + 1))[1]
+
+
+def relative_covariances(positions: Array, covariances: Array, shared: np.ndarray) -> Array:
+    """Covariances of position, without the part of the `shared` errors that the nearest events have too."""
     if len(positions) < 2:
         return covariances
-    nearest = KDTree(positions).query(positions, range(2, min(NEIGHBOURS + 1, len(positions)) + 1))[1]
+    nearest = nearest_neighbours(positions)
     apart = shared - sum(shared[column] for column in nearest.T) / nearest.shape[1]
     return covariances - shared @ shared.mT + apart @ apart.mT

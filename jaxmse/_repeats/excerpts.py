@@ -48,14 +48,14 @@ class Excerpt:
         """As it is, or in the lowered band."""
         return self._lowered if sampling.lowered else self
 
-    def aligned(self, arrivals: np.ndarray) -> np.ndarray:
-        """A template's length about other `arrivals`, to a fraction of a sample."""
+    def aligned(self, arrivals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The windows of a template of some `lengths` about other `arrivals`, to a fraction of a sample."""
         size, sampling = fft.next_fast_len(self.samples.shape[-1], real=True), self.sampling
         lags = (arrivals - self.arrivals) / sampling.step
         turns = np.exp(2j * np.pi * fft.rfftfreq(size) * (lags + sampling.margin)[..., None])
         is_inside = np.abs(lags[..., None]) <= sampling.margin
         spectra = fft.rfft(self.samples, size) * (turns * is_inside).astype(np.complex64)[..., None, :]
-        return fft.irfft(spectra, size)[..., : sampling.length]
+        return sampling.windowed(fft.irfft(spectra, size), lengths)
 
     def correlations(self, template: np.ndarray, lengths: np.ndarray, finer: int = 1) -> np.ndarray:
         """The correlation coefficients (phase, station, lag) with a template of unit size.

@@ -64,7 +64,7 @@ def _stacked(
     parts = [group.sums(excerpts[event], arrivals) for event, arrivals in members.items()]
     group = group.with_sums(reduce(Sums.plus, parts))
     return group, [
-        Tie(event, number, arrivals, measured(excerpts[event], group.template, own, arrivals, arrivals))
+        Tie(event, number, arrivals, measured(excerpts[event], group.template, own, arrivals))
         for (event, arrivals), own in zip(members.items(), parts)
     ]
 
@@ -99,11 +99,12 @@ def refined(
     anchors: Anchors,
 ) -> Families:
     """Stack the events, measure their lags and place them, a few times over."""
-    errors = np.zeros((*origins.shape, 1))
+    draw_errors = None
     for _ in range(ROUNDS):
         groups, ties = _all_stacked(groups, alignments, excerpts)
         if not ties:
             break
-        origins, errors, groups = relocated(groups, ties, origins, anchors)
+        origins, draw_errors, groups = relocated(groups, ties, origins, anchors)
         alignments = {tie[:2]: _realigned(tie, groups[tie.group], origins[tie.event]) for tie in ties}
+    errors = np.zeros((*origins.shape, 1)) if draw_errors is None else draw_errors()
     return Families(groups, ties, origins, errors)

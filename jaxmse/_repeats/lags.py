@@ -44,7 +44,7 @@ def _amplitudes(
     excerpt: Excerpt, template: Template, whole: Template, arrivals: np.ndarray
 ) -> tuple[float, float]:
     """The `projection` and `amplitude` of `Lags`. Noise is as likely to lower the first as to raise it."""
-    waves = excerpt.aligned(arrivals) * (np.arange(whole.sampling.length) < whole.lengths[..., None, None])
+    waves = excerpt.aligned(arrivals, whole.lengths)
     weights = whole.weights * waves.any(axis=(-2, -1))
     projections = np.sum(waves * template.waves, axis=(-2, -1))
     sizes = np.sqrt(np.maximum(np.sum(waves**2, axis=(-2, -1)) - excerpt.noise * whole.lengths, 0))
@@ -54,16 +54,16 @@ def _amplitudes(
     )
 
 
-def measured(excerpt: Excerpt, whole: Template, own: Sums, aligned: np.ndarray, due: np.ndarray) -> Lags:
-    """The lags within half a period of some `due` arrivals.
+def measured(excerpt: Excerpt, whole: Template, own: Sums, aligned: np.ndarray) -> Lags:
+    """The lags within half a period of the arrivals on which an event is `aligned` in the stack.
 
-    The event's `own` part of the stack, `aligned` on some arrivals, is left out. It would match itself.
+    Its `own` part of that is left out. It would match itself.
     """
     template, sampling = replace(whole, sums=whole.sums.plus(own, -1)), whole.sampling
     excerpt = excerpt.in_band(sampling)
     step, first = sampling.step / FINER, excerpt.arrivals - sampling.margin * sampling.step
     curves = excerpt.correlations(template.waves, template.lengths, FINER)
-    places, heights = _peaks(curves, (due - first) / step, np.pi / template.frequencies / step)
+    places, heights = _peaks(curves, (aligned - first) / step, np.pi / template.frequencies / step)
     heights *= template.fidelity > 0
     # The whole stack moves with the event's own share of it.
     others = 1 - own.weights / np.maximum(whole.sums.weights, 1e-6)
@@ -75,4 +75,4 @@ def measured(excerpt: Excerpt, whole: Template, own: Sums, aligned: np.ndarray, 
     with np.errstate(divide="ignore"):
         variances = left * template.chance(np.minimum(noise, 1)) / (heights * template.frequencies) ** 2
     significance = heights * np.sqrt(template.samples)
-    return Lags(arrivals, variances, heights, significance, *_amplitudes(excerpt, template, whole, due))
+    return Lags(arrivals, variances, heights, significance, *_amplitudes(excerpt, template, whole, aligned))

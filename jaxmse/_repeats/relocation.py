@@ -50,10 +50,10 @@ class Anchors(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`origins`, some draws of their `errors` (event, axis and then time, draw), and the groups."""
+    """`origins`, what draws their errors (event, axis and then time, draw), and the groups."""
 
     origins: np.ndarray
-    errors: np.ndarray
+    draw_errors: Callable[[], np.ndarray]
     groups: list[Group]
 
 
@@ -180,4 +180,4 @@ def relocated(
             change = changes[number] if number in tied else change
             delays = group.delays + change.reshape(group.delays.shape)
             groups[number] = replace(group, centre=origins[group.seed, :-1], delays=delays)
-    return Solution(origins, normal.errors(), groups)
+    return Solution(origins, normal.errors, groups)

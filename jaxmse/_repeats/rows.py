@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._measure.uncertainty import NEIGHBOURS
+from .._measure.uncertainty import nearest_neighbours
 from .._types.events import Events
 from .._types.mechanism import moment_magnitude
 from .detections import Detection
@@ -133,12 +133,9 @@ def _common_covariance(first: Events, rows: np.ndarray) -> np.ndarray:
 
 def _relative_covariances(families: Families) -> np.ndarray:
     """Of each event's place, less the median of its nearest neighbours', whether lags tie them or not."""
-    from scipy.spatial import KDTree
-
     positions, errors = families.origins[:, :-1], families.errors[:, :-1]
     if len(positions) > 1:
-        nearest = KDTree(positions).query(positions, range(2, min(NEIGHBOURS + 1, len(positions)) + 1))[1]
-        errors = errors - np.median(errors[nearest], axis=1)
+        errors = errors - np.median(errors[nearest_neighbours(positions)], axis=1)
     return errors @ errors.mT / errors.shape[-1]
 
 

@@ -58,22 +58,31 @@ def free_score(parts: np.ndarray, arrivals: np.ndarray, taken: Taken) -> float:
     )
 
 
-def _standardised(spectra: np.ndarray, stretch: Stretch, template: Template, waves: np.ndarray) -> np.ndarray:
-    """The correlations of some `waves` (phase, station, sample), in units of their own scatter nearby.
+def _scales(stretch: Stretch, template: Template) -> np.ndarray:
+    """What takes products with a template (phase, station, sample) to standard deviations of noise.
 
-    So neither a loud moment counts for more, nor one that rings as the template does. A coda holds echoes
-    of its event, but is louder just before them, and that power is then the measure.
+    So a loud moment counts for no more. A coda holds echoes of its event, but is louder just before them,
+    and that power is then the measure.
     """
-    count = stretch.samples.shape[-1]
-    size = 2 * (spectra.shape[-1] - 1)
-    products = fft.irfft(np.einsum("scf,pscf->psf", spectra, fft.rfft(waves, size).conj()))[..., :count]
     power, length = np.sum(stretch.samples**2, axis=1, dtype=float), template.sampling.length
     before = uniform_filter1d(power, length // 2, origin=(length // 2 - 1) // 2)
+    scales = np.zeros((*template.lengths.shape, power.shape[-1]))
     for phase, station in np.ndindex(template.lengths.shape):
-        own, curve = template.lengths[phase, station], products[phase, station]
+        own = template.lengths[phase, station]
         mean_power = np.maximum(uniform_filter1d(power[station], own, origin=-(own // 2)), before[station])
-        curve *= np.sqrt(template.samples[phase, station] / own / np.maximum(mean_power, 0.25))
-    return products / np.sqrt(np.maximum(uniform_filter1d(products**2, SURROUNDINGS * length), 1))
+        scales[phase, station] = np.sqrt(
+            template.samples[phase, station] / own / np.maximum(mean_power, 0.25)
+        )
+    return scales
+
+
+def _standardised(spectra: np.ndarray, waves: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The correlations of some `waves`, in units of their own scatter nearby, which any ringing raises."""
+    size = 2 * (spectra.shape[-1] - 1)
+    products = fft.irfft(np.einsum("scf,pscf->psf", spectra, fft.rfft(waves, size).conj()))
+    products = products[..., : scales.shape[-1]]
+    products *= scales
+    return products / np.sqrt(np.maximum(uniform_filter1d(products**2, SURROUNDINGS * waves.shape[-1]), 1))
 
 
 def _highest(parts: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -112,11 +121,9 @@ def _peaks(spectra: np.ndarray, stretch: Stretch, number: int, group: Group, tak
     lags = np.round(offsets / sampling.step).astype(int)
     earliest, found = lags.min(), []
     lags -= earliest
+    scales, weights = _scales(stretch, template), template.weights[..., None].astype(np.float32)
     for is_null, waves in enumerate([template.waves, _unlike(template)]):
-        parts = _standardised(spectra, stretch, template, waves) * template.weights[..., None].astype(
-            np.float32
-        )
-        parts = parts.reshape(lags.shape[1], -1)
+        parts = (weights * _standardised(spectra, waves, scales)).reshape(lags.shape[1], -1)
         scores = _highest(parts, lags)
         steps = np.flatnonzero((scores > LEAST_SCORE) & (scores == maximum_filter1d(scores, sampling.length)))
         by_place = parts[np.arange(len(parts)), steps[:, None, None] + lags]

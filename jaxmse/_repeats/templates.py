@@ -44,8 +44,7 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, excerpt: Excerpt, arrivals: np.ndarray, lengths: np.ndarray) -> "Sums":
         """Those of one event, whose waves are aligned on some `arrivals`."""
-        sampling = excerpt.sampling
-        waves = excerpt.aligned(arrivals) * (np.arange(sampling.length) < lengths[..., None, None])
+        waves = excerpt.aligned(arrivals, lengths)
         energies = np.sum(waves**2, axis=(-2, -1), dtype=float)
         signal = np.maximum(energies - excerpt.noise * lengths, 0)
         shares = signal / (energies + 1e-30)
@@ -76,9 +75,9 @@ class Template:
         power = uniform_filter1d(np.sum(np.abs(spectra) ** 2, axis=-2), SMOOTHING) + 1e-30
         colour = self.sampling.colour(fft.rfftfreq(size, self.sampling.step))
         gains = (1 - self.sums.noise[..., None] * colour**2 / self.sampling.filled / power).clip(0, 1)
-        waves = fft.irfft(spectra * gains[..., None, :].astype(np.float32), size)[..., : self.sampling.length]
+        waves = fft.irfft(spectra * gains[..., None, :].astype(np.float32), size)
         shares = np.sum(gains**3 * power, axis=-1) / (np.sum(gains**2 * power, axis=-1) + 1e-30)
-        return unit(waves * (np.arange(self.sampling.length) < self.lengths[..., None, None])), shares
+        return unit(self.sampling.windowed(waves, self.lengths)), shares
 
     @property
     def waves(self) -> np.ndarray:
@@ -121,15 +120,18 @@ class Template:
         return np.sqrt(power @ angular**2 / power.sum(axis=-1))
 
     @cached_property
+    def _components(self) -> np.ndarray:
+        return np.maximum(self.waves.any(axis=-1).sum(axis=-1), 1)
+
+    @cached_property
     def samples(self) -> np.ndarray:
         """The independent values of noise in each window. It correlates by one over their root."""
-        components = np.maximum(self.waves.any(axis=-1).sum(axis=-1), 1)
-        return components * self.lengths * self.sampling.independent
+        return self._components * self.lengths * self.sampling.independent
 
     def chance(self, noise: np.ndarray) -> np.ndarray:
         """The variance of the correlation with unrelated waves, of which some share is `noise`.
 
         Other waves are as short and as narrow in band as the template's, and match it far more often.
         """
-        components = np.maximum(self.waves.any(axis=-1).sum(axis=-1), 1)
-        return noise / self.samples + (1 - noise) / np.minimum(MISMATCH_SAMPLES * components, self.samples)
+        of_waves = np.minimum(MISMATCH_SAMPLES * self._components, self.samples)
+        return noise / self.samples + (1 - noise) / of_waves

@@ -60,6 +60,10 @@ class Sampling(NamedTuple):
         """The greatest lag that is sought about a predicted arrival."""
         return self.length // 2
 
+    def windowed(self, waves: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """A template's length of waves (..., component, sample), silent from their own `lengths` on."""
+        return waves[..., : self.length] * (np.arange(self.length) < lengths[..., None, None])
+
     def _low_pass(self, frequencies: np.ndarray) -> np.ndarray:
         corner = CORNER * np.sqrt(self.band[0] * self.band[1]) if self.lowered else np.inf
         return 1 / (1 + (frequencies / corner) ** 2)

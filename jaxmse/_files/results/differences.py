@@ -12,13 +12,11 @@ from ..._types.pytree import Array
 from ..._types.repeats import Repeats
 from ..stations.geometry import to_geographic
 from .arrivals import PHASES, quality_columns
-from .quakeml import station_codes
+from .quakeml import METRES_PER_DEGREE, station_codes
 
 FILES = "dt.cc", "event.dat", "station.dat", "evlist.txt"
 # In each of its groups, an event is paired with those of its nearest that share most arrivals with it.
 PARTNERS, CANDIDATES = 10, 40
-# Metres in a degree, for a result that is not tied to the globe.
-DEGREE = 111_195.0
 
 
 def station_labels(names: tuple[str, ...]) -> list[str]:
@@ -67,7 +65,7 @@ def _on_globe(result: Findings, positions: Array) -> list[str]:
     if result.frame is not None and result.frame.crs is not None:
         longitudes, latitudes = to_geographic(result.frame, positions)
     else:
-        longitudes, latitudes = (positions - result.station_places.mean(axis=0)).T[:2] / DEGREE
+        longitudes, latitudes = (positions - result.station_places.mean(axis=0)).T[:2] / METRES_PER_DEGREE
     return [f"{latitude:.6f} {longitude:.6f}" for latitude, longitude in zip(latitudes, longitudes)]
 
 
