@@ -8,6 +8,7 @@ from scipy import fft
 
 from .._signal.noise import without_offset
 from .._types.events import Events
+from .._types.mechanism import moment_magnitude
 from .._types.pytree import Array
 from .shaking import Shaking
 
@@ -22,6 +23,8 @@ CLEAR, READABLE = 4.0, 1.5
 AFTER_S, WIDTHS = 1.0, 16
 # The scatter of stations' magnitudes, which counts as that of two more stations.
 SCATTER = 0.25
+# The rise of Mw for ten times the moment.
+PER_DECADE = moment_magnitude(10.0) - moment_magnitude(1.0)
 
 
 class LocalScale(NamedTuple):
@@ -72,6 +75,32 @@ def amplitudes_of(shaking: Shaking) -> tuple[np.ndarray, np.ndarray]:
     return members @ sizes / counts, peak_times[(members * peaks[chosen]).argmax(axis=1)] + 0 * counts
 
 
+def with_unread_from_moments(events: Events) -> Events:
+    """Events with an ML also for the small ones that no station read. Their amplitudes grow as their moment.
+
+    The offset is that of the events that most stations read, since of a weak one only the loud stations are.
+    It does not hold for a clipped event, nor for one over a unit of Mw above those.
+    """
+    if events.local_magnitudes is None:
+        return events
+    counts = np.isfinite(events.station_magnitudes).sum(axis=1)
+    is_read = counts > counts.max(initial=0) / 2
+    if not is_read.any():
+        return events
+    offsets = (events.local_magnitudes - events.magnitudes / PER_DECADE)[is_read]
+    offset = np.median(offsets)
+    is_small = (events.magnitudes < np.median(events.magnitudes[is_read]) + 1) & (events.lower_bounds == 0)
+    is_unread = np.isnan(events.local_magnitudes) & is_small
+    sigmas = np.hypot(events.magnitude_sigmas, np.median(np.abs(offsets - offset))) / PER_DECADE
+    return replace(
+        events,
+        local_magnitudes=np.where(
+            is_unread, offset + events.magnitudes / PER_DECADE, events.local_magnitudes
+        ),
+        local_magnitude_sigmas=np.where(is_unread, sigmas, events.local_magnitude_sigmas),
+    )
+
+
 def with_local_magnitudes(events: Events, names: tuple[str, ...], places: Array, scale: LocalScale) -> Events:
     """Events with a magnitude at each station that has an amplitude, and the median of those."""
     if events.wood_anderson is None:
@@ -89,6 +118,7 @@ def with_local_magnitudes(events: Events, names: tuple[str, ...], places: Array,
             variance = (np.sum((values - values.mean()) ** 2) + 2 * SCATTER**2) / (len(values) + 1)
             # A median's variance is pi / 2 times a mean's.
             sigmas[row] = np.sqrt(np.pi / 2 * variance / len(values))
-    return replace(
+    events = replace(
         events, local_magnitudes=medians, local_magnitude_sigmas=sigmas, station_magnitudes=by_station
     )
+    return with_unread_from_moments(events)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._measure.local_magnitude import PER_DECADE, with_unread_from_moments
 from .._measure.uncertainty import nearest_neighbours
 from .._types.events import Events
-from .._types.mechanism import moment_magnitude
 from .detections import Detection
 from .families import Families, in_band
 from .rays import Rays
@@ -23,8 +23,6 @@ YARDSTICKS = 8
 LEAST_LIKENESS = 0.25
 # The scatter of the logarithm to base ten of amplitudes, for events of one size in one group.
 AMPLITUDE_SCATTER = 0.1
-# The rise of Mw for ten times the moment.
-PER_DECADE = moment_magnitude(10.0) - moment_magnitude(1.0)
 
 
 def _ties_by(ties: Sequence[Tie], field: str) -> dict[int, list[Tie]]:
@@ -55,19 +53,6 @@ def _magnitude(first: Events, amplitude: float, others: list[Tie]) -> tuple[floa
     return float(np.median(first.magnitudes[rows] + PER_DECADE * rises[nearest])), sigma
 
 
-def _local_magnitude(first: Events, magnitude: float, sigma: float) -> tuple[float, float]:
-    """That of a small event, whose amplitudes grow as its moment, and its error.
-
-    The offset is that of the events that most stations read. Of a weak one, only the loud stations are.
-    """
-    counts = np.isfinite(first.station_magnitudes).sum(axis=1)
-    offsets = (first.local_magnitudes - first.magnitudes / PER_DECADE)[counts > counts.max() / 2]
-    if not len(offsets):
-        return np.nan, np.nan
-    offset = np.median(offsets)
-    return offset + magnitude / PER_DECADE, np.hypot(sigma, np.median(np.abs(offsets - offset))) / PER_DECADE
-
-
 def _new_row(
     first: Events, seed: int, tie: Tie, others: list[Tie], found: Detection, likeness: float
 ) -> dict[str, Any]:
@@ -90,8 +75,7 @@ def _new_row(
         "lower_bounds": 0.0,
     }
     if first.local_magnitudes is not None:
-        local = _local_magnitude(first, magnitude, sigma)
-        row |= dict(zip(("local_magnitudes", "local_magnitude_sigmas"), local))
+        row |= dict.fromkeys(("local_magnitudes", "local_magnitude_sigmas"), np.nan)
         row |= dict.fromkeys(("station_magnitudes", "wood_anderson", "wood_anderson_lags"), unknown)
     # The template's arrivals are as late against the onsets as they are for the group's first events.
     onsets = np.ma.masked_invalid(
@@ -117,7 +101,7 @@ def with_new_rows(first: Events, families: Families, found: dict[int, Detection]
         row = _new_row(first, seed, ties[event, one.group], by_group[one.group], one, likeness)
         for name, value in row.items():
             getattr(events, name)[event] = value
-    return events
+    return with_unread_from_moments(events)
 
 
 def _numbered(labels: np.ndarray, is_tied: np.ndarray) -> np.ndarray:

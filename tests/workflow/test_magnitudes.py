@@ -11,7 +11,7 @@ from fullspace import BOX, DT, PROFILE, STATIONS
 from scipy.signal import butter, sosfilt
 
 import jaxmse
-from jaxmse._measure.local_magnitude import amplitudes_of
+from jaxmse._measure.local_magnitude import amplitudes_of, with_unread_from_moments
 from jaxmse._measure.moment import learn_sites, size_of
 from jaxmse._measure.shaking import Motion, shakings
 from jaxmse._signal.noise import clipped
@@ -162,3 +162,21 @@ def test_an_event_beyond_the_region_is_marked_and_few_stations_can_be_left_out(t
 def test_choices_that_cannot_hold_are_refused(options, message):
     with pytest.raises(jaxmse.InputError, match=message):
         jaxmse.locate(dated(), PROFILE, **BOX, **options)
+
+
+def test_a_small_event_that_no_station_reads_takes_its_ml_from_its_moment():
+    """The last three are unread: a small one, a clipped one and a large one."""
+    read = np.array([-0.5, 0.25, 1.0, np.nan, np.nan, np.nan])
+    events = jaxmse.Events(
+        np.zeros((6, 3)),
+        np.arange(6.0),
+        magnitudes=[0.5, 1.0, 1.5, 0.0, 1.0, 3.0],
+        magnitude_sigmas=np.full(6, 0.1),
+        lower_bounds=[0, 0, 0, 0, 1, 0],
+        local_magnitudes=read,
+        local_magnitude_sigmas=0 * read,
+        station_magnitudes=np.tile(read[:, None], 4),
+    )
+    filled = with_unread_from_moments(events)
+    np.testing.assert_allclose(filled.local_magnitudes, [-0.5, 0.25, 1.0, -1.25, np.nan, np.nan])
+    assert filled.local_magnitude_sigmas[3] == pytest.approx(0.15)
