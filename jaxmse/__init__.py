@@ -50,6 +50,7 @@ from ._types.terms import StationTerms
 from ._workflow.assembling import make_result
 from ._workflow.checks import check_adjoint, check_gradient, check_model_terms, check_prox
 from ._workflow.grid_seismograms import ricker
+from ._workflow.live.watching import watch
 from ._workflow.locating import locate
 from ._workflow.posing import Problem
 from ._workflow.predicting import plot_fit
@@ -142,4 +143,5 @@ __all__ = [
     "update_multipliers",
     "update_stations",
     "update_wavefields",
+    "watch",
 ]

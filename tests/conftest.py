@@ -7,10 +7,13 @@ import threadpoolctl
 from analytic import BAND, RECEIVERS, uniform_model
 
 import jaxmse
+from jaxmse._solvers import compiling
 
 matplotlib.use("Agg")
 # Tests run side by side, and spinning BLAS threads would starve one another.
 threadpoolctl.threadpool_limits(1)
+# Tests come back to the same few arrays, and would compile their programs again and again.
+compiling.KEPT_ARRAYS = 1000
 
 
 @pytest.fixture

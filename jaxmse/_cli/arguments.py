@@ -8,12 +8,19 @@ from typing import Any
 from .._admm.shrinkage import COUPLINGS
 from .._inversion.settings import ALGORITHMS
 from .._types.recording import COMPONENTS
-from .._workflow.preparing import SOURCES
+from .._workflow.preparing import ACOUSTIC_OPTIONS, SOURCES
 
 # Flags that pass straight to `prepare` and to `Settings`, under these names.
-ACOUSTIC_OPTIONS = ("frequency_count", "points_per_wavelength", "layered", "quality")
 SURVEY_OPTIONS = ("depth", "region", "source", "memory_gb", *ACOUSTIC_OPTIONS)
 LISTING = ("min_stations", "ml_scale", "ml_corrections")
+# The flags of locate that watch refuses, each with what to do.
+NOT_LIVE = {
+    "end": "give --until",
+    "each": "a watch keeps one catalogue",
+    "dt": "live data carry their own sampling rate",
+    "distributed": "give --workers or --scheduler",
+} | dict.fromkeys(("fibre", "gauge_length"), "a fibre's files take jaxmse locate")
+KNOWN = ("shots", "station_terms", "picks", "repeats")
 SETTINGS = (
     "algorithm",
     "cut",
@@ -49,15 +56,14 @@ def _pair(*names: str) -> dict[str, Any]:
     return {"type": float, "nargs": len(names), "metavar": names}
 
 
-def _add_inputs(parser: argparse.ArgumentParser, out: str) -> None:
+def _add_inputs(parser: argparse.ArgumentParser, out: str, *, live: bool = False) -> None:
     group = parser.add_argument_group("most runs need only these")
-    group.add_argument(
-        "recordings",
-        nargs="*",
-        type=Path,
-        metavar="RECORDING",
-        help="miniSEED, SAC, SEG-Y, SU, SEG-2, .npz..., a folder or an SDS archive",
-    )
+    if live:
+        text = "a folder or an SDS archive, seedlink://HOST:PORT, or an FDSN service's http(s) address"
+        group.add_argument("feed", metavar="SOURCE", help=text)
+    else:
+        text = "miniSEED, SAC, SEG-Y, SU, SEG-2, .npz..., a folder or an SDS archive"
+        group.add_argument("recordings", nargs="*", type=Path, metavar="RECORDING", help=text)
     group.add_argument("--stations", type=Path, metavar="FILE", help="CSV, StationXML or FDSN text")
     group.add_argument(
         "--velocity",
@@ -184,8 +190,17 @@ def parsers() -> dict[str, argparse.ArgumentParser]:
     _add_inputs(locate, "DIR")
     _add_locating(locate)
 
+    live = inputs.replace("RECORDING...", "SOURCE")
+    watch = command("watch", "follow live data, and keep a catalogue of them", f"{live} --out DIR [options]")
+    _add_inputs(watch, "DIR", live=True)
+    _add_watching(watch)
+    _add_locating(watch)
+    for action in watch._actions:
+        if action.dest in NOT_LIVE:
+            action.help = argparse.SUPPRESS
+
     report = command("report", "write DIR/report.html, a page to judge a result by", "DIR [RECORDING...]")
-    report.add_argument("out", type=Path, metavar="DIR", help="what jaxmse locate wrote")
+    report.add_argument("out", type=Path, metavar="DIR", help="what jaxmse locate or watch wrote")
     report.add_argument(
         "recordings", nargs="*", type=Path, metavar="RECORDING", help="default: those that were located"
     )
@@ -209,6 +224,16 @@ def parsers() -> dict[str, argparse.ArgumentParser]:
     demo.add_argument("--out", type=Path, metavar="DIR", help="save the result and its report here")
     _add_general(demo)
     return {"": parser} | commands.choices
+
+
+def _add_watching(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("watching (see docs/live.md)")
+    group.add_argument(
+        "--until", metavar="TIME", help="exit once everything before this time is in the catalogue"
+    )
+    group.add_argument(
+        "--on-event", metavar="PROGRAM", help="run for each new event, with its row as JSON on standard input"
+    )
 
 
 def _add_locating(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Going on from what a folder holds: where `--each` was cut off, or with `--repeats` after a search."""
+"""Going on from what a folder holds: where `--each` was cut off, with `--repeats`, or with more data."""
 
 import argparse
 import contextlib
@@ -8,6 +8,7 @@ from typing import Any
 from .._files.fingerprint import describe, digest
 from .._files.results.ownership import is_as_written
 from .._types.errors import InputError
+from .._types.recording import Recording
 from .._workflow.result import Result, load_result
 
 # This file is in the output folder from the first result until the last, and names the command.
@@ -31,18 +32,36 @@ def _command(args: argparse.Namespace) -> str:
     return digest(flags, [(file.stat().st_size, file.stat().st_mtime_ns) for file in _inputs(args)])
 
 
-def searched(args: argparse.Namespace, folder: Path, flags: dict[str, Any]) -> Result | None:
-    """With --repeats, the folder's result, if these `flags` made it and no file has changed since."""
-    if not args.repeats:
-        return None
+def earlier_result(folder: Path) -> Result | None:
+    """The result that a run of `locate` left in a folder, if there is one that opens."""
     with contextlib.suppress(InputError):
-        result = load_result(folder)
-        written = (folder / "run.json").stat().st_mtime_ns
-        is_current = all(file.stat().st_mtime_ns <= written for file in _inputs(args))
-        has_flags = result.given | {"repeats": True} == describe(flags)
-        if is_current and has_flags and result.events.slowness is not None and is_as_written(folder):
-            return result
+        return load_result(folder) if (folder / "run.json").exists() else None
     return None
+
+
+def is_first_search(args: argparse.Namespace, earlier: Result, folder: Path, flags: dict[str, Any]) -> bool:
+    """Whether --repeats can go on from a folder's result: these `flags` made it, and no file has changed."""
+    if not args.repeats or earlier.events.slowness is None:
+        return False
+    written = (folder / "run.json").stat().st_mtime_ns
+    is_current = all(file.stat().st_mtime_ns <= written for file in _inputs(args))
+    return is_current and earlier.given | {"repeats": True} == describe(flags) and is_as_written(folder)
+
+
+def may_extend(earlier: Result, folder: Path, flags: dict[str, Any]) -> bool:
+    """Whether a folder's result is unedited, and of these `flags` but for more files or a later end."""
+    before, now = (
+        {name: value for name, value in given.items() if name not in ("recordings", "end")}
+        for given in (earlier.given, describe(flags))
+    )
+    has_files = set(earlier.given.get("recordings", [None])) <= set(flags["recordings"])
+    return before == now and has_files and is_as_written(folder)
+
+
+def extends(recording: Recording, earlier: Result) -> bool:
+    """Whether a recording begins as that of a result did, and lasts longer."""
+    is_longer = recording.traces.shape[1] > earlier.samples
+    return is_longer and (recording.start, recording.dt) == (earlier.start, earlier.dt)
 
 
 def _begun(args: argparse.Namespace) -> bool:

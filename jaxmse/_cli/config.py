@@ -55,6 +55,9 @@ def read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"it is not TOML ({error}); write lines such as: depth = [1000, 3000]") from None
         require_version(stated.pop("format-version", 1), FORMAT_VERSION)
+        if "feed" in actions:
+            # A run's settings.toml serves `watch` too, which has its own source.
+            stated.pop("recordings", None)
         for key, value in stated.items():
             if key not in actions:
                 nearest = difflib.get_close_matches(key, actions, 1, cutoff=0)[0]

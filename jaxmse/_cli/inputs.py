@@ -5,6 +5,7 @@ import contextlib
 import sys
 import tempfile
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,10 @@ from .._types.model import VelocityModel
 from .._types.recording import ACOUSTIC, DEPTH_NOTE, UPRIGHT_NOTE, Frame, Recording
 from .._workflow.elastic import ElasticSurvey, require_solid
 from .._workflow.media import datum_notes
+from .._workflow.preparing import is_acoustic
 from .._workflow.result import Result
-from .._workflow.survey import Survey
-from .arguments import ACOUSTIC_OPTIONS
+from .._workflow.survey import Survey, load_survey
+from .arguments import SURVEY_OPTIONS
 
 READING = "stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length"
 
@@ -41,6 +43,16 @@ def model_of(args: argparse.Namespace) -> Any:
     )
 
 
+def model_or_survey(args: argparse.Namespace) -> Any:
+    """The model of --velocity, or the survey of --prepared, which is checked against that."""
+    if args.velocity is None and args.prepared is None:
+        raise InputError("give a velocity model with --velocity, or a prepared one with --prepared.")
+    model = None if args.velocity is None else model_of(args)
+    if args.prepared is None:
+        return model
+    return load_survey(args.prepared, model=model, **given(args, ("band", "component", *SURVEY_OPTIONS)))
+
+
 def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | None = None) -> Recording:
     options = given(args, READING)
     if isinstance(model, Survey):
@@ -49,7 +61,7 @@ def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | No
         crs, model = model.frame.crs if model.frame else None, model.model
     # In layers, `prepare` takes three components only on request, since only its wave solve saves time there.
     in_layers = args.command == "prepare" and not isinstance(model, VelocityModel)
-    acoustic = in_layers or args.source == "monopole" or given(args, ACOUSTIC_OPTIONS)
+    acoustic = in_layers or is_acoustic(vars(args))
     if "component" not in options and getattr(model, "vs", None) is not None and not acoustic:
         options["component"] = WHAT_THERE_IS
     is_section = isinstance(model, VelocityModel) and model.ndim == 2 and model.vs is not None
@@ -104,6 +116,9 @@ def recording_again(result: Result, paths: list[Path], stations: Path | None) ->
     if result.events.magnitudes is not None and "fibre" not in options:
         options["component"] = "all"
     options |= {} if stations is None else {"stations": stations}
+    if result.start is not None:
+        # Files may have come into a folder since.
+        options |= {"start": result.start, "end": result.start + timedelta(seconds=result.elapsed)}
     try:
         return read_recording(paths, dimensions=result.model.ndim, **options)
     except InputError:

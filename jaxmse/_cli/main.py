@@ -14,29 +14,34 @@ import jax
 import numpy as np
 
 from .._files.models.survey import require_new
+from .._files.results.locking import locked
 from .._files.results.ownership import REPORT
-from .._files.results.result import require_free
+from .._files.results.result import require_free, require_writable
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band
 from .._types.recording import ACOUSTIC, UPRIGHT_NOTE, Frame, Recording
 from .._workflow.elastic import ElasticSurvey
+from .._workflow.identities import with_ids_of
 from .._workflow.inputs import require_signal
 from .._workflow.locating import checked_inputs, locate
 from .._workflow.preparing import on_mean_ground
 from .._workflow.repeats import find_repeats
 from .._workflow.result import Result, load_result
 from .._workflow.scheduling import checked_cluster
-from .._workflow.survey import Survey, load_survey, prepare
+from .._workflow.survey import Survey, prepare
 from .._workflow.synthetic import elastic_example, example
 from .._workflow.verticals import needs_rays, verticals_by_rays
-from .arguments import LISTING, SETTINGS, SURVEY_OPTIONS, parsers
-from .batch import begin, end, searched, unfinished
+from .arguments import KNOWN, LISTING, SETTINGS, SURVEY_OPTIONS, parsers
+from .batch import begin, earlier_result, end, extends, is_first_search, may_extend, unfinished
 from .config import flags_of, read_config
-from .inputs import common_frame, given, model_of, naming, recording_again, recording_of
+from .inputs import common_frame, given, model_of, model_or_survey, naming, recording_again, recording_of
+from .live import run_watch
 from .process import keep_compiled_programs, start_devices
 
 CHECKPOINTS = ".jaxmse-windows"
+# The commands that take a model, devices and --config.
+SEARCHING = "locate", "prepare", "watch"
 
 
 def _say(text: object) -> None:
@@ -120,6 +125,43 @@ def _flags(args: argparse.Namespace, paths: list[Path], frame: Frame | None) -> 
     return flags_of(args, paths) | shared
 
 
+def _locate_one(
+    args: argparse.Namespace, folder: Path, paths: list[Path], model: Any, frame: Frame | None, survey: Any
+) -> Survey | None:
+    """Locate the events of some files, and save them. Returns any Green functions that the next may use."""
+    flags, earlier = _flags(args, paths, frame), earlier_result(folder)
+    # The first catalogue stays in the result, so going on from it loses nothing.
+    first = earlier if earlier is not None and is_first_search(args, earlier, folder, flags) else None
+    replaces = args.overwrite or first is not None
+    require_free(folder, replaces or (earlier is not None and may_extend(earlier, folder, flags)))
+    recording = recording_of(args, paths, model, frame)
+    replaces = replaces or (earlier is not None and extends(recording, earlier))
+    require_free(folder, replaces)
+    # Processes that resumed differently would wait on one another for ever.
+    run: dict[str, Any] = given(args, ("workers", "scheduler")) | {
+        "checkpoint": folder / CHECKPOINTS if jax.process_count() == 1 else None,
+        "progress": not args.quiet,
+    }
+    with naming(args, paths):
+        if first is not None:
+            print(f"note: Going on from the catalogue in {folder}.", file=sys.stderr)
+            result = find_repeats(first, recording, **run)
+        else:
+            survey = _shared_survey(args, recording, model, survey) if args.each else None
+            prepared = survey is not None or args.prepared is not None
+            options = given(
+                args, (*SETTINGS, *LISTING, *KNOWN, *(() if prepared else ("band", *SURVEY_OPTIONS)))
+            )
+            result = locate(recording, survey or model, **run, **options)
+    if jax.process_index() == 0:
+        begin(args)
+        result = dataclasses.replace(result, given=flags)
+        _finish(
+            result if earlier is None else with_ids_of(result, earlier), recording.notes, folder, replaces
+        )
+    return survey
+
+
 def _locate(args: argparse.Namespace) -> None:
     jobs = (
         {args.out / path.stem: [path] for path in args.recordings}
@@ -130,45 +172,21 @@ def _locate(args: argparse.Namespace) -> None:
         raise InputError(
             "two recordings have the same name, so --each would write them to one folder; rename one."
         )
-    if args.velocity is None and args.prepared is None:
-        raise InputError("give a velocity model with --velocity, or a prepared one with --prepared.")
-    jobs = unfinished(args, jobs)
-    for folder in jobs:
-        require_free(folder, args.overwrite or bool(args.repeats))
-    settings = given(args, SETTINGS)
-    Settings(**settings)
-    checked_cluster(None, args.workers, args.scheduler)
-    settings |= given(args, ("shots", "station_terms", "picks", "repeats", "workers", "scheduler", *LISTING))
-    model: Any = None if args.velocity is None else model_of(args)
-    if args.prepared is not None:
-        model = load_survey(args.prepared, model=model, **given(args, ("band", "component", *SURVEY_OPTIONS)))
-    writes, survey = jax.process_index() == 0, None
-    frame = common_frame(args, model) if args.each else None
-    for folder, paths in jobs.items():
-        # The first catalogue stays in the result, so going on from it loses nothing.
-        first = searched(args, folder, _flags(args, paths, frame))
-        require_free(folder, args.overwrite or first is not None)
-        recording = recording_of(args, paths, model, frame)
-        # Processes that resumed differently would wait on one another for ever.
-        run: dict[str, Any] = {
-            "checkpoint": folder / CHECKPOINTS if jax.process_count() == 1 else None,
-            "progress": not args.quiet,
-        }
-        with naming(args, paths):
-            if first is not None:
-                print(f"note: Going on from the catalogue in {folder}.", file=sys.stderr)
-                result = find_repeats(first, recording, **run, **given(args, ("workers", "scheduler")))
-            else:
-                survey = _shared_survey(args, recording, model, survey) if args.each else None
-                prepared = survey is not None or args.prepared is not None
-                options = {} if prepared else given(args, ("band", *SURVEY_OPTIONS))
-                result = locate(recording, survey or model, **run, **options, **settings)
+    writes = jax.process_index() == 0
+    require_writable(args.out)
+    with locked(args.out) if writes else contextlib.nullcontext():
+        jobs = unfinished(args, jobs)
+        for folder in jobs:
+            # Whether one result is extended is known only once its recording has been read.
+            require_free(folder, args.overwrite or bool(args.repeats) or not args.each)
+        Settings(**given(args, SETTINGS))
+        checked_cluster(None, args.workers, args.scheduler)
+        model, survey = model_or_survey(args), None
+        frame = common_frame(args, model) if args.each else None
+        for folder, paths in jobs.items():
+            survey = _locate_one(args, folder, paths, model, frame, survey)
         if writes:
-            begin(args)
-            result = dataclasses.replace(result, given=_flags(args, paths, frame))
-            _finish(result, recording.notes, folder, args.overwrite or first is not None)
-    if writes:
-        end(args)
+            end(args)
 
 
 def _report(args: argparse.Namespace) -> None:
@@ -223,19 +241,19 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     """The flags, over those of any --config."""
     known = parsers()
     args = known[""].parse_args(argv)
-    if args.command not in ("locate", "prepare"):
+    if args.command not in SEARCHING:
         return args
     if args.config is not None:
         # A run's settings.toml serves `prepare` too, which ignores the flags of the inversion.
-        stated = read_config(args.config, known["locate"])
+        stated = read_config(args.config, known["watch" if args.command == "watch" else "locate"])
         stated = {name: value for name, value in stated.items() if name in args}
         known[args.command].set_defaults(**stated)
         args = known[""].parse_args(argv)
-        args.recordings = args.recordings or stated.get("recordings")
-    if not args.recordings or args.out is None:
-        known[args.command].error(
-            f"give {'--out' if args.recordings else 'a RECORDING'}, here or in --config"
-        )
+        if args.command != "watch":
+            args.recordings = args.recordings or stated.get("recordings")
+    has_data = args.command == "watch" or args.recordings
+    if not has_data or args.out is None:
+        known[args.command].error(f"give {'--out' if has_data else 'a RECORDING'}, here or in --config")
     return args
 
 
@@ -248,9 +266,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             if argv is None and getattr(args, "distributed", None) is None:
                 keep_compiled_programs()
-            if args.command in ("locate", "prepare"):
+            if args.command in SEARCHING:
                 start_devices(args)
-            {"demo": _demo, "prepare": _prepare, "locate": _locate, "report": _report}[args.command](args)
+            commands = {
+                "demo": _demo,
+                "prepare": _prepare,
+                "locate": _locate,
+                "watch": run_watch,
+                "report": _report,
+            }
+            commands[args.command](args)
     except InputError as error:
         print(f"jaxmse: error: {error}", file=sys.stderr)
         return 2

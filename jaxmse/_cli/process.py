@@ -3,9 +3,12 @@
 import argparse
 import contextlib
 import os
+import re
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 from platformdirs import user_cache_path
@@ -28,19 +31,38 @@ def start_devices(args: argparse.Namespace) -> None:
 
 
 def trim(folder: Path, most: float = MOST_CACHED_BYTES) -> None:
-    """Remove the programs that were used longest ago, until the rest fit."""
+    """Remove the programs that were used longest ago, until the rest fit, and any that are empty."""
     programs = [(path.stat(), path) for path in folder.glob("*-cache")]
     for file, path in sorted(programs, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
         most -= file.st_size
-        if most < 0:
+        if most < 0 or not file.st_size:
             path.unlink(missing_ok=True)
+
+
+def _forget_damaged(folder: Path, show: Callable[..., None]) -> Callable[..., None]:
+    """What shows warnings, but removes the programs that JAX warns it could not write or read.
+
+    JAX writes a program in place, and only once. One that a full disk cut short would stay so for good.
+    """
+
+    def shown(message: Warning | str, *details: Any, **more: Any) -> None:
+        damaged = re.match(
+            r"Error (?:reading|writing) persistent compilation cache entry for '(\w+)'", str(message)
+        )
+        if damaged is None:
+            show(message, *details, **more)
+            return
+        with contextlib.suppress(OSError):
+            for path in folder.glob(f"{damaged[1]}-*-cache"):
+                path.unlink()
+
+    return shown
 
 
 def keep_compiled_programs() -> None:
     """Keep them in the user's cache folder, unless JAX has been given another. Without one, each run
     compiles.
     """
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     with contextlib.suppress(OSError, RuntimeError):
         folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
         if folder is None:
@@ -48,6 +70,8 @@ def keep_compiled_programs() -> None:
             folder.mkdir(0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             trim(folder)
+        warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = _forget_damaged(Path(folder), warnings.showwarning)
         for name, value in (
             ("jax_compilation_cache_dir", str(folder)),
             ("jax_persistent_cache_min_compile_time_secs", 0.0),

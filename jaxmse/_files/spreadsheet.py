@@ -5,7 +5,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ import numpy as np
 from .._types.errors import InputError
 
 MOST_TABLE_BYTES = 50e6
+# A spreadsheet takes a cell that begins with one of these for a formula, or for a comment.
+FORMULA_SIGNS = "=", "+", "-", "@", "#", "\t", "\r"
 FOOT = 0.3048
 LENGTHS = {"": 1.0, "km": 1000.0, "kilometres": 1000.0, "kilometers": 1000.0, "ft": FOOT, "feet": FOOT}
 LENGTHS |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
@@ -217,24 +219,35 @@ def read_table(
     raise InputError(f"no header row was found; name the columns {wanted}.")
 
 
-def write_table(columns: dict[str, Any], path: Path) -> None:
-    """A CSV file. Lengths keep millimetres, other numbers twelve digits, and text is never taken for a
-    formula.
-    """
+def _cells(name: str, values: Any) -> list[Any]:
+    """A column as it is written. Lengths keep millimetres, and other numbers twelve digits."""
 
-    def text(name: str, value: Any) -> Any:
+    def text(value: Any) -> Any:
         if isinstance(value, str):
-            return "'" * value.startswith(("=", "+", "-", "@", "#", "\t", "\r")) + value
+            return "'" + value if value.startswith(FORMULA_SIGNS) else value
         if isinstance(value, float):
-            return (
-                "" if np.isnan(value) else format(round(value, 3) if name.endswith("_m") else value, ".12g")
-            )
+            return "" if value != value else format(round(value, 3) if is_length else value, ".12g")
         return value
 
+    is_length = name.endswith("_m")
+    return [text(value) for value in (values if isinstance(values, list) else np.asarray(values).tolist())]
+
+
+def table_text(columns: dict[str, Any], *, heading: bool = True) -> str:
+    """Columns as the lines of a CSV file, in which text is never taken for a formula."""
+    lines = io.StringIO()
+    writer = csv.writer(lines)
+    writer.writerows([columns] if heading else [])
+    writer.writerows(zip(*(_cells(name, values) for name, values in columns.items())))
+    return lines.getvalue()
+
+
+def write_blocks(blocks: Iterable[dict[str, Any]], path: Path) -> None:
+    """A CSV file from blocks of rows that have the same columns."""
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(
-            [text(*cell) for cell in zip(columns, row)]
-            for row in zip(*(np.asarray(values).tolist() for values in columns.values()))
-        )
+        file.writelines(table_text(columns, heading=not number) for number, columns in enumerate(blocks))
+
+
+def write_table(columns: dict[str, Any], path: Path) -> None:
+    """A CSV file."""
+    write_blocks([columns], path)

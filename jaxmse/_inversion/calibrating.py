@@ -5,10 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._admm.quadratic import quadratic
+from .._calibrate.onsets import onset_evidence
+from .._calibrate.recursive import tallied
 from .._calibrate.tomography import joint_steps
-from .._calibrate.waveforms import calibrate_waveforms
+from .._calibrate.waveforms import calibrate_waveforms, strongest
+from .._likelihood.evidence import weigh
+from .._likelihood.timing import SURE
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
+from .._types.findings import Tally
 from .by_onsets import calibrate_by_onsets, list_by_onsets
 from .problem import Problem, State
 from .wavefields import relaxation_of, with_multipliers, with_paper_step, with_wavefields
@@ -59,6 +64,19 @@ def calibrate(problem: Problem, state: State) -> State:
             state = with_grid_step(problem, state)
         velocity = False
     return _by_waveforms(problem, state, velocity) if velocity or problem.solves_stations(state) else state
+
+
+def tally_of(problem: Problem, state: State) -> Tally:
+    """What a finished search says of the stations' delays, by the term that would calibrate it."""
+    calibration, length = state.calibration or problem.calibration, problem.settings.correlation_length
+    if state.timed and (state.by_onsets or calibration.coherence is None):
+        model = problem.onset_model(state)
+        sure = [found for found in state.timed if found.log_odds(state.survey) > SURE]
+        onsets = np.sum([found.picks >= 0 for found in sure], axis=0)
+        return tallied(calibration, [onset_evidence(model, found, length) for found in sure], onsets)
+    catalogue = problem.catalogue(state.without_timed())
+    fitted = map(catalogue.examined, strongest(catalogue))
+    return tallied(calibration, [weigh(catalogue.forward, found, length) for found in fitted], 0)
 
 
 @one_blas_thread()

@@ -18,6 +18,7 @@ from .._types.recording import Recording
 
 VIEWS = ("xz", "yz", "xy")
 # Perceptually uniform, and light in the middle, for fields of either sign.
+MOST_ELLIPSES = 300
 DIVERGING = "coolwarm"
 
 
@@ -155,7 +156,10 @@ def plot_gather(recording: Recording, *, ax: Any = None, limit: float | None = N
 
 
 def plot_events(events: Events | Iterate, *, ax: Any = None, view: str = "xz", **style: Any) -> Any:
-    """Events as crosses, with 90% ellipses where they have covariances. `style` goes to `Axes.plot`."""
+    """Events as crosses, with 90% ellipses where they have covariances. `style` goes to `Axes.plot`.
+
+    Of a large catalogue, only the smallest 300 ellipses are drawn.
+    """
     from matplotlib.patches import Ellipse
 
     if isinstance(events, Iterate):
@@ -165,13 +169,16 @@ def plot_events(events: Events | Iterate, *, ax: Any = None, view: str = "xz", *
         *events.positions[:, shown].T,
         **{"linestyle": "none", "marker": "+", "markersize": 5, "color": "cyan", **style},
     )
-    for event in events if events.covariances is not None else ():
+    surest: Any = (
+        [] if events.covariances is None else np.argsort(np.trace(events.covariances, axis1=1, axis2=2))
+    )
+    for event in (events[row] for row in surest[:MOST_ELLIPSES]):
         variances, directions = np.linalg.eigh(event.covariances[np.ix_(shown, shown)])
         height, width = 2 * np.sqrt(ELLIPSE_90 * np.maximum(variances, 0))
         angle = np.degrees(np.arctan2(directions[1, 1], directions[0, 1]))
         ax.add_artist(
             Ellipse(
-                event.positions[shown],
+                tuple(event.positions[shown]),
                 width,
                 height,
                 angle=angle,

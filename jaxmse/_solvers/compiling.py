@@ -1,8 +1,10 @@
 """Compiling programs: with products in full precision, and with options for many small operations."""
 
 import contextlib
+import ctypes
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -24,7 +26,12 @@ SMALL = {
 # Of each such function, so many programs are held in memory.
 KEPT_PROGRAMS = 32
 
+# Programs are held for so many arrays and bands at once.
+KEPT_ARRAYS = 2
+
 _tracing = threading.RLock()
+_small_programs: list[Any] = []
+_arrays: set[Hashable] = set()
 
 
 def full_precision(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
@@ -57,6 +64,28 @@ def _options() -> dict[str, Any]:
     return known
 
 
+def release_memory() -> None:
+    """Give the system back what this process has freed. The GNU C library keeps it until it is asked."""
+    gc.collect()
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def make_room_for(array: Hashable) -> None:
+    """Drop the compiled programs once too many arrays or bands have had theirs.
+
+    Each has shapes of its own, and JAX would hold their programs until the process ends.
+    """
+    with _tracing:
+        if array not in _arrays and len(_arrays) >= KEPT_ARRAYS:
+            _arrays.clear()
+            for programs in _small_programs:
+                programs.cache_clear()
+            jax.clear_caches()
+            release_memory()
+        _arrays.add(array)
+
+
 def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` for a program of many small operations, which must not be called from inside another.
 
@@ -69,6 +98,8 @@ def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in shapes
         ]
         return kept_program(function, structure, leaves, partial(jit, compiler_options=_options()))
+
+    _small_programs.append(program)
 
     @wraps(function)
     def compiled(*arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """A catalogue of events."""
 
-from dataclasses import KW_ONLY
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import jax
@@ -46,6 +47,7 @@ class Events:
         They are NaN where none was seen.
     slowness: the derivatives of those traveltimes by the position, as (phase, station, axis).
     clusters: after a search for repeats, the number of the cluster that lags tie an event to, or zero.
+    serials: the numbers that a result's `ids` are made from.
     by_onsets: one for an event that those onsets place, and zero where its waveforms do.
     on_edge: one for an event that the edge of the region holds, and that may lie beyond it.
 
@@ -91,6 +93,7 @@ class Events:
     wood_anderson_lags: Array | MaybeNone = None
     slowness: Array | MaybeNone = None
     clusters: Array | MaybeNone = None
+    serials: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -122,3 +125,34 @@ class Events:
 
     def __iter__(self) -> Any:
         return (self[row] for row in range(len(self)))
+
+
+# The fields that have a column for each station, and the axis of those columns.
+STATION_AXES = {"slowness": -2} | dict.fromkeys(
+    (
+        "traveltimes",
+        "onset_residuals",
+        "onset_sigmas",
+        "station_magnitudes",
+        "wood_anderson",
+        "wood_anderson_lags",
+    ),
+    -1,
+)
+
+
+def on_stations(events: Events, columns: Sequence[int]) -> Events:
+    """Events with some of their stations' `columns`, in that order. Column -1 is all NaN."""
+    chosen: dict[str, Any] = {}
+    for name, axis in STATION_AXES.items():
+        if (values := getattr(events, name)) is not None:
+            padding = [(0, 0)] * values.ndim
+            padding[axis] = 0, 1
+            chosen[name] = np.pad(values, padding, constant_values=np.nan).take(columns, axis)
+    return replace(events, **chosen)
+
+
+def joined(parts: Sequence[Events]) -> Events:
+    """The rows of some tables as one. A field that any of them lacks is left out."""
+    names = [name for name in vars(parts[0]) if all(getattr(part, name) is not None for part in parts)]
+    return Events(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})

@@ -9,6 +9,7 @@ import numpy as np
 
 from .events import Events
 from .grid import Grid
+from .ids import id_of, new_serials, prefix_of
 from .model import VelocityModel, VelocityProfile
 from .pytree import Array, MaybeNone
 from .recording import Frame
@@ -30,6 +31,15 @@ class Record(NamedTuple):
     model_change: float
 
 
+class Tally(NamedTuple):
+    """The score of so many `events` as a quadratic in the stations' delays, and their count of `onsets`."""
+
+    curvature: np.ndarray
+    gradient: np.ndarray
+    onsets: np.ndarray
+    events: int
+
+
 class Outcome(NamedTuple):
     """What one window of a recording gives.
 
@@ -38,7 +48,7 @@ class Outcome(NamedTuple):
     image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
     `clocks` are how late each station's is, where that is far more than a delay. `distant` has the time
     and the slowness of each distant wave or pulse. `spectral` is for a `Calibration`, and is saved only with
-    that. `spikes` counts each channel's bad samples.
+    that. `spikes` counts each channel's bad samples. The `tally` is made on request, and is not saved.
     """
 
     events: Events
@@ -55,6 +65,7 @@ class Outcome(NamedTuple):
     distant: Array | MaybeNone = None
     spectral: np.ndarray | None = None
     spikes: Array | MaybeNone = None
+    tally: Tally | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -84,6 +95,17 @@ class Findings:
     given: dict[str, Any] = field(default_factory=dict)
     skips: Skips = ()
     repeats: Repeats | None = None
+    id_prefix: str = ""
+
+    @cached_property
+    def ids(self) -> tuple[str, ...]:
+        """Each event's id, as in events.csv. Results of earlier releases get theirs when they are opened."""
+        serials = self.events.serials
+        serials = new_serials(self.events.times, self.start) if serials is None else serials
+        prefix = self.id_prefix or prefix_of(
+            self.receivers, self.frame, () if self.start else self.pulses[:1]
+        )
+        return tuple(id_of(prefix, serial, self.start is not None) for serial in serials.tolist())
 
     @property
     def times(self) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Moment tensors and faults. x is east, y north and z down, and angles are Aki and Richards', in degrees."""
 
+from typing import Any
+
 import numpy as np
 
 from .pytree import Array
@@ -63,6 +65,6 @@ def mechanism_sigmas(tensors: Array, covariances: Array) -> tuple[np.ndarray, np
     return np.sqrt(np.mean(angles**2, axis=1)), np.sqrt(np.mean(shares**2, axis=1))
 
 
-def moment_magnitude(moment: float) -> float:
+def moment_magnitude(moment: Any) -> Any:
     """Mw for a scalar moment in N m."""
-    return float(np.log10(moment) - 9.1) / 1.5
+    return (np.log10(moment, dtype=float) - 9.1) / 1.5

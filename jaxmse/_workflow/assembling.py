@@ -14,10 +14,12 @@ from .._measure.local_magnitude import with_local_magnitudes
 from .._physics.acoustic.survey import AcousticMedium
 from .._physics.protocol import Medium
 from .._solvers.threads import one_blas_thread
-from .._types.events import Events
+from .._types.events import Events, on_stations
 from .._types.findings import Outcome
+from .._types.ids import new_serials
 from .._types.recording import Recording
 from .._types.skips import Skips, skipped_before
+from .identities import id_prefix
 from .listing import Listing
 from .media import described
 from .notes import (
@@ -32,17 +34,6 @@ from .notes import (
 )
 from .result import Result
 from .windows import Window, join_outcomes
-
-# The fields of a window's events whose last axis is the stations'. In `slowness` it is the last but one.
-BY_STATION = "traveltimes", "onset_residuals", "onset_sigmas", "wood_anderson", "wood_anderson_lags"
-
-
-def _in_listed_order(events: Events, rows: list[int]) -> Events:
-    """Events whose columns of stations are those of some `rows`."""
-    names = [name for name in BY_STATION if getattr(events, name) is not None]
-    columns = {name: getattr(events, name)[..., rows] for name in names}
-    slowness = None if events.slowness is None else events.slowness[..., rows, :]
-    return dataclasses.replace(events, slowness=slowness, **columns)
 
 
 def on_elapsed_time(events: Events, skips: Skips) -> Events:
@@ -88,7 +79,7 @@ def assemble(
     notes += distant_notes(parts, recording.dt, medium.span, recording.skips)
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(recording.names))}
     rows = sorted(range(len(stations)), key=lambda row: ranks.get(stations[row], len(ranks)))
-    events, learnt = _in_listed_order(events, rows), dict[str, Any]()
+    events, learnt = on_stations(events, rows), dict[str, Any]()
     if calibration is not None and (settings.solves_stations(medium) or calibration.places is not None):
         learnt["station_terms"] = as_terms(calibration, medium.layout, array).chosen(rows)
         if not settings.solves_stations(medium):
@@ -123,7 +114,8 @@ def assemble(
     events = with_local_magnitudes(events, names, places, listing.scale)
     learnt.setdefault("profile", getattr(medium, "profile", None))
     return Result(
-        events=events,
+        events=dataclasses.replace(events, serials=new_serials(events.times, recording.start)),
+        id_prefix=id_prefix(recording),
         pulses=pulses,
         model=medium.model,
         image=(image / (image.max() or 1)).reshape(grid.shape),

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._files.results.checkpoint import Saved
-from .._inversion.measuring import outcome
 from .._inversion.settings import Settings
 from .._inversion.stages import run
 from .._likelihood.terms import Calibration
@@ -17,6 +16,7 @@ from .._types.events import Events
 from .._types.findings import Outcome
 from .._types.picks import Picks
 from .._types.progress import Progress
+from .._types.pytree import Array
 from .._types.recording import Recording
 from .resuming import Progression
 from .running import Job
@@ -83,7 +83,7 @@ def _loudest_pieces(
     return pieces
 
 
-def _spliced(
+def spliced(
     recording: Recording, pieces: list[Window], shots: Events | None, medium: Medium
 ) -> tuple[Recording, Events | None]:
     """Pieces end to end, each fading into the next, and the shots on that clock."""
@@ -107,6 +107,17 @@ def _spliced(
     ), shots
 
 
+def as_learnt(
+    start: Any, velocity: Array | None, calibration: Calibration | None, settings: Settings, bars: Progress
+) -> Medium:
+    """A starting medium with the grid's `velocity`, or the calibration's change of it, that was learnt."""
+    if velocity is not None:
+        return start.with_model(start.model.with_velocity(velocity), bars)
+    if calibration is not None and calibration.change is not None:
+        return start.with_change(calibration.change, settings.correlation_length, settings.bounds(start))
+    return start
+
+
 def _lesson(
     job: Job, saved: Progression, count: int, shots: Events | None, executor: Any, bars: Progress
 ) -> Lesson:
@@ -121,23 +132,18 @@ def _lesson(
             recording = stretch.cut(recording)
         else:
             pieces = _loudest_pieces(recording, windows, medium, shots, executor)
-            recording, shots = _spliced(recording, pieces, shots, medium)
+            recording, shots = spliced(recording, pieces, shots, medium)
         problem = job._replace(progress=bars).problem(recording, shots)
         state = run(problem, callback=job.callback)
         velocity = state.model.velocity if medium.tabulated and state.survey is not medium else None
         medium, calibration = state.survey, state.calibration
-        measured = outcome(problem, state)
+        measured = job.outcome(problem, state)
         calibration = calibration and dataclasses.replace(calibration, spectral=measured.spectral)
         found = Saved(measured, velocity, {} if calibration is None else vars(calibration))
         saved.save(None, count, found)
     else:
         calibration = Calibration(**found.calibration) if found.calibration else None
-        if found.velocity is not None:
-            medium = medium.with_model(medium.model.with_velocity(found.velocity), bars)
-        elif calibration is not None and calibration.change is not None:
-            medium = medium.with_change(
-                calibration.change, settings.correlation_length, settings.bounds(medium)
-            )
+        medium = as_learnt(medium, found.velocity, calibration, settings, bars)
     finished = [stretch] * is_whole if found.window is None else [windows[found.window]]
     return Lesson(
         job.after(medium, calibration), count, found.outcome, tuple((one, found.outcome) for one in finished)

@@ -13,6 +13,7 @@ from .._inversion.problem import State, require_room
 from .._inversion.settings import Settings, completed
 from .._physics.acoustic.setup import Setup
 from .._physics.protocol import Medium, Physics
+from .._solvers.compiling import make_room_for
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.events import Events
@@ -76,7 +77,10 @@ def _without_admm(chosen: dict[str, Any], given: dict[str, Any]) -> dict[str, An
     return chosen | {"algorithm": "search"}
 
 
-def _first_medium(choice: Choice, settings: Settings, bars: Progress) -> Medium:
+def first_medium(choice: Choice, settings: Settings, bars: Progress) -> Medium:
+    """The medium that a run starts in, with any Green functions solved."""
+    shape = choice.shape
+    make_room_for((len(shape.receivers), tuple(shape.band), len(shape.frequencies), shape.bounds.tobytes()))
     if settings.algorithm == "admm" and settings.update_velocity and isinstance(choice.physics, Setup):
         bars("Green functions", 0, 1)
         return prepared(Survey, choice.physics)
@@ -166,7 +170,7 @@ def locate(
         name: str(Path(path).absolute()) for name, path in paths.items() if isinstance(path, str | Path)
     }
     with progress_bars(progress) as bars, cluster(executor, workers, scheduler) as pool:
-        job = Job(_first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
+        job = Job(first_medium(saved.choice, Settings(**chosen), bars), terms, chosen, callback)
         result = work_through(job, saved, known_shots, listing, pool, bars)
         result = dataclasses.replace(result, given=describe(given))
         return with_repeats(result, choice.recording, checkpoint, pool, bars) if repeats else result

@@ -16,6 +16,8 @@ from .windows import Window
 # A channel this many times louder than the typical one is named in the notes.
 LOUD = 8.0
 MOST_LISTED = 30
+# How the notes begin that number events or give times, and so hold only for the windows that they are of.
+OF_WINDOWS = "Events ", "Onsets place ", "Waves from beyond ", "Pulses, "
 
 
 def _listed(items: Any) -> str:

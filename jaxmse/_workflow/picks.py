@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,11 @@ def _stations(picked: list[str], recorded: list[str]) -> list[str]:
     return ["" if (row := rows[name]) is None else recorded[row] for name in picked]
 
 
-def with_picks(choice: Choice, given: Any, has_shots: bool) -> Choice:
-    """The choice with those picks in its recording that lie on it, and with notes on the rest."""
+def with_picks(choice: Choice, given: Any, has_shots: bool, zero: datetime | None = None) -> Choice:
+    """The choice with those picks in its recording that lie on it, and with notes on the rest.
+
+    Picks without a date count from `zero`, which by default is the recording's start.
+    """
     if given is None:
         return choice
     recording, source = choice.recording, f"{given}: " if isinstance(given, str | os.PathLike) else ""
@@ -35,13 +39,15 @@ def with_picks(choice: Choice, given: Any, has_shots: bool) -> Choice:
             "picks need P and S waves under stations that are not in one line or one upright plane, and no "
             "shots; leave out --picks."
         )
-    picks = read_picks(Path(given), recording.start) if source else catalogue_picks(given, recording.start)
+    zero = zero or recording.start
+    picks = read_picks(Path(given), zero) if source else catalogue_picks(given, zero)
+    lead = (recording.start - zero).total_seconds() if zero and recording.start else 0.0
     stations = np.array(_stations(picks.stations.tolist(), list(dict.fromkeys(recording.names))))
-    times = on_traces(recording.skips, picks.times)
+    times = on_traces(recording.skips, picks.times - lead)
     faults = {
         "at stations that did not record": stations == "",
         "that are not of a first P or S": picks.phases < 0,
-        "at times that were not recorded": ~recording.holds(picks.times),
+        "at times that were not recorded": ~recording.holds(picks.times - lead),
     }
     log, used = Log(), np.ones(len(times), bool)
     for cause, rows in faults.items():

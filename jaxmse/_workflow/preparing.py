@@ -25,6 +25,8 @@ from .._types.model import VelocityModel, VelocityProfile, uniform_profile
 from .._types.pytree import Array, is_traced
 from .._types.recording import ACOUSTIC, Recording
 
+# The keywords of `prepare` that only acoustic waves have.
+ACOUSTIC_OPTIONS = ("frequency_count", "points_per_wavelength", "layered", "quality")
 SOURCES = ("monopole", "tensor")
 # At the slowest velocity and the top of a band, by number of dimensions of the mesh.
 POINTS_PER_WAVELENGTH = {2: 5.0, 3: 4.5}
@@ -47,6 +49,13 @@ def check_receivers(model: VelocityModel, receivers: Array, component: str) -> N
             f"{on_surface.sum()} receivers lie on the free surface, where pressure is zero. Give their "
             "depth, use --component vertical for geophones, or make the top absorb (--top absorbing)."
         )
+
+
+def is_acoustic(options: dict[str, Any]) -> bool:
+    """Whether some keywords of `prepare` ask for acoustic waves."""
+    return options.get("source") == "monopole" or any(
+        options.get(name) is not None for name in ACOUSTIC_OPTIONS
+    )
 
 
 def on_mean_ground(recording: Recording) -> Recording:

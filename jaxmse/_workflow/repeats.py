@@ -11,16 +11,18 @@ from .._files.results.checkpoint import Scans
 from .._physics.layout import Layout
 from .._repeats.families import Families, in_band
 from .._repeats.rows import MEASURED, moved, with_new_rows
-from .._repeats.search import MOST_SCANNED, search
+from .._repeats.search import MOST_SCANNED, Reader, Scanner, search
 from .._repeats.whitening import Sampling
 from .._solvers.threads import one_blas_thread
 from .._types.errors import InputError
 from .._types.events import Events
+from .._types.ids import new_serials
 from .._types.progress import Progress
 from .._types.recording import Recording
 from .._types.repeats import Repeats
 from .._types.skips import on_traces
 from .assembling import on_elapsed_time
+from .identities import with_serials
 from .listing import Listing
 from .notes import event_notes
 from .progress import progress_bars
@@ -107,15 +109,39 @@ def _assembled(result: Result, events: Events, seeds: list[int], families: Famil
     )
     pulses = result.pulses[sources] * (events.amplitudes / first.amplitudes[sources])[:, None]
     events = on_elapsed_time(events[order], result.skips)
+    serials = new_serials(first.times, result.start) if first.serials is None else np.asarray(first.serials)
+    named = with_serials(
+        dataclasses.replace(result, events=events), np.where(order < len(first), order, -1), serials
+    )
     notes = [note for note in result.notes if note not in event_notes(first)]
     notes += [
         *event_notes(events),
         *_notes(events, len(events) - len(first), len(in_band(families.groups, lowered=False))),
     ]
     given = result.given | {"repeats": True}
-    return dataclasses.replace(
-        result, events=events, pulses=pulses[order], notes=tuple(notes), given=given, repeats=repeats
-    )
+    return dataclasses.replace(named, pulses=pulses[order], notes=tuple(notes), given=given, repeats=repeats)
+
+
+def stretches_of(result: Result, recording: Recording, executor: Any, progress: Progress) -> Stretches:
+    """A result's recording, as a search for repeats goes through it."""
+    if result.events.onset_residuals is None:
+        raise InputError(NEEDS_PHASES)
+    if result.events.slowness is None:
+        raise InputError("an earlier release made this result, which holds no rays; locate it again.")
+    sampling = Sampling(tuple(result.settings["band"]), result.dt, recording.gauge_length is not None)
+    traveltime = float(result.events.traveltimes.max(initial=0))
+    return Stretches.of(recording, _layout(result, recording), sampling, traveltime, executor, progress)
+
+
+def searched_for_repeats(result: Result, sampling: Sampling, read: Reader, scan: Scanner) -> Result:
+    """A first catalogue with its repeats. `read` and `scan` go through its recording."""
+    first = dataclasses.replace(result.events, times=on_traces(result.skips, result.events.times))
+    stations = np.asarray(result.station_places)
+    families, found = search(first, stations, sampling, read, scan)
+    families, is_held = _confined(result, families)
+    events = moved(with_new_rows(first, families, found), first, families, stations)
+    events = dataclasses.replace(events, on_edge=np.maximum(events.on_edge, is_held * (events.clusters > 0)))
+    return _assembled(result, events, [families.groups[one.group].seed for one in found.values()], families)
 
 
 @one_blas_thread()
@@ -124,22 +150,9 @@ def with_repeats(
 ) -> Result:
     """`find_repeats`, on an executor that is already open."""
     result = _as_first_found(result)
-    if result.events.onset_residuals is None:
-        raise InputError(NEEDS_PHASES)
-    if result.events.slowness is None:
-        raise InputError("an earlier release made this result, which holds no rays; locate it again.")
-    first = dataclasses.replace(result.events, times=on_traces(result.skips, result.events.times))
-    sampling = Sampling(tuple(result.settings["band"]), result.dt, recording.gauge_length is not None)
-    traveltime = float(first.traveltimes.max(initial=0))
-    stretches = Stretches.of(recording, _layout(result, recording), sampling, traveltime, executor, progress)
-    stations = np.asarray(result.station_places)
-    saved = None if checkpoint is None else Scans(Path(checkpoint))
-    scan = partial(stretches.peaks, saved=saved)
-    families, found = search(first, stations, sampling, stretches.excerpts, scan)
-    families, is_held = _confined(result, families)
-    events = moved(with_new_rows(first, families, found), first, families, stations)
-    events = dataclasses.replace(events, on_edge=np.maximum(events.on_edge, is_held * (events.clusters > 0)))
-    return _assembled(result, events, [families.groups[one.group].seed for one in found.values()], families)
+    stretches = stretches_of(result, recording, executor, progress)
+    scan = partial(stretches.peaks, saved=None if checkpoint is None else Scans(Path(checkpoint)))
+    return searched_for_repeats(result, stretches.whitener.sampling, stretches.excerpts, scan)
 
 
 def find_repeats(

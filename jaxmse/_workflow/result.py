@@ -1,5 +1,6 @@
 """What `locate` returns."""
 
+import dataclasses
 import html
 import math
 import os
@@ -7,11 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from .._files.results.arrivals import arrival_columns
+from .._files.results.ownership import LEDGER
 from .._files.results.result import read_result, save_result
 from .._files.results.table import event_columns, rounded
+from .._files.results.watched import read_watched
 from .._plots.summary import plot_summary, save_figures
 from .._types.findings import Findings
 from .._types.recording import Recording
+from .notes import event_notes
 from .reporting import write_report
 
 # The columns of the printed table, the most telling first. It has as many as fit in so many characters.
@@ -33,6 +37,7 @@ class Result(Findings):
     """Located events and how they were found.
 
     events: in time order. Their covariances hold noise, the velocity and the stations' terms.
+    ids: a name for each event, which no event of another array or time has.
     pulses: each event's signature around its own time; `signatures` lays them out on the whole record.
     model: the final P velocity. profile: that of an elastic run, with Vs.
     model_change, model_constraint: after an update, the relative change of velocity, and the share of its
@@ -96,6 +101,13 @@ class Result(Findings):
         )
 
 
+def as_result(findings: Findings) -> Result:
+    return Result(**{field.name: getattr(findings, field.name) for field in dataclasses.fields(findings)})
+
+
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open the folder that `Result.save` or `jaxmse locate` wrote."""
-    return Result(**read_result(Path(folder)))
+    """Open the folder that `Result.save` or `jaxmse locate` wrote, or that `jaxmse watch` is writing."""
+    if not (Path(folder) / LEDGER).exists():
+        return Result(**read_result(Path(folder)))
+    watched = read_watched(Path(folder))
+    return dataclasses.replace(as_result(watched), notes=(*watched.notes, *event_notes(watched.events)))

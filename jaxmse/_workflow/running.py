@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._inversion.calibrating import tally_of
 from .._inversion.measuring import outcome
 from .._inversion.problem import Problem, State
 from .._inversion.stages import run
@@ -22,13 +23,17 @@ from .windows import Window
 
 
 class Job(NamedTuple):
-    """What every window is searched with. `settings` are keywords of `Problem`."""
+    """What every window is searched with. `settings` are keywords of `Problem`.
+
+    If it `tallies`, each outcome says how the stations' delays should change.
+    """
 
     medium: Medium
     station_terms: Any
     settings: dict[str, Any]
     callback: Callable[[State], None] | None = None
     progress: Progress = silent
+    tallies: bool = False
 
     def after(self, medium: Medium, calibration: Calibration | None) -> "Job":
         """The job with a medium and a calibration that are held as they are."""
@@ -45,14 +50,22 @@ class Job(NamedTuple):
         }
         return Problem(self.medium, recording, **options, **self.settings)
 
+    def outcome(self, problem: Problem, state: State) -> Outcome:
+        return outcome(problem, state)._replace(tally=tally_of(problem, state) if self.tallies else None)
+
 
 @one_blas_thread()
 def _search(job: Job, part: tuple[Recording, Events | None]) -> tuple[Outcome, list[Warning]]:
+    """One window, whose warnings are shown as they come."""
+    problem = job.problem(*part)
+    return job.outcome(problem, run(problem, callback=job.callback)), []
+
+
+def _search_elsewhere(job: Job, part: tuple[Recording, Events | None]) -> tuple[Outcome, list[Warning]]:
     """One window. Its warnings are handed back, since nobody reads a worker's."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
-        problem = job.problem(*part)
-        found = outcome(problem, run(problem, callback=job.callback))
+        found, _ = _search(job, part)
     return found, [one.message for one in caught if isinstance(one.message, Warning)]
 
 
@@ -64,8 +77,10 @@ def search(
         (number, (window.cut(recording), window.shots(shots, recording.dt)))
         for number, window in windows.items()
     )
+    if executor is not None:
+        job = job._replace(callback=None, progress=silent)
     for number, (found, caught) in each(
-        executor, _search, job if executor is None else job._replace(callback=None, progress=silent), tasks
+        executor, _search if executor is None else _search_elsewhere, job, tasks
     ):
         for warning in caught:
             warnings.warn(warning, stacklevel=2)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._measure.uncertainty import relative_covariances
-from .._types.events import Events
+from .._types.events import Events, joined
 from .._types.findings import Outcome
 from .._types.recording import ACOUSTIC, Recording
 
@@ -102,12 +102,6 @@ def learning_counts(windows: list[Window], recording: Recording, shape: Any) -> 
     return counts
 
 
-def _joined(parts: list[Events]) -> Events:
-    """One table. Windows that an earlier release saved lack some columns, which are then left out."""
-    names = [name for name in vars(parts[0]) if all(getattr(part, name) is not None for part in parts)]
-    return Events(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
-
-
 def join_outcomes(
     windows: list[Window], outcomes: list[Outcome], shape: Any, dt: float
 ) -> tuple[Events, np.ndarray]:
@@ -125,7 +119,7 @@ def join_outcomes(
         parts.append(events[keep])
         pulses.append(outcome.pulses[keep])
         shared += [None if outcome.shared is None else outcome.shared[keep]] * bool(keep.any())
-    events = _joined(parts)
+    events = joined(parts)
     relative = events.covariances
     if shared and all(part is not None for part in shared):
         relative = relative_covariances(

@@ -62,7 +62,7 @@ def test_earlier_result_is_kept_unless_overwritten_and_survives_a_full_disk(resu
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(writer, "_write_signatures", full)
+    monkeypatch.setattr(writer, "write_signatures", full)
     for folder in tmp_path, tmp_path / "new":
         with pytest.raises(OSError, match="No space"):
             result.save(folder, overwrite=True)

@@ -1,14 +1,13 @@
 """A table of velocity against depth."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._types.errors import InputError
 from ..._types.model import VelocityProfile
-from ..spreadsheet import FOOT, LENGTHS, NUMBER, Table, Vocabulary, read_table, write_table
+from ..spreadsheet import FOOT, LENGTHS, NUMBER, Table, Vocabulary, read_table
 from ..stations.lists import KILOMETRE_LIKE
 from .layers import constant_layers
 
@@ -87,8 +86,8 @@ def from_table(table: Table) -> VelocityProfile:
     return VelocityProfile(depth, **columns) if "depth" in table else constant_layers(depth, **columns)
 
 
-def write_profile(profile: VelocityProfile, path: Path) -> None:
+def profile_columns(profile: VelocityProfile) -> dict[str, Any]:
     """A table that `read_model` reads back, with each interface's depth twice."""
     columns: dict[str, Any] = {"depth_m": profile.depth, "vp_m_s": profile.velocity, "vs_m_s": profile.vs}
     columns |= {"density_kg_m3": profile.density, "qp": profile.qp, "qs": profile.qs}
-    write_table({name: values for name, values in columns.items() if values is not None}, path)
+    return {name: values for name, values in columns.items() if values is not None}

@@ -184,6 +184,15 @@ def read_model(
         return VelocityModel(*even_spacing(velocity, spacing), **options | top)
 
 
+def model_in(archive: Archive) -> VelocityModel:
+    """The model of which `model_arrays` are an archive's members."""
+    members = archive.members("")
+    members.pop("header", None)
+    require_version(members.pop("format_version"), FORMAT_VERSION)
+    velocity = members.pop("velocity")
+    return VelocityModel(np.broadcast_to(velocity, members.pop("shape", velocity.shape)), **members)
+
+
 def model_arrays(model: VelocityModel) -> dict[str, Any]:
     """The members of a model's .npz. A layered model that was spread from a profile stores one column."""
     arrays = {

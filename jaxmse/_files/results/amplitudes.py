@@ -8,13 +8,13 @@ from ..._types.findings import Findings
 from .arrivals import dated
 
 
-def amplitude_columns(result: Findings) -> dict[str, list[Any]]:
-    """The columns of amplitudes.csv, by event and then by station."""
-    events = result.events
+def amplitude_columns(result: Findings, block: slice = slice(0, None)) -> dict[str, list[Any]]:
+    """The columns of amplitudes.csv for a `block` of events, by event and then by station."""
+    events = result.events[block]
     rows, stations = cells = np.nonzero(np.isfinite(events.wood_anderson))
     times = events.times[rows] + events.wood_anderson_lags[cells]
     return {
-        "event": (rows + 1).tolist(),
+        "event": (block.start + rows + 1).tolist(),
         "station": [result.station_names[station] for station in stations],
         "time_s": times.tolist(),
         "time_utc": dated(result.start, times),
@@ -23,4 +23,5 @@ def amplitude_columns(result: Findings) -> dict[str, list[Any]]:
         ).tolist(),
         "amplitude_nm": events.wood_anderson[cells].tolist(),
         "ml": events.station_magnitudes[cells].tolist(),
+        "id": [result.ids[row] for row in block.start + rows],
     }

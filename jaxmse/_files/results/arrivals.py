@@ -1,6 +1,6 @@
 """The measured onsets as columns, and what they say of each event's quality."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ def dated(start: datetime | None, times: Array) -> list[str]:
     """Times from a recording's start in ISO 8601, or empty where it has no date."""
     if start is None:
         return [""] * len(times)
-    return [(start + timedelta(seconds=time)).strftime("%Y-%m-%dT%H:%M:%S.%fZ") for time in times]
+    moments = np.datetime64(start.replace(tzinfo=None), "us") + np.round(1e6 * np.asarray(times)).astype(
+        np.int64
+    )
+    return np.datetime_as_string(moments, timezone="UTC").tolist()
 
 
-def arrival_columns(result: Findings) -> dict[str, list[Any]]:
-    """The columns of arrivals.csv, by event and then by time."""
-    events, none = result.events, np.zeros((len(result.events), 0, 0))
+def arrival_columns(result: Findings, block: slice = slice(0, None)) -> dict[str, list[Any]]:
+    """The columns of arrivals.csv for a `block` of events, by event and then by time."""
+    events = result.events[block]
+    none = np.zeros((len(events), 0, 0))
     residuals, sigmas, traveltimes = (
         (none,) * 3
         if events.onset_residuals is None
@@ -30,13 +34,14 @@ def arrival_columns(result: Findings) -> dict[str, list[Any]]:
     picked = np.argwhere(np.isfinite(times))
     rows, phases, stations = cells = tuple(picked[np.lexsort((times[*picked.T], picked[:, 0]))].T)
     return {
-        "event": (rows + 1).tolist(),
+        "event": (block.start + rows + 1).tolist(),
         "station": [result.station_names[station] for station in stations],
         "phase": [PHASES[phase] for phase in phases],
         "time_s": times[cells].tolist(),
         "time_utc": dated(result.start, times[cells]),
         "sigma_s": sigmas[cells].tolist(),
         "residual_s": residuals[cells].tolist(),
+        "id": [result.ids[row] for row in block.start + rows],
     }
 
 

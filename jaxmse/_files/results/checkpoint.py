@@ -72,12 +72,13 @@ class Checkpoint:
                 if "by_onsets" in header and events.onset_residuals is not None:
                     # Version 3 placed all of a window's events in one way.
                     events = replace(events, by_onsets=np.full(len(events), header["by_onsets"]))
+                arrays: dict[str, Any] = {name: archive[name] for name in ARRAYS}
                 outcome = Outcome(
                     events=events,
                     history=tuple(Record(*row) for row in header["history"]),
                     status=header["status"],
                     complete=header.get("complete", 0),
-                    **{name: archive[name] for name in ARRAYS},
+                    **arrays,
                     **{name: archive.get(name) for name in LATER_ARRAYS},
                 )
                 calibration = {

@@ -9,7 +9,7 @@ import numpy as np
 
 # Files that a user may also give as input, or edit to do so. Ours take this prefix where theirs has the name.
 INPUTS, PREFIX = ("velocity.npz", "velocity.csv", "station_terms.csv", "settings.toml"), "result."
-REPORT = "report.html"
+REPORT, LEDGER = "report.html", "catalogue.sqlite"
 
 
 def checksum(path: Path) -> str:

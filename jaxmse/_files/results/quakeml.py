@@ -1,141 +1,47 @@
-"""The catalogue as QuakeML, whose depths are below sea level and whose directions count from true north."""
+"""The catalogue as QuakeML 1.2, whose depths are below sea level and whose directions count from true north.
 
+It is written an event at a time.
+"""
+
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types.events import ELLIPSE_90
+from ..._types.events import ELLIPSE_90, Events
 from ..._types.findings import Findings
 from ..._types.mechanism import COLUMNS, ROWS, as_matrices, fault_planes
-from ..access import extra_module
 from ..fingerprint import digest
+from ..markup import element, fields
 from ..stations.geometry import to_true_north
-from .arrivals import PHASES
+from .arrivals import PHASES, dated
 from .table import event_columns
 
 # From east, north and down to QuakeML's up, south and east.
 UP_SOUTH_EAST = np.array([[0, 0, -1], [0, -1, 0], [1, 0, 0]])
 METRES_PER_DEGREE = 111_195.0
+AUTHORITY = "smi:local/jaxmse"
+OPENING = (
+    '<?xml version="1.0" encoding="utf-8"?>\n'
+    '<q:quakeml xmlns="http://quakeml.org/xmlns/bed/1.2" xmlns:q="http://quakeml.org/xmlns/quakeml/1.2">\n'
+)
 EDGE = "Held by the edge of the region searched: the event may lie beyond it."
 BOUND = "A lower bound: the records are clipped, or lack the frequencies below the corner."
+NO_DATUM = "The ground's elevation is unknown or zero, so it was taken for sea level."
 
 
-def _size(
-    quakeml: Any, event: Any, row: dict[str, Any], turn: np.ndarray, name: str, origin: Any
-) -> dict[str, Any]:
-    """The magnitude and the mechanism, as fields of an event."""
-    known = np.isfinite(row["mw"])
-    magnitude = quakeml.Magnitude(
-        resource_id=name.format("magnitude"),
-        mag=float(event.magnitudes),
-        mag_errors=quakeml.QuantityError(float(event.magnitude_sigmas)),
-        magnitude_type="Mw" if known else "Mrel",
-        origin_id=origin.resource_id,
-    )
-    fields = {"magnitudes": [magnitude], "preferred_magnitude_id": magnitude.resource_id}
-    if np.isnan(row["strike"]):
-        return fields
-    tensor = turn @ as_matrices(event.tensors) @ turn.T
-    planes = [quakeml.NodalPlane(*map(float, plane)) for plane in fault_planes(tensor[ROWS, COLUMNS])]
-    mechanism = quakeml.FocalMechanism(
-        resource_id=name.format("mechanism"),
-        triggering_origin_id=origin.resource_id,
-        nodal_planes=quakeml.NodalPlanes(*planes),
-    )
-    if known and np.isfinite(row["non_double_couple"]):
-        terms = (2**0.5 * event.amplitudes * UP_SOUTH_EAST @ tensor @ UP_SOUTH_EAST.T)[ROWS, COLUMNS]
-        mechanism.moment_tensor = quakeml.MomentTensor(
-            resource_id=name.format("tensor"),
-            derived_origin_id=origin.resource_id,
-            moment_magnitude_id=magnitude.resource_id,
-            scalar_moment=float(event.amplitudes),
-            tensor=quakeml.Tensor(
-                **dict(zip(("m_rr", "m_tt", "m_pp", "m_rt", "m_rp", "m_tp"), terms.tolist()))
-            ),
-            double_couple=1 - row["non_double_couple"],
-        )
-    return fields | {
-        "focal_mechanisms": [mechanism],
-        "preferred_focal_mechanism_id": mechanism.resource_id,
-    }
+class _Entry(NamedTuple):
+    """One `event` of a `result`, its `row` of events.csv, and the `turn` from the map's axes to true ones."""
 
+    result: Findings
+    event: Events
+    row: dict[str, Any]
+    turn: np.ndarray
 
-def _picks(
-    quakeml: Any, result: Findings, number: int, turn: np.ndarray, name: str, origin: Any
-) -> list[Any]:
-    """An event's picks. Its origin gets their arrivals."""
-    event, picks = result.events[number], list[Any]()
-    offsets = np.pad(result.station_places[:, :2] - event.positions[:2], ((0, 0), (0, 1))) @ turn.T
-    for phase, station in np.argwhere(np.isfinite(event.onset_residuals)):
-        residual, (east, north, _) = float(event.onset_residuals[phase, station]), offsets[station]
-        picks.append(
-            quakeml.Pick(
-                resource_id=f"{name.format('pick')}/{len(picks) + 1}",
-                time=origin.time + float(event.traveltimes[phase, station]) + residual,
-                time_errors=quakeml.QuantityError(float(event.onset_sigmas[phase, station])),
-                waveform_id=quakeml.WaveformStreamID(*station_codes(result.station_names[station])),
-                phase_hint=PHASES[phase],
-                evaluation_mode="automatic",
-            )
-        )
-        origin.arrivals.append(
-            quakeml.Arrival(
-                resource_id=f"{name.format('arrival')}/{len(picks)}",
-                pick_id=picks[-1].resource_id,
-                phase=PHASES[phase],
-                time_residual=residual,
-                azimuth=float(np.degrees(np.arctan2(east, north)) % 360),
-                distance=float(np.hypot(east, north) / METRES_PER_DEGREE),
-            )
-        )
-    return picks
-
-
-def _local_magnitude(
-    quakeml: Any, result: Findings, number: int, name: str, origin: Any
-) -> tuple[Any, dict[str, list[Any]]]:
-    """An event's ML, and its amplitudes and station magnitudes as fields of an event."""
-    event, amplitudes, by_station = result.events[number], list[Any](), list[Any]()
-    magnitude = quakeml.Magnitude(
-        resource_id=name.format("local-magnitude"),
-        mag=float(event.local_magnitudes),
-        mag_errors=quakeml.QuantityError(float(event.local_magnitude_sigmas)),
-        magnitude_type="ML",
-        origin_id=origin.resource_id,
-        station_count=int(np.isfinite(event.station_magnitudes).sum()),
-    )
-    for count, station in enumerate(np.flatnonzero(np.isfinite(event.station_magnitudes)), 1):
-        stream, value = (
-            quakeml.WaveformStreamID(*station_codes(result.station_names[station])),
-            event.station_magnitudes[station],
-        )
-        amplitudes.append(
-            quakeml.Amplitude(
-                resource_id=f"{name.format('amplitude')}/{count}",
-                generic_amplitude=1e-9 * float(event.wood_anderson[station]),
-                type="AML",
-                unit="m",
-                magnitude_hint="ML",
-                scaling_time=origin.time + float(event.wood_anderson_lags[station]),
-                waveform_id=stream,
-                evaluation_mode="automatic",
-            )
-        )
-        by_station.append(
-            quakeml.StationMagnitude(
-                resource_id=f"{name.format('station-magnitude')}/{count}",
-                origin_id=origin.resource_id,
-                mag=float(value),
-                station_magnitude_type="ML",
-                amplitude_id=amplitudes[-1].resource_id,
-                waveform_id=stream,
-            )
-        )
-        magnitude.station_magnitude_contributions.append(
-            quakeml.StationMagnitudeContribution(by_station[-1].resource_id, float(value) - magnitude.mag)
-        )
-    return magnitude, {"amplitudes": amplitudes, "station_magnitudes": by_station}
+    def name(self, kind: str, number: int | None = None) -> str:
+        """The publicID of the event, or of one of its parts."""
+        return f"{AUTHORITY}/{kind}/{self.row['id']}" + ("" if number is None else f"/{number}")
 
 
 def station_codes(name: str) -> tuple[str, str]:
@@ -145,63 +51,192 @@ def station_codes(name: str) -> tuple[str, str]:
     return (parts[0], parts[1]) if has_network else ("", parts[0])
 
 
-def write_quakeml(result: Findings, path: Path) -> None:
-    """events.xml, for a dated and geographic result."""
-    obspy, quakeml = extra_module("obspy"), extra_module("obspy.core.event")
-    columns, frame = event_columns(result), result.frame
+def _streams(result: Findings) -> list[str]:
+    """Each station's waveformID."""
+    codes = map(station_codes, result.station_names)
+    return [element("waveformID", networkCode=network, stationCode=station) for network, station in codes]
+
+
+def _quantity(tag: str, value: Any, uncertainty: float | None = None) -> str:
+    return element(tag, fields(value=value, uncertainty=uncertainty))
+
+
+def _comment(text: str, name: str) -> str:
+    return element("comment", fields(text=text), id=name)
+
+
+def _mechanism(entry: _Entry) -> str:
+    event, row = entry.event, entry.row
+    tensor = entry.turn @ as_matrices(event.tensors) @ entry.turn.T
+    planes = [
+        element(f"nodalPlane{number}", *map(_quantity, ("strike", "dip", "rake"), plane))
+        for number, plane in enumerate(fault_planes(tensor[ROWS, COLUMNS]).tolist(), 1)
+    ]
+    parts = [fields(triggeringOriginID=entry.name("origin")), element("nodalPlanes", *planes)]
+    if np.isfinite(row["mw"]) and np.isfinite(row["non_double_couple"]):
+        terms = (2**0.5 * event.amplitudes * UP_SOUTH_EAST @ tensor @ UP_SOUTH_EAST.T)[ROWS, COLUMNS]
+        moment_tensor = element(
+            "momentTensor",
+            fields(derivedOriginID=entry.name("origin"), momentMagnitudeID=entry.name("magnitude")),
+            _quantity("scalarMoment", row["amplitude"]),
+            element("tensor", *map(_quantity, ("Mrr", "Mtt", "Mpp", "Mrt", "Mrp", "Mtp"), terms.tolist())),
+            fields(doubleCouple=1 - row["non_double_couple"]),
+            publicID=entry.name("tensor"),
+        )
+        parts.append(moment_tensor)
+    return element("focalMechanism", *parts, publicID=entry.name("mechanism"))
+
+
+def _moment_magnitude(entry: _Entry) -> str:
+    event, row = entry.event, entry.row
+    return element(
+        "magnitude",
+        _quantity("mag", float(event.magnitudes), row["sigma_mw"]),
+        fields(type="Mw" if np.isfinite(row["mw"]) else "Mrel", originID=entry.name("origin")),
+        _comment(BOUND, entry.name("bound")) if row.get("mw_lower_bound") else "",
+        publicID=entry.name("magnitude"),
+    )
+
+
+def _local_magnitude(entry: _Entry, streams: list[str]) -> list[str]:
+    """An event's ML, with its amplitudes and station magnitudes."""
+    event, row, origin = entry.event, entry.row, entry.name("origin")
+    stations = np.flatnonzero(np.isfinite(event.station_magnitudes))
+    times = dated(entry.result.start, event.times + event.wood_anderson_lags[stations])
+    readings, contributions = [], []
+    for number, (station, time) in enumerate(zip(stations, times), 1):
+        amplitude, magnitude = entry.name("amplitude", number), entry.name("station-magnitude", number)
+        value = float(event.station_magnitudes[station])
+        readings += [
+            element(
+                "amplitude",
+                _quantity("genericAmplitude", 1e-9 * float(event.wood_anderson[station])),
+                fields(type="AML", unit="m", magnitudeHint="ML", evaluationMode="automatic"),
+                _quantity("scalingTime", time),
+                streams[station],
+                publicID=amplitude,
+            ),
+            element(
+                "stationMagnitude",
+                _quantity("mag", value),
+                fields(originID=origin, type="ML", amplitudeID=amplitude),
+                streams[station],
+                publicID=magnitude,
+            ),
+        ]
+        share = fields(stationMagnitudeID=magnitude, residual=value - row["ml"])
+        contributions.append(element("stationMagnitudeContribution", share))
+    median = element(
+        "magnitude",
+        _quantity("mag", row["ml"], row["sigma_ml"]),
+        fields(type="ML", originID=origin, stationCount=len(stations)),
+        *contributions,
+        publicID=entry.name("local-magnitude"),
+    )
+    return [median, *readings]
+
+
+def _picks(entry: _Entry, streams: list[str]) -> tuple[list[str], list[str]]:
+    """An event's picks, and the arrivals that tie them to its origin."""
+    event, picks, arrivals = entry.event, [], []
+    cells = phases, stations = np.nonzero(np.isfinite(event.onset_residuals))
+    east, north = entry.turn[:2, :2] @ (entry.result.station_places[stations, :2] - event.positions[:2]).T
+    columns = (
+        event.onset_sigmas[cells].round(9),
+        event.onset_residuals[cells].round(9),
+        (np.degrees(np.arctan2(east, north)) % 360).round(3),
+        (np.hypot(east, north) / METRES_PER_DEGREE).round(10),
+    )
+    times = dated(entry.result.start, event.times + (event.traveltimes + event.onset_residuals)[cells])
+    rows = zip(phases, stations, times, np.transpose(columns).tolist())
+    for number, (phase, station, time, (sigma, residual, azimuth, distance)) in enumerate(rows, 1):
+        name = entry.name("pick", number)
+        hint = fields(phaseHint=PHASES[phase], evaluationMode="automatic")
+        picks.append(element("pick", _quantity("time", time, sigma), streams[station], hint, publicID=name))
+        ray = fields(
+            pickID=name, phase=PHASES[phase], timeResidual=residual, azimuth=azimuth, distance=distance
+        )
+        arrivals.append(element("arrival", ray, publicID=entry.name("arrival", number)))
+    return picks, arrivals
+
+
+def _ellipse(covariance: np.ndarray) -> str:
+    variances, directions = np.linalg.eigh(covariance[:2, :2])
+    shortest, longest = np.sqrt(ELLIPSE_90 * np.maximum(variances, 0)).tolist()
+    ellipse = fields(
+        minHorizontalUncertainty=shortest,
+        maxHorizontalUncertainty=longest,
+        azimuthMaxHorizontalUncertainty=float(np.degrees(np.arctan2(*directions[:, 1])) % 180),
+        preferredDescription="uncertainty ellipse",
+        confidenceLevel=90,
+    )
+    return element("originUncertainty", ellipse)
+
+
+def _origin(entry: _Entry, arrivals: list[str]) -> str:
+    row, frame = entry.row, entry.result.frame
     assert frame is not None
-    origins = [columns[name] for name in ("time_utc", "latitude", "longitude", "z_m")]
-    prefix = f"smi:local/jaxmse/{digest(origins, frame.datum)[:12]}"
-    catalogue = quakeml.Catalog(resource_id=prefix)
-    if not frame.datum:
-        text = "The ground's elevation is unknown or zero, so it was taken for sea level."
-        catalogue.comments.append(quakeml.Comment(text=text, resource_id=f"{prefix}/datum"))
-    turns = to_true_north(frame, result.events.positions)
+    parts = [
+        _quantity("time", row["time_utc"]),
+        _quantity("latitude", row["latitude"]),
+        _quantity("longitude", row["longitude"]),
+        _quantity("depth", row["z_m"] - frame.datum, row["sigma_z_m"]),
+        fields(evaluationMode="automatic"),
+    ]
+    if entry.result.model.ndim == 3:
+        parts.append(_ellipse(entry.turn @ entry.event.covariances @ entry.turn.T))
+    if row.get("edge"):
+        parts.append(_comment(EDGE, entry.name("edge")))
+    if arrivals:
+        quality = fields(
+            usedPhaseCount=row["arrivals"],
+            usedStationCount=row["stations"],
+            standardError=row["rms_s"],
+            azimuthalGap=row["gap_deg"],
+        )
+        parts.append(element("quality", quality))
+    return element("origin", *parts, *(f"\n{arrival}" for arrival in arrivals), publicID=entry.name("origin"))
+
+
+def _event(entry: _Entry, streams: list[str]) -> str:
+    row = entry.row
+    picks, arrivals = _picks(entry, streams) if row.get("arrivals") else ([], [])
+    kind = "controlled explosion" if row.get("shot") else None
+    parts = [fields(preferredOriginID=entry.name("origin"), type=kind), _origin(entry, arrivals)]
+    if "mw" in row:
+        parts += [fields(preferredMagnitudeID=entry.name("magnitude")), _moment_magnitude(entry)]
+    if np.isfinite(row.get("ml", np.nan)):
+        parts += _local_magnitude(entry, streams)
+    if np.isfinite(row.get("strike", np.nan)):
+        parts += [fields(preferredFocalMechanismID=entry.name("mechanism")), _mechanism(entry)]
+    return element("event", *(f"\n{part}" for part in (*parts, *picks)), publicID=entry.name("event")) + "\n"
+
+
+def has_quakeml(result: Findings) -> bool:
+    """Whether a result is dated and tied to the globe, as QuakeML needs."""
+    return result.start is not None and result.frame is not None and result.frame.crs is not None
+
+
+def quakeml_events(result: Findings) -> Iterator[str]:
+    """Each event's element."""
+    assert result.frame is not None
+    columns, streams = event_columns(result), _streams(result)
+    turns = to_true_north(result.frame, result.events.positions)
     for number, (event, turn) in enumerate(zip(result.events, turns)):
-        row, name = {key: values[number] for key, values in columns.items()}, f"{prefix}/{{}}/{number + 1}"
-        origin = quakeml.Origin(
-            resource_id=name.format("origin"),
-            time=obspy.UTCDateTime(row["time_utc"]),
-            latitude=row["latitude"],
-            longitude=row["longitude"],
-            depth=float(event.positions[-1] - frame.datum),
-            depth_errors=quakeml.QuantityError(row["sigma_z_m"]),
-            evaluation_mode="automatic",
-        )
-        if result.model.ndim == 3:
-            variances, directions = np.linalg.eigh((turn @ event.covariances @ turn.T)[:2, :2])
-            origin.origin_uncertainty = quakeml.OriginUncertainty(
-                min_horizontal_uncertainty=float(np.sqrt(ELLIPSE_90 * max(variances[0], 0))),
-                max_horizontal_uncertainty=float(np.sqrt(ELLIPSE_90 * variances[1])),
-                azimuth_max_horizontal_uncertainty=float(np.degrees(np.arctan2(*directions[:, 1])) % 180),
-                preferred_description="uncertainty ellipse",
-                confidence_level=90,
-            )
-        more = _size(quakeml, event, row, turn, name, origin) if "mw" in row else {}
-        if np.isfinite(row.get("ml", np.nan)):
-            magnitude, readings = _local_magnitude(quakeml, result, number, name, origin)
-            more |= readings | {"magnitudes": [*more["magnitudes"], magnitude]}
-        if row.get("mw_lower_bound"):
-            more["magnitudes"][0].comments.append(
-                quakeml.Comment(text=BOUND, resource_id=name.format("bound"))
-            )
-        if row.get("edge"):
-            origin.comments.append(quakeml.Comment(text=EDGE, resource_id=name.format("edge")))
-        if row.get("arrivals"):
-            more["picks"] = _picks(quakeml, result, number, turn, name, origin)
-            origin.quality = quakeml.OriginQuality(
-                used_phase_count=row["arrivals"],
-                used_station_count=row["stations"],
-                standard_error=row["rms_s"],
-                azimuthal_gap=row["gap_deg"],
-            )
-        more |= {"event_type": "controlled explosion"} if row.get("shot") else {}
-        catalogue.append(
-            quakeml.Event(
-                resource_id=name.format("event"),
-                origins=[origin],
-                preferred_origin_id=origin.resource_id,
-                **more,
-            )
-        )
-    catalogue.write(str(path), format="QUAKEML")
+        row = {name: values[number] for name, values in columns.items()}
+        yield _event(_Entry(result, event, row, turn), streams)
+
+
+def quakeml_document(result: Findings, name: str, events: Iterable[str]) -> Iterator[str]:
+    """The pieces of a file with some of a result's `events`, as the catalogue of a `name`."""
+    yield f'{OPENING}<eventParameters publicID="{AUTHORITY}/catalogue/{name}">\n'
+    if result.frame is not None and not result.frame.datum:
+        yield _comment(NO_DATUM, f"{AUTHORITY}/datum/{name}")
+    yield from events
+    yield "</eventParameters>\n</q:quakeml>\n"
+
+
+def write_quakeml(result: Findings, path: Path) -> None:
+    """events.xml."""
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(quakeml_document(result, digest(*result.ids)[:12], quakeml_events(result)))

@@ -113,6 +113,7 @@ def event_columns(result: Findings) -> dict[str, list[Any]]:
         columns["edge"] = events.on_edge.astype(int)
     if events.clusters is not None:
         columns["cluster"] = events.clusters.astype(int)
+    columns["id"] = result.ids
     return {name: np.asarray(values).tolist() for name, values in columns.items()}
 
 
@@ -136,12 +137,14 @@ def rounded(columns: dict[str, list[Any]], dt: float) -> dict[str, list[Any]]:
         | {"probability": 3, "amplitude": None}
     )
 
-    def cell(name: str, value: Any) -> Any:
-        if not isinstance(value, float):
-            return value
+    def column(name: str, values: list[Any]) -> list[Any]:
+        if not values or not isinstance(values[0], float):
+            return values
         places = named.get(name, next((count for end, count in decimals.items() if name.endswith(end)), None))
+        if places is not None:
+            return [round(value, places) + 0.0 for value in values]
         # A covariance needs more digits than its errors do, or a thin ellipse would lose its shape.
         digits = 6 if name.startswith("cov_") else 4
-        return (float(f"{value:.{digits}g}") if places is None else round(value, places)) + 0.0
+        return [float(f"{value:.{digits}g}") + 0.0 for value in values]
 
-    return {name: [cell(name, value) for value in values] for name, values in columns.items()}
+    return {name: column(name, values) for name, values in columns.items()}

@@ -1,13 +1,14 @@
 """station_terms.csv."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..._types.errors import InputError
 from ..._types.terms import StationTerms
 from ..access import reading, require_version
-from ..spreadsheet import NUMBER, SECONDS, Vocabulary, decode, read_table, write_table
+from ..spreadsheet import NUMBER, SECONDS, Vocabulary, decode, read_table
 from ..stations.lists import VOCABULARY as PLACES
 from ..stations.lists import station_names
 
@@ -21,11 +22,11 @@ VOCABULARY: Vocabulary = {name: PLACES[name] for name in ("station", "azimuth", 
 }
 
 
-def write_station_terms(terms: StationTerms, path: Path) -> None:
+def term_columns(terms: StationTerms) -> dict[str, Any]:
     signs = 1 - 2 * terms.flipped.T
     columns = {"station": terms.names, "p_s": terms.p_delays, "s_s": terms.s_delays, "gain": terms.gains}
     columns |= {"azimuth_deg": terms.azimuths, "z_polarity": signs[0], "second_polarity": signs[1]}
-    write_table(columns | {"format_version": [FORMAT_VERSION] * len(terms.names)}, path)
+    return columns | {"format_version": [FORMAT_VERSION] * len(terms.names)}
 
 
 def read_station_terms(path: Path) -> StationTerms:

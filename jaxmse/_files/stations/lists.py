@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,6 +57,7 @@ class Entry(NamedTuple):
     polarity: float = 1.0
     response: Any = None
     rate: float = math.nan
+    network: str = ""
 
 
 class Stations(NamedTuple):
@@ -207,10 +209,19 @@ def _from_table(text: str, wanted: Collection[str]) -> Stations:
             f"line {table.rows[np.nanargmin(sensitivities)][0]}: the sensitivity is not above zero; give a "
             "reversed vertical in z_polarity, and leave an unknown sensitivity empty."
         )
-    columns = zip(table.numbers("azimuth", np.nan), sensitivities, table.signs("polarity"))
+    networks = table.text("network") if "network" in table else [""] * len(table.rows)
+    columns = zip(table.numbers("azimuth", np.nan), sensitivities, table.signs("polarity"), networks)
     entries = [
-        [Entry(azimuth=azimuth, sensitivity=gain, order=0 if gain > 0 else None, polarity=sign)]
-        for azimuth, gain, sign in columns
+        [
+            Entry(
+                azimuth=azimuth,
+                sensitivity=gain,
+                order=0 if gain > 0 else None,
+                polarity=sign,
+                network=network,
+            )
+        ]
+        for azimuth, gain, sign, network in columns
     ]
     stations, seen = (
         Stations(_full_names(table), places, geographic, depths, elevations, entries),
@@ -249,15 +260,25 @@ def _entry(station: Any, channel: Any) -> Entry:
     )
 
 
-def _from_inventory(source: Any, kind: str, span: tuple[float, float]) -> Stations:
+@lru_cache(maxsize=1)
+def _parsed(contents: bytes | str) -> Any:
+    """The inventory in StationXML's bytes or in FDSN text. A watch asks for it again with every window."""
+    kind, file = (
+        ("STATIONXML", io.BytesIO(contents))
+        if isinstance(contents, bytes)
+        else ("STATIONTXT", io.StringIO(contents))
+    )
     try:
-        inventory = extra_module("obspy").read_inventory(source, format=kind) if kind else source
+        return extra_module("obspy").read_inventory(file, format=kind)
     except InputError:
         raise
     except Exception as error:  # ObsPy raises anything, plain Exception included.
         raise InputError(
             f"it is not valid {'StationXML' if 'XML' in kind else 'FDSN text'} ({error}); export it again."
         ) from error
+
+
+def _from_inventory(inventory: Any, span: tuple[float, float], *, is_text: bool = False) -> Stations:
     rows: dict[tuple[Any, ...], list[Entry]] = {}
     clashes: dict[str, Any] = {}
     for network in inventory:
@@ -271,7 +292,7 @@ def _from_inventory(source: Any, kind: str, span: tuple[float, float]) -> Statio
                     continue
                 depth = float(getattr(sensor, "depth", 0) or 0)
                 ground = round(sensor.elevation + depth, 6)
-                if abs(ground - station.elevation) > 1 and "XML" in (kind or "XML"):
+                if abs(ground - station.elevation) > 1 and not is_text:
                     clashes[name] = None
                 rows.setdefault(
                     (name, float(sensor.longitude), float(sensor.latitude), depth, ground), []
@@ -305,7 +326,7 @@ def read_stations(
     `wanted` are the traces' names, which tell a station named SUM from a row of totals.
     """
     if hasattr(source, "networks"):
-        return _from_inventory(source, "", span)
+        return _from_inventory(source, span)
     path = Path(source)
     with reading(path), path.open("rb") as file:
         # StationXML with responses is far larger than any table.
@@ -313,9 +334,9 @@ def read_stations(
             text := decode(path)
         ).lstrip().startswith("<"):
             file.seek(0)
-            return _from_inventory(file, "STATIONXML", span)
+            return _from_inventory(_parsed(file.read()), span)
         if re.match(r"\s*#\s*network\s*\|\s*station\s*\|.*starttime", text, re.IGNORECASE):
-            return _from_inventory(io.StringIO(text.strip()), "STATIONTXT", span)
+            return _from_inventory(_parsed(text.strip()), span, is_text=True)
         stations = _from_table(_gtsrce_table(text) if re.search(r"(?m)^\s*GTSRCE\s", text) else text, wanted)
         if stations.geographic and (np.abs(stations.places) > [360, 90]).any():
             raise InputError(

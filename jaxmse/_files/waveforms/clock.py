@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -274,6 +274,25 @@ def _note_gaps(groups: list[list[Segment]], dt: float, log: Log) -> None:
                 )
         if any(abs(segment.dt / dt - 1) * segment.samples > 0.01 for segment in group):
             log.add(f"Resampled to {1 / dt:g} Hz", group[0].name)
+
+
+class Clock(NamedTuple):
+    """So many `samples`, `dt` seconds apart, of which the first is at `zero`, in nanoseconds since 1970."""
+
+    zero: int
+    dt: float
+    samples: int
+
+    def time(self, sample: int) -> int:
+        return self.zero + round(1e9 * self.dt * sample)
+
+    def sample(self, time: float) -> int:
+        """The nearest to a time."""
+        return round((time - self.zero) * 1e-9 / self.dt)
+
+    def filled(self, groups: list[list[Segment]], log: Log) -> tuple[Any, float, int]:
+        """What `onto_one_clock` gives, for segments that lie within this clock's samples."""
+        return _filled(groups, *self, log), self.dt, self.zero
 
 
 def common_interval(groups: list[list[Segment]]) -> float:

@@ -1,6 +1,8 @@
 """Reading a stretch of one channel from a large miniSEED file, without going through the rest."""
 
 import io
+import re
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,8 @@ from ..access import extra_module
 
 # One record in this many has its time and place in the file noted.
 STRIDE = 32
+# How a data record begins, and the limits of its length in bytes.
+HEADER, SHORTEST, LONGEST = re.compile(rb"[\d \0]{6}[DRQM][ \0]"), 128, 2**16
 
 
 def _start_times(headers: np.ndarray) -> np.ndarray:
@@ -20,6 +24,33 @@ def _start_times(headers: np.ndarray) -> np.ndarray:
     year, day, ticks = np.where(big, 256 * first + second, 256 * second + first).T
     days = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64) + day - 1
     return (86400 * days + headers[:, 24:27].astype(np.int64) @ [3600, 60, 1]) * 10**9 + ticks * 10**5
+
+
+def _record_length(data: bytes, first: int) -> int:
+    """That of the data record which begins at a byte, from its blockette 1000, or zero if none does."""
+    if not HEADER.match(data, first):
+        return 0
+    order = ">" if abs(struct.unpack_from(">H", data, first + 20)[0] - 2000) < 100 else "<"
+    reached, (offset,) = 0, struct.unpack_from(f"{order}H", data, first + 46)
+    while reached < offset <= len(data) - first - 8:
+        reached, (kind, offset) = offset, struct.unpack_from(f"{order}HH", data, first + offset)
+        if kind == 1000:
+            exponent = data[first + reached + 6]
+            return 2**exponent if SHORTEST <= 2**exponent <= LONGEST else 0
+    return 0
+
+
+def whole_records(data: bytes) -> tuple[bytes, int]:
+    """The data records among some bytes, and where the last ends. One that is half written is left out."""
+    records, first, end = [], 0, 0
+    while first + SHORTEST <= len(data):
+        length = _record_length(data, first)
+        if first + length > len(data):
+            break
+        if length:
+            records.append(data[first : (end := first + length)])
+        first += length or SHORTEST
+    return b"".join(records), end
 
 
 def index_records(path: Path, length: int) -> dict[str, tuple[bytes, np.ndarray, np.ndarray]]:

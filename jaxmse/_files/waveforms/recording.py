@@ -19,7 +19,7 @@ from ..stations.channels import from_headers, from_list
 from ..stations.geometry import place_stations, to_true_north
 from ..stations.instruments import Channel, all_channels, in_one_unit, one_channel
 from ..stations.lists import Stations, read_stations
-from .clock import SILENT, onto_one_clock
+from .clock import SILENT, Clock, onto_one_clock
 from .fibre import read_fibre
 from .segments import Log, Segment
 from .sources import EPOCH, Span, array_segments, file_segments, files_of, read_npz
@@ -92,7 +92,7 @@ def _on_the_map(
     return np.einsum("cab,ca->cb", turns, directions), dataclasses.replace(frame, convergence=convergence)
 
 
-def _assemble(
+def assembled(
     segments: list[Segment],
     source: Any,
     stations: Any,
@@ -101,7 +101,9 @@ def _assemble(
     crs: Any,
     profile: Any,
     log: Log,
+    clock: Clock | None = None,
 ) -> Recording:
+    """The recording of some segments, on their own clock or a given one. Errors name the `source`."""
     with _naming(source) if stations is None else nullcontext():
         listed, groups = _sensors(segments, stations, log)
     if component == WHAT_THERE_IS:
@@ -140,8 +142,9 @@ def _assemble(
                 as_listed = places[rows], raised[rows], others
     with _naming(source):
         channels, calibrated = in_one_unit([channel for group in sensors for channel in group], log)
-        closed, skips = closed_up([channel.segments for channel in channels])
-        traces, interval, start = onto_one_clock(closed, log)
+        parts = [channel.segments for channel in channels]
+        closed, skips = closed_up(parts) if clock is None else (parts, ())
+        traces, interval, start = (onto_one_clock if clock is None else clock.filled)(closed, log)
         if skips:
             log.causes.pop(SILENT, None)
             notes.append(f"Took {len(skips) + 1} stretches that lie far apart in time for one survey.")
@@ -247,7 +250,7 @@ def read_recording(
             segments = [part for segment in segments if (part := segment.between(*ends)).samples]
             if not segments:
                 raise InputError("the traces have a gap from start to end; choose other times.")
-    return _assemble(segments, source, stations, component, dimensions, crs, profile, log)
+    return assembled(segments, source, stations, component, dimensions, crs, profile, log)
 
 
 def _between(recording: Recording, span: Span) -> Recording:

@@ -26,7 +26,7 @@ DAY = 86400 * 10**9
 SDS = re.compile(r"(?:[^.]*\.){4}([A-Z])\.(\d{4})\.(\d{3})")
 
 
-def _moment(value: Any, name: str) -> tuple[bool, float]:
+def moment_of(value: Any, name: str) -> tuple[bool, float]:
     """Whether a time is a date, and its nanoseconds: since 1970, or else from the first sample."""
     try:
         if isinstance(value, int | float | np.number) or re.fullmatch(r"\d{1,7}(\.\d*)?", str(value)):
@@ -39,6 +39,11 @@ def _moment(value: Any, name: str) -> tuple[bool, float]:
     return True, 1000 * ((time.replace(tzinfo=time.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1))
 
 
+def sds_midnight(named: re.Match[str]) -> int:
+    """The start of the day that an SDS file is named for, in nanoseconds since 1970."""
+    return DAY * ((datetime(int(named[2]), 1, 1, tzinfo=UTC) - EPOCH).days + int(named[3]) - 1)
+
+
 class Span:
     """The stretch that is wanted. Either end is a date, in UTC unless it says otherwise, or seconds, or
     None.
@@ -47,8 +52,8 @@ class Span:
     def __init__(self, start: Any, end: Any) -> None:
         self.whole = start is None and end is None
         self.ends = (
-            (True, -math.inf) if start is None else _moment(start, "start"),
-            (True, math.inf) if end is None else _moment(end, "end"),
+            (True, -math.inf) if start is None else moment_of(start, "start"),
+            (True, math.inf) if end is None else moment_of(end, "end"),
         )
 
     def __call__(self, first: int, last: int, dated: bool) -> tuple[float, float]:
@@ -71,7 +76,7 @@ class Span:
         named = SDS.fullmatch(path.name)
         if not named or not all(is_date for is_date, _ in self.ends):
             return not named or named[1] == "D"
-        midnight = DAY * ((datetime(int(named[2]), 1, 1, tzinfo=UTC) - EPOCH).days + int(named[3]) - 1)
+        midnight = sds_midnight(named)
         # A day's last record runs on past midnight.
         return (
             named[1] == "D"
@@ -189,7 +194,7 @@ def recording_segments(held: Recording) -> list[Segment]:
     return segments
 
 
-def _file_segments(path: Path, named: bool, dt: float | None, lazily: bool, log: Log) -> list[Segment]:
+def segments_in(path: Path, named: bool, dt: float | None, lazily: bool, log: Log) -> list[Segment]:
     suffix = path.suffix.lower()
     if suffix == ".npz":
         return recording_segments(read_npz(path))
@@ -215,7 +220,7 @@ def file_segments(files: dict[Path, bool], dt: float | None, log: Log) -> list[S
     lazily = sum(path.stat().st_size for path in files if path.is_file()) > MOST_MEMORY_BYTES
     segments = []
     for path, named in files.items():
-        found = _file_segments(path, named, dt, lazily, log)
+        found = segments_in(path, named, dt, lazily, log)
         # What has been read into memory, or into a scratch file, cannot be read again elsewhere.
         status = path.stat()
         stamp = (

@@ -115,7 +115,8 @@ def _with_seg2(segment: Segment, stats: Any) -> Segment:
     return segment._replace(name=name, start=start + round(delay * 1e9), place=place, scale=stats.calib)
 
 
-def _segment(trace: Any, number: int, load: Any) -> Segment:
+def segment_of(trace: Any, number: int, load: Any) -> Segment:
+    """An ObsPy trace's header. It is named by its `number` if it has no station."""
     stats = trace.stats
     if not 0 < stats.delta < np.inf:
         raise InputError(f"trace {trace.id} has no sampling rate; correct its header or leave it out.")
@@ -143,7 +144,7 @@ def _segment(trace: Any, number: int, load: Any) -> Segment:
 def stream_segments(stream: Any) -> list[Segment]:
     """A segment for each trace of an ObsPy stream that holds numbers."""
     return [
-        _segment(trace, number, partial(sliced, trace.data))
+        segment_of(trace, number, partial(sliced, trace.data))
         for number, trace in enumerate(stream, 1)
         if trace.stats.npts and trace.data.dtype.kind in "fiu"
     ]
@@ -171,5 +172,5 @@ def read_stream(path: Path, kind: str, lazily: bool, log: Log) -> list[Segment]:
             records = kind == "MSEED" and Records(
                 path, trace.id, stats.starttime.ns, stats.delta, min(lengths), index.get(trace.id)
             )
-            segments.append(_segment(trace, number + 1, records or load))
+            segments.append(segment_of(trace, number + 1, records or load))
     return segments

@@ -1,0 +1,1 @@
+"""Data that go on arriving: from a growing folder, a SeedLink server or an FDSN service."""

@@ -1,0 +1,1 @@
+"""`watch`: a source of windows for the stages of `locate`, and a catalogue that grows."""
