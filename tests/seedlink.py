@@ -1,6 +1,6 @@
 """A small SeedLink server, version 3.1, on 127.0.0.1.
 
-A client sends lines of ASCII. After END it gets packets of "SL", six hexadecimal digits and a 512-byte record.
+A client sends lines of ASCII. After END it gets packets: "SL", six hexadecimal digits and a record.
 """
 
 import contextlib
@@ -48,7 +48,7 @@ def packets_of(stream):
 
 
 class Server:
-    """It serves the packets in its `ring`, in that order, as they are appended. `commands` are those it got."""
+    """It serves the packets of its `ring` as they are appended. `commands` are those it got."""
 
     def __init__(self, stations):
         self.stations, self.ring, self.commands = sorted(stations), [], []

@@ -42,6 +42,8 @@ def carried(old: Calibration, medium: Medium, stations: np.ndarray, channels: np
         for name in ("delays", "gains", "azimuths", "level", "onset_delays")
         if getattr(old, name) is not None
     }
+    if old.change is not None and len(old.change) != velocities:
+        old = replace(old, change=None, centre=None)
     if old.spectral is not None:
         sites = _taken(old.spectral[:-1].reshape(2, -1), stations, 0)
         by_station["spectral"] = np.append(sites, old.spectral[-1])

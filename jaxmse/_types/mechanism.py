@@ -9,6 +9,8 @@ from .pytree import Array
 ROWS, COLUMNS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 # Strike, dip and rake are left empty from this error on, in degrees.
 UNKNOWN_MECHANISM = 35.0
+# The errors of so many events are drawn at once, in 30 kB each.
+DRAWN_AT_ONCE = 1000
 
 
 def as_matrices(tensors: Array) -> np.ndarray:
@@ -53,6 +55,10 @@ def non_double_couple(tensors: Array) -> np.ndarray:
 
 def mechanism_sigmas(tensors: Array, covariances: Array) -> tuple[np.ndarray, np.ndarray]:
     """The root-mean-square errors of the double couple, as an angle, and of the share that is none."""
+    if len(tensors) > DRAWN_AT_ONCE:
+        blocks = [slice(first, first + DRAWN_AT_ONCE) for first in range(0, len(tensors), DRAWN_AT_ONCE)]
+        angles, shares = np.hstack([mechanism_sigmas(tensors[rows], covariances[rows]) for rows in blocks])
+        return angles, shares
     variances, axes = np.linalg.eigh(covariances)
     normal = np.random.default_rng(0).standard_normal((64, 6))
     drawn = tensors[:, None] + normal @ (axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT

@@ -34,6 +34,8 @@ def _apart(one: Events, others: Events, width: float, speed: float) -> np.ndarra
         return (np.abs(lags) + np.linalg.norm(others.positions - one.positions, axis=1) / speed) / span
     differences = np.abs(lags[:, None, None] + others.traveltimes - one.traveltimes).reshape(len(others), -1)
     by_prediction = np.ma.median(np.ma.masked_invalid(differences), axis=1).filled(np.inf) / span
+    if one.onset_residuals is None or others.onset_residuals is None:
+        return by_prediction
     # Two rows that share most of their onsets are one event, even if one of them took its P for S.
     own = one.traveltimes + one.onset_residuals
     theirs = lags[:, None, None] + others.traveltimes + others.onset_residuals

@@ -67,6 +67,8 @@ def _section(
     due = (
         predicted if len(predicted) else np.outer([0.9, 2], distances) / np.mean(result.model.velocity_range)
     )
+    # A station that joined a watch later has no traveltimes for the earlier events.
+    due = due[np.isfinite(due)]
     room = ROOM * np.ptp(due) + PULSES / (band[1] - band[0])
     origin = float(on_traces(result.skips, event.times))
     ends = (origin + np.array([due.min() - room, due.max() + 2 * room])) / dt

@@ -13,7 +13,7 @@ from .coverage import Coverage
 from .feed import SECOND, decoded
 from .server import ServerFeed
 
-# A request reaches so much further than the last, and no more than so far beyond what has been searched.
+# A request reaches so much further than the last. Data are fetched so far ahead of the search.
 STRIDE, AHEAD = 600 * SECOND, 7200 * SECOND
 # With no time that is needed, it begins so long ago.
 BACK = 60 * SECOND
@@ -48,7 +48,7 @@ def _gaps(held: Coverage, begin: int) -> list[tuple[Any, ...]]:
 class FdsnFeed(ServerFeed):
     """An empty or short reply may be a gap or a delay. So later times are asked for, and that time again."""
 
-    _horizon = 0
+    horizon, _stride = 0, STRIDE
 
     @cached_property
     def _client(self) -> Any:
@@ -61,13 +61,13 @@ class FdsnFeed(ServerFeed):
     def _first(self) -> int:
         return time.time_ns() - BACK
 
-    def _wanted(self, held: Coverage, begin: int) -> list[tuple[Any, ...]]:
+    def _wanted(self, held: Coverage, begin: int, end: int) -> list[tuple[Any, ...]]:
         reached = dict[str, int]()
-        for channel, end in held.ends().items():
+        for channel, last in held.ends().items():
             station = channel.station.rpartition(".")[2]
-            reached[station] = max(reached.get(station, end), end)
+            reached[station] = max(reached.get(station, last), last)
         news = [
-            (network or "*", station, "*", "*", reached.get(station, begin), self._horizon)
+            (network or "*", station, "*", "*", reached.get(station, begin), end)
             for network, station in self.stations()
         ]
         return [line for line in (*news, *_gaps(held, begin)) if line[-2] < line[-1]]
@@ -82,17 +82,14 @@ class FdsnFeed(ServerFeed):
         return decoded(whole_records(reply.getvalue())[0])
 
     def fetch(self) -> None:
-        held, begin = self.held(), self.needed or self._first
-        ends, before = sorted(held.ends().values()), self._horizon
-        # Once it is far enough ahead, the search has to catch up.
+        held, begin, now = self.held(), self.needed or self._first, time.time_ns()
+        ends = sorted(held.ends().values())
         is_ahead = bool(ends) and ends[len(ends) // 2] > begin + AHEAD
-        self._horizon = min(max(before, begin) + STRIDE * (not is_ahead), time.time_ns())
-        try:
-            lines = self._wanted(held, begin)
-            self.keep(self._requested(lines) if lines else [])
-        except BaseException:
-            self._horizon = before
-            raise
-        newest = max(self.held().ends().values(), default=0)
-        if is_ahead or newest < self._horizon - STRIDE // 10 or self._horizon - before < STRIDE:
+        horizon = min(max(int(self.horizon), begin) + (0 if is_ahead else self._stride), now)
+        lines = self._wanted(held, begin, horizon)
+        self.keep(self._requested(lines) if lines else [])
+        is_full = max(self.held().ends().values(), default=0) > horizon - STRIDE // 10
+        # The steps through a gap grow.
+        self.horizon, self._stride = horizon, STRIDE if is_full else min(2 * self._stride, AHEAD)
+        if is_ahead or horizon == now or not is_full:
             self.closed.wait(PAUSE)

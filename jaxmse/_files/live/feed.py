@@ -17,9 +17,13 @@ log = logging.getLogger("jaxmse.watch")
 
 
 class Feed(Protocol):
-    """Times are in nanoseconds since 1970. `trouble` says why no data can be had just now, or is empty."""
+    """Times are in nanoseconds since 1970. `trouble` says why no data can be had just now, or is empty.
+
+    `horizon` is the time up to which it has asked for data.
+    """
 
     trouble: str
+    horizon: float
 
     def poll(self, needed: int | None) -> Coverage:
         """What has arrived since the last call, without waiting. Data before `needed` may be forgotten."""

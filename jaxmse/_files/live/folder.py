@@ -23,6 +23,8 @@ COARSE = 2.0
 class FolderFeed:
     """The files under a folder, but for the hidden ones and those in the folder that is `ignored`."""
 
+    horizon = math.inf
+
     def __init__(self, folder: Path, ignored: Path) -> None:
         self.folder, self.ignored, self.trouble = folder, ignored.resolve(), ""
         # Each folder's time of change when it was last listed.

@@ -8,7 +8,7 @@ from typing import Any
 from ..._types.names import match_names
 from ..access import extra_module
 from .feed import SECOND
-from .server import ServerFeed
+from .server import FIRST_PAUSE, ServerFeed
 
 # A connection that brings nothing for so many seconds is made anew.
 SILENCE = 30.0
@@ -41,6 +41,11 @@ def _connection(address: str, timeout: float) -> Any:
     return connection
 
 
+def _is_packet(collected: Any) -> bool:
+    """ObsPy gives bytes for an end, an error or a timeout."""
+    return not isinstance(collected, bytes | None)
+
+
 class SeedLinkFeed(ServerFeed):
     """With no time that is needed, it begins with the server's next packet."""
 
@@ -51,7 +56,7 @@ class SeedLinkFeed(ServerFeed):
             contextlib.suppress(Closed),
         ):
             connection.request_info("STATIONS")
-            while not connection.info_string and hasattr(connection.collect(), "get_type"):
+            while not connection.info_string and _is_packet(connection.collect()):
                 pass
         tags = re.findall(r"<station\s[^>]*>", connection.info_string or "")
         stated = [dict(re.findall(r"""(\w+)=["']([^"']*)""", tag)) for tag in tags]
@@ -75,8 +80,12 @@ class SeedLinkFeed(ServerFeed):
                 connection.add_stream(network, station, "???", -1, None)
             if first is not None:
                 connection.begin_time = extra_module("obspy").UTCDateTime(first // SECOND)
+            count = 0
             while not self.closed.is_set() and time.monotonic() < renewal:
-                packet = connection.collect()
-                if not hasattr(packet, "get_trace"):
-                    raise ConnectionError("it sends nothing for these stations")
+                if not _is_packet(packet := connection.collect()):
+                    break
                 self.keep([packet.get_trace()])
+                count += 1
+        if not count:
+            raise ConnectionError("it sends nothing for these stations")
+        self.closed.wait(FIRST_PAUSE)

@@ -46,6 +46,8 @@ class ServerFeed:
     A backlog of any length waits on disk, in a file that the system removes when the process ends.
     """
 
+    horizon = np.inf
+
     def __init__(self, address: str, stations: Callable[[], list[tuple[str, str]]]) -> None:
         self.address, self.stations, self.trouble = address, stations, ""
         self.needed: int | None = None
@@ -78,11 +80,11 @@ class ServerFeed:
         with self._lock:
             return self._held.within(self.needed or 0, np.inf)
 
-    def keep(self, traces: Iterable[Any]) -> bool:
-        """Spool ObsPy's traces from a server that answers. Returns whether any was not a duplicate."""
+    def keep(self, traces: Iterable[Any]) -> None:
+        """Spool ObsPy's traces from a server that answers, but for duplicates."""
         if self.trouble:
             log.info("%s answers again.", self.address)
-        self.trouble, is_new = "", False
+        self.trouble = ""
         with self._lock:
             for one in stream_segments([trace for trace in traces if trace.stats.sampling_rate]):
                 channel, values = Channel.of(one), np.asarray(one.load(0, one.samples))
@@ -94,8 +96,6 @@ class ServerFeed:
                         )
                     self._held.add(channel, one.start, one.end)
                     self._arrived.add(channel, one.start, one.end)
-                    is_new = True
-        return is_new
 
     def poll(self, needed: int | None) -> Coverage:
         with self._lock:

@@ -63,12 +63,10 @@ class Book:
 
     def _named(self, result: Result, revises: np.ndarray) -> Result:
         """Those of a result's events that are new or may replace their rows, under their lasting ids."""
-        times, reach = result.events.times, 0.0
-        if not len(times):
+        if not len(times := result.events.times):
             return result
-        if result.events.traveltimes is not None:
-            reach = float(result.events.traveltimes.max())
-        reach += PULSE_WIDTHS / np.ptp(result.settings["band"]) + 1
+        # A second more takes in every id that a new one could clash with.
+        reach = result.events.traveltimes.max() + PULSE_WIDTHS / np.ptp(result.settings["band"]) + 1
         near = self.ledger.rows(places_of(result), times.min() - reach, times.max() + reach)
         if near is None:
             return chosen(

@@ -14,6 +14,8 @@ from .library import Library
 
 # A first look has so many margins before its own time, to know the noise and the stray onsets by.
 CONTEXT = 4
+# It lists an event once this share of a margin has followed its last arrival, or so many seconds.
+GUARD_SHARE, GUARD_SECONDS = 0.25, 6.0
 # It is remembered for so long which data were used.
 REMEMBERED = 2 * DAY
 # A station's late data are logged at most once in so many seconds.
@@ -41,6 +43,16 @@ class Position:
     def needed(self) -> int:
         """The earliest time that is still to be read, in nanoseconds."""
         return self.roster.clock.time(max(self.scanned - (CONTEXT + 1) * self.knowledge.margin - RUN_IN, 0))
+
+    @property
+    def guard(self) -> int:
+        """The samples at the end of a first look that it lists nothing of."""
+        return round(min(GUARD_SHARE * self.knowledge.margin, GUARD_SECONDS / self.roster.dt))
+
+    @property
+    def final(self) -> float:
+        """The time, in s, before which no window or scan can change a row any more."""
+        return (self.scanned - self.knowledge.margin) * self.roster.dt if self.scanned else -math.inf
 
     def next_edge(self, after: int) -> int:
         """Where the window that begins at a sample ends. These are the edges of `locate`."""

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 import time
 from collections import OrderedDict
 from pathlib import Path
@@ -65,6 +66,7 @@ class Reporter:
         )
         values = {
             "state": state,
+            "process": os.getpid(),
             "done_until": done and utc(done),
             "confirmed_until": position and utc(position.roster.clock.time(position.settled)),
             "events": count,

@@ -12,6 +12,7 @@ import numpy as np
 from ..._files.live.feed import Feed
 from ..._files.results.ledger import CONFIRMED, PRELIMINARY
 from ..._types.errors import InputError
+from ..._types.events import Events
 from ..._types.findings import Findings
 from ..._types.recording import Recording
 from ..inputs import require_signal
@@ -22,8 +23,8 @@ from .library import Library, scanned, with_first_events
 from .position import CONTEXT, Position
 from .searching import Searched, Searcher
 
-# A first look lists an event once this share of a margin has followed its last arrival, or so many seconds.
-GUARD_SHARE, GUARD_SECONDS = 0.25, 6.0
+# A first look lists an event from this probability on. A doubtful one waits for its window.
+CLEAR = 0.8
 
 
 class Done(NamedTuple):
@@ -59,6 +60,17 @@ def _between(result: Result, begin: float, end: float) -> Result:
     return chosen(result, (result.events.times >= begin) & (result.events.times < end))
 
 
+def _is_clear(events: Events) -> np.ndarray:
+    """Whether each is likely, and has either predictable waves or more onsets than unknowns."""
+    is_clear = (
+        np.ones(len(events), bool) if events.probability is None else np.asarray(events.probability >= CLEAR)
+    )
+    if events.onset_residuals is None:
+        return is_clear
+    onsets = np.isfinite(events.onset_residuals).sum(axis=(1, 2))
+    return is_clear & ((events.coherence > 0.5) | (onsets > events.positions.shape[1] + 1))
+
+
 class Steps(NamedTuple):
     """Those from a `position`. Nothing after the sample `until` is listed."""
 
@@ -67,13 +79,6 @@ class Steps(NamedTuple):
     stations: Any
     searcher: Searcher
     until: float
-
-    @property
-    def guard(self) -> int:
-        """The samples at the end of a first look that it lists nothing of."""
-        return round(
-            min(GUARD_SHARE * self.position.knowledge.margin, GUARD_SECONDS / self.position.roster.dt)
-        )
 
     def _read(self, first: int, last: int) -> Recording:
         return self.position.roster.read(self.feed, self.stations, first, last)
@@ -136,8 +141,7 @@ class Steps(NamedTuple):
 
     def first_look(self, begin: int, last: int, earliest: int) -> Done:
         """The events since the sample `earliest` whose waves passed from `begin` to just before `last`."""
-        knowledge, dt = self.position.knowledge, self.position.roster.dt
-        guard = self.guard
+        knowledge, guard, dt = self.position.knowledge, self.position.guard, self.position.roster.dt
         first, end = max(begin - (CONTEXT + 1) * knowledge.margin, 0), last - guard
         done = Done("First look", begin, end, {"listed": end}, status=PRELIMINARY, is_search=False)
         if not has_signal(recording := self._read(first, last)):
@@ -146,18 +150,11 @@ class Steps(NamedTuple):
             self.searcher.windows(recording, [Window(0, last - first)], knowledge, learns=False)
         )
         assert result is not None
-        events = result.events
-        # Acoustic runs give no traveltimes, and a margin holds the longest.
-        lasting = (
-            knowledge.margin * dt - guard * dt
-            if events.traveltimes is None
-            else events.traveltimes.max(axis=(1, 2))
-        )
-        passed = (events.times + lasting) / dt
-        is_own = (
-            (passed > begin - guard) & (passed <= end) & ((events.times >= earliest * dt) | (not earliest))
-        )
-        return done._replace(result=chosen(result, is_own))
+        result = _between(result, earliest * dt if earliest else -math.inf, math.inf)
+        passed = (result.events.times + result.events.traveltimes.max(axis=(1, 2))) / dt
+        # Looks overlap, since each places an event a little differently.
+        is_own = (passed > begin - guard / 2) & (passed <= end)
+        return done._replace(result=chosen(result, is_own & _is_clear(result.events)))
 
     def remainder(self, last: int) -> Done:
         """The events of the last stretch, which is not yet a whole window. Nothing is learnt for good."""
@@ -176,24 +173,16 @@ class Steps(NamedTuple):
             )
         return done._replace(result=self._listed(searched))
 
-    def scan(
-        self, setting: Findings, library: Library | None, end: int, last: int, *, is_last: bool
-    ) -> Search:
-        """Find the repeats up to the sample `end`, in data up to `last`. A run's last scan keeps nothing."""
+    def scan(self, setting: Findings | None, library: Library | None, end: int, last: int) -> Search:
+        """Find the repeats up to the sample `end`, in the data up to `last`."""
         begin, dt, searcher = self.position.scanned, self.position.roster.dt, self.searcher
-        done = Done(
-            "Repeats",
-            begin,
-            end,
-            {} if is_last else {"scanned": end},
-            status=PRELIMINARY if is_last else CONFIRMED,
-            is_search=False,
-        )
+        done = Done("Repeats", begin, end, {"scanned": end}, is_search=False)
         first = max(begin - self.position.knowledge.margin, 0)
-        if library is None or not len(library.events) or not has_signal(recording := self._read(first, last)):
+        if setting is None or library is None or not len(library.events):
             return lambda: done
-        if len(recording.receivers) != len(setting.receivers):
-            # A station has joined. The next window begins a new library.
+        recording = self._read(first, last)
+        # If a station has joined, the next window begins a new library.
+        if not has_signal(recording) or len(recording.receivers) != len(setting.receivers):
             return lambda: done
 
         def search() -> Done:
@@ -205,7 +194,7 @@ class Steps(NamedTuple):
             is_own = revises | (
                 ((result.events.times >= begin * dt) | (not begin)) & (result.events.times < end * dt)
             )
-            changes = done.changes if is_last else done.changes | {"library": after}
+            changes = done.changes | {"library": after}
             return done._replace(changes=changes, result=chosen(result, is_own), revises=revises[is_own])
 
         return search

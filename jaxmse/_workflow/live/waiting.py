@@ -28,7 +28,7 @@ class Arrivals:
     def __init__(self, now: float) -> None:
         self.coverage, self.front, self.has_begun = Coverage(), 0, False
         self._opened, self._last = math.inf, now
-        self._is_archive = False
+        self._is_archive, self._troubled = False, now
         self._recent: deque[tuple[float, Coverage]] = deque()
         self._fronts: deque[tuple[float, int]] = deque()
 
@@ -79,13 +79,17 @@ class Arrivals:
         times = sorted(firsts.values())
         return next(time for time in times if time > times[:QUORUM][-1] - OUTAGE * SECOND)
 
+    def excuse(self, now: float) -> None:
+        """Note that the source could not have brought anything just now."""
+        self._troubled = now
+
     def silence(self, now: float) -> float:
-        """The seconds since anything arrived."""
-        return now - self._last
+        """The seconds for which a source that works has brought nothing."""
+        return now - max(self._last, self._troubled)
 
     def has_paused(self, now: float) -> bool:
         """Whether nothing has come for a while, or nothing beyond what lay there at the start."""
-        return self._is_archive or self.silence(now) > OPENING
+        return self._is_archive or now > self._last + OPENING
 
     def is_ready(self, begin: int, end: int, now: float) -> bool:
         """Whether a stretch is whole, or has been waited for long enough."""
