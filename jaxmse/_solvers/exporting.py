@@ -66,7 +66,8 @@ def kept_program(
             exported = jax.export.export(program)(*shapes)
             stored = exported.serialize()
             partial = path.with_name(f"{os.getpid()}-{threading.get_ident()}-cache")
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError), contextlib.ExitStack() as afterwards:
+                afterwards.callback(partial.unlink, missing_ok=True)
                 partial.write_bytes(pickle.dumps((stored, answers[0])))
                 partial.replace(path)
             # Every process compiles the same text, so that each finds the others' work.

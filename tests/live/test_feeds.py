@@ -13,6 +13,7 @@ import seedlink
 
 from jaxmse import InputError
 from jaxmse._files.live import fdsn as fdsn_feed
+from jaxmse._files.live import spool
 from jaxmse._files.live.addresses import open_feed
 from jaxmse._files.live.coverage import Coverage
 from jaxmse._files.live.roster import Roster
@@ -113,7 +114,8 @@ def test_archive_is_followed_over_midnight_and_other_formats_too(tmp_path, stati
     expect_counts(feed, stations)
 
 
-def test_seedlink_bears_disorder_doubles_and_a_server_that_goes_down(tmp_path, stations):
+def test_seedlink_bears_disorder_doubles_and_a_server_that_goes_down(tmp_path, stations, monkeypatch):
+    monkeypatch.setattr(spool, "MOST_BYTES", 20_000)
     random, half = np.random.default_rng(1), len(PACKETS) // 2
     jumbled = [
         PACKETS[row] for row in np.argsort(np.arange(len(PACKETS)) + random.uniform(0, 20, len(PACKETS)))
