@@ -13,22 +13,35 @@ from .._types.findings import Tally
 MEMORY = 1000
 
 
-def tallied(calibration: Calibration, evidence: list[Evidence], onsets: np.ndarray | int) -> Tally:
-    """What some events, with so many `onsets` by (phase, station), say of a calibration's delays."""
+def tallied(
+    calibration: Calibration, evidence: list[Evidence], move: slice, onsets: np.ndarray | int
+) -> Tally:
+    """What some events, with so many `onsets` by (phase, station), say of a calibration's delays.
+
+    `move` are the rows of an event's position among its own unknowns.
+    """
     size = calibration.delays.size
     return Tally(
         sum((one.curvature[:size, :size] for one in evidence), np.zeros((size, size))),
         sum((one.gradient[:size] for one in evidence), np.zeros(size)),
+        sum((one.following[move, :size] for one in evidence), np.zeros((move.stop - move.start, size))),
         onsets + np.zeros(calibration.delays.shape),
         len(evidence),
     )
 
 
 def relearnt(calibration: Calibration, curvature: np.ndarray, tally: Tally) -> tuple[Calibration, np.ndarray]:
-    """The calibration after more events, and the `curvature` that all events so far give its delays."""
+    """The calibration after more events, and the `curvature` that all events so far give its delays.
+
+    The step leaves those events' mean position as it is. Delays trade off against a common shift, and a
+    catalogue that followed that valley would seem to migrate.
+    """
     shape = calibration.delays.shape
     curvature = np.exp(-tally.events / MEMORY) * curvature + tally.curvature
     prior = np.diag(np.repeat(calibration.spreads[:-1] ** -2.0, shape[1]))
-    step = -linalg.solve(curvature + prior, tally.gradient, assume_a="sym").reshape(shape)
+    free = linalg.null_space(tally.shift)
+    step = -free @ np.linalg.solve(free.T @ (curvature + prior) @ free, tally.gradient @ free)
     counts = calibration.onset_counts + tally.onsets
-    return replace(calibration, delays=calibration.delays + step, onset_counts=counts), curvature
+    return replace(
+        calibration, delays=calibration.delays + step.reshape(shape), onset_counts=counts
+    ), curvature

@@ -73,10 +73,12 @@ def tally_of(problem: Problem, state: State) -> Tally:
         model = problem.onset_model(state)
         sure = [found for found in state.timed if found.log_odds(state.survey) > SURE]
         onsets = np.sum([found.picks >= 0 for found in sure], axis=0)
-        return tallied(calibration, [onset_evidence(model, found, length) for found in sure], onsets)
+        evidence = [onset_evidence(model, found, length) for found in sure]
+        return tallied(calibration, evidence, slice(0, state.survey.bounds.shape[1]), onsets)
     catalogue = problem.catalogue(state.without_timed())
     fitted = map(catalogue.examined, strongest(catalogue))
-    return tallied(calibration, [weigh(catalogue.forward, found, length) for found in fitted], 0)
+    evidence = [weigh(catalogue.forward, found, length) for found in fitted]
+    return tallied(calibration, evidence, catalogue.forward.unknowns.slices["move"], 0)
 
 
 @one_blas_thread()

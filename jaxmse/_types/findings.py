@@ -32,10 +32,14 @@ class Record(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The score of so many `events` as a quadratic in the stations' delays, and their count of `onsets`."""
+    """The score of so many `events` as a quadratic in the stations' delays, and their count of `onsets`.
+
+    `shift` takes a change of the delays to the sum of those of the events' positions.
+    """
 
     curvature: np.ndarray
     gradient: np.ndarray
+    shift: np.ndarray
     onsets: np.ndarray
     events: int
 

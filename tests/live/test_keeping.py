@@ -89,20 +89,22 @@ def test_slow_or_failing_program_is_logged_and_holds_up_no_other(tmp_path, monke
         announcing.checked_program(script)
 
 
-def test_delays_learnt_window_by_window_are_those_of_one_solve(monkeypatch):
+def test_delays_learnt_window_by_window_are_those_of_one_solve_that_shifts_no_event(monkeypatch):
     monkeypatch.setattr(recursive, "MEMORY", math.inf)
     random, spreads = np.random.default_rng(0), np.array([0.05, 0.1, 0.5])
-    rows, data = random.normal(0, 20, (5, 4, 6)), random.normal(size=(5, 4))
+    rows, data, following = (
+        random.normal(0, 20, (5, 4, 6)),
+        random.normal(size=(5, 4)),
+        random.normal(size=(3, 6)),
+    )
     calibration, curvature = Calibration(np.zeros((2, 3)), *[None] * 4, spreads, None), np.zeros((6, 6))
     for own, observed in zip(rows, data):
-        evidence = SimpleNamespace(
-            curvature=own.T @ own, gradient=own.T @ (own @ calibration.delays.ravel() - observed)
-        )
-        calibration, curvature = recursive.relearnt(
-            calibration, curvature, recursive.tallied(calibration, [evidence], 1)
-        )
-    whole = np.vstack([*rows, np.diag(1 / np.repeat(spreads[:2], 3))])
+        gradient = own.T @ (own @ calibration.delays.ravel() - observed)
+        evidence = SimpleNamespace(curvature=own.T @ own, gradient=gradient, following=following)
+        tally = recursive.tallied(calibration, [evidence], slice(0, 2), 1)
+        calibration, curvature = recursive.relearnt(calibration, curvature, tally)
+    whole = np.vstack([*rows, np.diag(1 / np.repeat(spreads[:2], 3)), 1e7 * following[:2]])
     assert calibration.delays.ravel() == pytest.approx(
-        np.linalg.lstsq(whole, np.pad(data.ravel(), (0, 6)))[0]
+        np.linalg.lstsq(whole, np.pad(data.ravel(), (0, 8)))[0], abs=1e-7
     )
     assert (calibration.onset_counts == 5).all()
