@@ -7,9 +7,12 @@ import threadpoolctl
 from analytic import BAND, RECEIVERS, uniform_model
 
 import jaxmse
+from jaxmse._files.waveforms.dascore import load_dascore
 from jaxmse._solvers import compiling
 
 matplotlib.use("Agg")
+# Before any test module imports it, which two workers would do at once.
+load_dascore()
 # Tests run side by side, and spinning BLAS threads would starve one another.
 threadpoolctl.threadpool_limits(1)
 # Tests come back to the same few arrays, and would compile their programs again and again.

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._files.fingerprint import describe, digest
 from .._files.results.ownership import is_as_written
+from .._files.waveforms.sources import holds_waveforms
 from .._types.errors import InputError
 from .._types.recording import Recording
 from .._workflow.result import Result, load_result
@@ -15,6 +16,22 @@ from .._workflow.result import Result, load_result
 MARK = ".jaxmse-each"
 # Flags that change no result.
 IDLE = ("overwrite", "quiet", "workers", "scheduler", "out")
+
+
+def each_job(args: argparse.Namespace) -> dict[Path, list[Path]]:
+    """For --each: the folder of every recording. A lone folder stands for what it holds."""
+    paths = args.recordings
+    if len(paths) == 1 and paths[0].is_dir():
+        inside = [path for path in sorted(paths[0].glob("[!.]*")) if path.resolve() != args.out.resolve()]
+        paths = [path for path in inside if path.is_dir() or args.fibre or holds_waveforms(path)]
+        if not paths:
+            raise InputError(f"{args.recordings[0]}: the folder holds no waveforms; check the path.")
+    jobs = {args.out / path.stem: [path] for path in paths}
+    if len(jobs) < len(paths):
+        raise InputError(
+            "two recordings have the same name, so --each would write them to one folder; rename one."
+        )
+    return jobs
 
 
 def _inputs(args: argparse.Namespace) -> list[Path]:

@@ -2,9 +2,11 @@
 
 import argparse
 import difflib
+import os
 import tomllib
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 from .._files.access import reading, require_version
 from .._files.results.config import FORMAT_VERSION
@@ -38,6 +40,8 @@ def _value(key: str, value: Any, action: argparse.Action, folder: Path) -> Any:
         raise InputError(f"{key} is {value!r}; give {wanted}.")
     if action.choices is not None and value not in action.choices:
         raise InputError(f"{key} is {value!r}; give one of {', '.join(map(str, action.choices))}.")
+    if isinstance(value, str) and value.startswith("file:///"):
+        value = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
     if action.type is Path:
         return folder / Path(str(value)).expanduser()
     if key == "velocity" and isinstance(value, str) and not value.replace(".", "").isdigit():

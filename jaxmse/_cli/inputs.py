@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -12,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._files.models.velocity import read_model
+from .._files.results.config import FLAGS
 from .._files.spreadsheet import write_table
 from .._files.waveforms.recording import WHAT_THERE_IS, read_recording
-from .._types.errors import InputError
+from .._types.errors import InputError, positive
 from .._types.model import VelocityModel
 from .._types.recording import ACOUSTIC, DEPTH_NOTE, UPRIGHT_NOTE, Frame, Recording
 from .._workflow.elastic import ElasticSurvey, require_solid
@@ -25,10 +27,22 @@ from .._workflow.survey import Survey, load_survey
 from .arguments import SURVEY_OPTIONS
 
 READING = "stations", "component", "dt", "crs", "profile", "start", "end", "fibre", "gauge_length"
+POSITIVE = "memory_gb", "dt", "gauge_length", "spacing", "shape"
 
 
 def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def require_numbers(args: argparse.Namespace) -> None:
+    """Raise for a flag's number that is none, or that is not above zero where it must be."""
+    for name, values in vars(args).items():
+        flag = "--" + FLAGS.get(name, name).replace("_", "-")
+        for value in values if isinstance(values, list) else [values]:
+            if name in POSITIVE and value is not None:
+                positive(value, flag)
+            elif isinstance(value, float) and math.isnan(value):
+                raise InputError(f"{flag} is nan; give a number.")
 
 
 def model_of(args: argparse.Namespace) -> Any:
@@ -73,10 +87,10 @@ def _read(args: argparse.Namespace, paths: list[Path], model: Any, crs: str | No
     return read_recording(paths, dimensions=dimensions, **options)
 
 
-def common_frame(args: argparse.Namespace, model: Any) -> Frame | None:
+def common_frame(args: argparse.Namespace, model: Any, files: list[Path]) -> Frame | None:
     """For --each: the first file's map, and the mean surface of all stations that recorded in any file."""
     elevations, recordings = dict[str, float](), []
-    for path in args.recordings if not isinstance(model, Survey | ElasticSurvey) else ():
+    for path in files if not isinstance(model, Survey | ElasticSurvey) else ():
         # A file that cannot be read is reported in its turn.
         with contextlib.suppress(InputError):
             recording = _read(args, [path], model)

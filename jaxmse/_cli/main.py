@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._files.access import as_text
 from .._files.models.survey import require_new
 from .._files.results.locking import locked
 from .._files.results.ownership import REPORT
 from .._files.results.result import require_free, require_writable
+from .._files.waveforms.sources import expanded
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
 from .._types.errors import InputError, checked_band
@@ -33,9 +35,18 @@ from .._workflow.survey import Survey, prepare
 from .._workflow.synthetic import elastic_example, example
 from .._workflow.verticals import needs_rays, verticals_by_rays
 from .arguments import KNOWN, LISTING, SETTINGS, SURVEY_OPTIONS, parsers
-from .batch import begin, earlier_result, end, extends, is_first_search, may_extend, unfinished
+from .batch import begin, each_job, earlier_result, end, extends, is_first_search, may_extend, unfinished
 from .config import flags_of, read_config
-from .inputs import common_frame, given, model_of, model_or_survey, naming, recording_again, recording_of
+from .inputs import (
+    common_frame,
+    given,
+    model_of,
+    model_or_survey,
+    naming,
+    recording_again,
+    recording_of,
+    require_numbers,
+)
 from .live import run_watch
 from .process import keep_compiled_programs, start_devices
 
@@ -47,7 +58,7 @@ SEARCHING = "locate", "prepare", "watch"
 def _say(text: object) -> None:
     """Print, and carry on if the reader has gone, as `head` does."""
     try:
-        print(text, flush=True)
+        print(as_text(str(text)), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -163,26 +174,18 @@ def _locate_one(
 
 
 def _locate(args: argparse.Namespace) -> None:
-    jobs = (
-        {args.out / path.stem: [path] for path in args.recordings}
-        if args.each
-        else {args.out: args.recordings}
-    )
-    if args.each and len(jobs) < len(args.recordings):
-        raise InputError(
-            "two recordings have the same name, so --each would write them to one folder; rename one."
-        )
+    jobs = each_job(args) if args.each else {args.out: args.recordings}
     writes = jax.process_index() == 0
     require_writable(args.out)
     with locked(args.out) if writes else contextlib.nullcontext():
-        jobs = unfinished(args, jobs)
+        files, jobs = [path for paths in jobs.values() for path in paths], unfinished(args, jobs)
         for folder in jobs:
             # Whether one result is extended is known only once its recording has been read.
             require_free(folder, args.overwrite or bool(args.repeats) or not args.each)
         Settings(**given(args, SETTINGS))
         checked_cluster(None, args.workers, args.scheduler)
         model, survey = model_or_survey(args), None
-        frame = common_frame(args, model) if args.each else None
+        frame = common_frame(args, model, files) if args.each else None
         for folder, paths in jobs.items():
             survey = _locate_one(args, folder, paths, model, frame, survey)
         if writes:
@@ -266,7 +269,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             if argv is None and getattr(args, "distributed", None) is None:
                 keep_compiled_programs()
+            if getattr(args, "recordings", None):
+                args.recordings = expanded(args.recordings)
             if args.command in SEARCHING:
+                require_numbers(args)
                 start_devices(args)
             commands = {
                 "demo": _demo,

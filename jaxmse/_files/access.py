@@ -5,6 +5,7 @@ import json
 import math
 import os
 import struct
+import tempfile
 import tokenize
 import zipfile
 import zlib
@@ -57,6 +58,22 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: it is damaged, cut short or in another format ({error}); write or copy it again."
         ) from error
+
+
+def as_text(name: str) -> str:
+    """A file's name that can be written as UTF-8. Any other bytes of it are spelt out."""
+    return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+@contextmanager
+def plainly_named(path: Path) -> Iterator[Path]:
+    """A file under a name that any library can take: its own, or a link's if its own is not UTF-8."""
+    if as_text(str(path)) == str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder) / f"link{as_text(path.suffix)}").symlink_to(path.resolve())
+        yield link
 
 
 def array_header(

@@ -19,8 +19,9 @@ MOST_TABLE_BYTES = 50e6
 FORMULA_SIGNS = "=", "+", "-", "@", "#", "\t", "\r"
 FOOT = 0.3048
 LENGTHS = {"": 1.0, "km": 1000.0, "kilometres": 1000.0, "kilometers": 1000.0, "ft": FOOT, "feet": FOOT}
+LENGTHS |= {"mm": 1e-3, "millimetres": 1e-3, "millimeters": 1e-3, "cm": 1e-2}
 LENGTHS |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
-NUMBER, SECONDS = {"": 1.0}, {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}
+NUMBER, SECONDS = {"": 1.0}, {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6}
 DELIMITERS = (",", ";", "\t", "|", " ")
 # The first cell of a row that holds no data: a sum, or a comment, which an error such as #N/A is not.
 SKIPPED = re.compile(r"(?i:(grand )?total|sum|average|mean):?$|#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
@@ -86,6 +87,7 @@ class Table:
     rows: list[tuple[int, list[str]]]
     vocabulary: Vocabulary
     delimiter: str
+    header: list[str]
 
     def __contains__(self, quantity: str) -> bool:
         return quantity in self.columns
@@ -173,6 +175,24 @@ class Table:
         return np.array(values) * self.vocabulary[quantity][1][self.unit(quantity)]
 
 
+def _header_fault(text: str, vocabulary: Vocabulary) -> str:
+    """Why no row is a header: a unit that is not known, in the row that comes nearest to being one."""
+    rows = [cells for delimiter in DELIMITERS for _, cells in _rows(text, delimiter)[:100]]
+    spellings = {spelling for own, _ in vocabulary.values() for spelling in own}
+
+    def with_odd_units(cells: list[str]) -> list[str]:
+        words = [re.findall(r"[^\W_]+", cell.lower()) for cell in cells]
+        return [
+            cell
+            for cell, own in zip(cells, words)
+            if len(own) == 2 and own[0] in spellings and not _recognise(cell, vocabulary)
+        ]
+
+    known = [cells for cells in rows if any(_recognise(cell, vocabulary) for cell in cells)]
+    odd = max(map(with_odd_units, known), key=len, default=[])
+    return f"the unit in {', '.join(odd)} is not known" if odd else "no header row was found"
+
+
 def read_table(
     text: str,
     vocabulary: Vocabulary,
@@ -215,12 +235,12 @@ def read_table(
                     )
             if not body:
                 raise InputError("there are no rows under the header; export the table again.")
-            return Table(columns, body, vocabulary, delimiter)
-    raise InputError(f"no header row was found; name the columns {wanted}.")
+            return Table(columns, body, vocabulary, delimiter, header)
+    raise InputError(f"{_header_fault(text, vocabulary)}; name the columns {wanted}.")
 
 
 def _cells(name: str, values: Any) -> list[Any]:
-    """A column as it is written. Lengths keep millimetres, and other numbers twelve digits."""
+    """A column as it is written. Lengths of 100 m keep millimetres, and other numbers twelve digits."""
 
     def text(value: Any) -> Any:
         if isinstance(value, str):
@@ -229,8 +249,9 @@ def _cells(name: str, values: Any) -> list[Any]:
             return "" if value != value else format(round(value, 3) if is_length else value, ".12g")
         return value
 
-    is_length = name.endswith("_m")
-    return [text(value) for value in (values if isinstance(values, list) else np.asarray(values).tolist())]
+    values = values if isinstance(values, list) else np.asarray(values).tolist()
+    is_length = name.endswith("_m") and any(isinstance(one, float) and abs(one) >= 100 for one in values)
+    return [text(value) for value in values]
 
 
 def table_text(columns: dict[str, Any], *, heading: bool = True) -> str:

@@ -43,8 +43,6 @@ FIRST_GUESS = {
 # Arrivals scatter by no more than this many times the first guess, which makes 4.5% of the traveltime.
 WIDEST = 6.0
 KEPT_PLACES = 16
-# Until a record shows a higher rate, one event is expected in so many seconds.
-QUIET = 3600.0
 
 
 def batches(times: Sequence[float], apart: float) -> list[list[int]]:

@@ -14,7 +14,6 @@ from scipy.special import expit
 from .._physics.protocol import Medium
 from .._signal.onsets import Onsets
 from .._types.pytree import Array
-from .forward import QUIET
 from .terms import Calibration
 
 # The log-odds that a source is heard at a station of middling traveltime. Each is as likely as the others.
@@ -103,7 +102,9 @@ class OnsetModel:
         by_phase = np.where(
             self.onsets.phases < 0, by_tilt, 2 * (self.onsets.phases == np.arange(2)[:, None, None])
         )
-        by_strength = np.where(self.onsets.events < 0, by_strength, np.maximum(by_strength, QUIET))
+        by_strength = np.where(
+            self.onsets.events < 0, by_strength, np.maximum(by_strength, self.medium.quiet)
+        )
         return np.where(np.isfinite(self.onsets.times), by_strength * by_phase, 0)
 
     @cached_property

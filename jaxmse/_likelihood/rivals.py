@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .forward import QUIET
 from .onsets import OnsetModel
 from .timing import Located, claim, weighed
 
@@ -131,7 +130,9 @@ def _fronts(model: OnsetModel, found: Located, towards: np.ndarray) -> list[_Pat
     for curvature in np.array(CURVATURES) / _to_the_edge(model, towards):
         further = curvature * squares - 2 * places @ towards
         further /= 1 + np.sqrt(1 + curvature * further)
-        pattern = _Pattern.of(0, [further, places @ across, np.ones(len(places))], [slowest, slowest, QUIET])
+        pattern = _Pattern.of(
+            0, [further, places @ across, np.ones(len(places))], [slowest, slowest, model.medium.quiet]
+        )
         patterns.append(pattern._replace(slowness=np.column_stack([-towards, across, np.zeros(2)])))
     return [pattern._replace(phase=phase) for pattern in patterns for phase in range(2)]
 
@@ -190,9 +191,11 @@ def from_elsewhere(model: OnsetModel, found: Located, free: np.ndarray) -> Rival
     for wave in _single_waves(model, found):
         count, patterns = np.sum(wave.picks[0] >= 0), list[_Pattern]()
         if count > SPARE_ONSETS:
-            patterns += [_Pattern.of(phase, [ones], [QUIET]) for phase in range(2)]
+            patterns += [_Pattern.of(phase, [ones], [model.medium.quiet]) for phase in range(2)]
         if count > SPARE_ONSETS + 2:
-            east, north = _Pattern.of(0, [*places.T, ones], [1.0, 1.0, QUIET]).solved(wave)[0][:2]
+            east, north = _Pattern.of(0, [*places.T, ones], [1.0, 1.0, model.medium.quiet]).solved(wave)[0][
+                :2
+            ]
             patterns += _fronts(model, found, _towards(PlaneWave(0.0, east, north)))
         starts += [(pattern, wave) for pattern in patterns]
     best = max(_fitted(model, found, starts, free), key=lambda rival: rival.log_odds, default=None)

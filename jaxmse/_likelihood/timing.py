@@ -15,7 +15,7 @@ from .._solvers.compiling import small_jit
 from .._solvers.descent import Course, Point, descend
 from .._solvers.kernels import in_blocks
 from .._types.pytree import Array, real_type
-from .forward import QUIET, batches
+from .forward import batches
 from .onsets import Candidates, OnsetModel
 
 # The errors of time are Student's t with so many degrees of freedom, whose density at zero is the second.
@@ -57,12 +57,12 @@ class Located(NamedTuple):
 
     def information(self, medium: Medium) -> np.ndarray:
         """The curvature of O by position and time. Where it has none, the source is anywhere in the box."""
-        held = np.append(12 / np.maximum(np.ptp(medium.bounds, axis=0), 1) ** 2, medium.traveltime**-2)
+        held = np.append(12 / medium.extent**2, medium.traveltime**-2)
         return self.rows.T * self.weights.ravel() @ self.rows + np.diag(held)
 
     def log_odds(self, medium: Medium, rate: float = 0.0) -> float:
         """That it is there, if `rate` more events than usual are expected in a cubic metre a second."""
-        density = rate + 1 / QUIET / np.prod(np.maximum(np.ptp(medium.bounds, axis=0), 1))
+        density = rate + 1 / medium.quiet / np.prod(medium.extent)
         return self.gain + np.log(density) - np.linalg.slogdet(self.information(medium) / (2 * np.pi))[1] / 2
 
 
@@ -160,7 +160,8 @@ def _moved(
     """Positions and times after a descent of O about their present rays."""
     medium, count = model.medium, len(times)
     traveltimes, slowness = medium.moveouts(positions)
-    distances = np.linalg.norm(medium.receivers[medium.layout.firsts] - positions[:, None], axis=-1) + 1
+    distances = np.linalg.norm(medium.receivers[medium.layout.firsts] - positions[:, None], axis=-1)
+    distances += 0.01 * medium.wavelength
     scales = np.tile(
         np.append(np.full(positions.shape[1], medium.wavelength), 1 / medium.band[1]), (count, 1)
     )

@@ -25,13 +25,24 @@ def _double_couples() -> np.ndarray:
     return double_couple(360 * strike, np.degrees(np.arccos(dip)), 360 * rake) * term_factors(3)
 
 
+def _most_upright(model: OnsetModel) -> np.ndarray:
+    """Each station's channel that is nearest to the vertical."""
+    assert model.medium.upward is not None
+    return (model.medium.layout.members * np.abs(model.medium.upward)).argmax(axis=1)
+
+
+def polarities(model: OnsetModel, found: Located) -> np.ndarray:
+    """For each station, 1 if a source's P first moved the ground up, -1 if down, and else 0."""
+    channels = _most_upright(model)
+    motions = model.onsets.first_motion[np.arange(len(channels)), found.picks[0]] * (found.picks[0] >= 0)
+    return np.sign(motions * model.calibration.polarity[channels])
+
+
 def mechanism(model: OnsetModel, found: Located) -> tuple[np.ndarray, np.ndarray]:
     """The unit tensor that the first motions make likeliest, and the posterior's second moment about it."""
-    medium, layout, upward = model.medium, model.medium.layout, model.medium.upward
-    assert upward is not None
-    channels = (layout.members * np.abs(upward)).argmax(axis=1)
-    motions = model.onsets.first_motion[np.arange(len(channels)), found.picks[0]] * (found.picks[0] >= 0)
-    signs = np.sign(motions * upward[channels] * model.calibration.polarity[channels])
+    medium, channels = model.medium, _most_upright(model)
+    assert medium.upward is not None
+    signs = polarities(model, found) * np.sign(medium.upward[channels])
     linear = medium.linearise_pulses(found.position, np.ones(medium.terms))
     # The velocity's spectrum at the lowest frequency, less its delay, is i times the first displacement.
     lowest = medium.frequencies[medium.pulse_step // 2]

@@ -105,7 +105,7 @@ def with_local_magnitudes(events: Events, names: tuple[str, ...], places: Array,
     """Events with a magnitude at each station that has an amplitude, and the median of those."""
     if events.wood_anderson is None:
         return events
-    kilometres = np.linalg.norm(events.positions[:, None] - places, axis=-1).clip(1e-3) / 1e3
+    kilometres = np.linalg.norm(events.positions[:, None] - places, axis=-1).clip(1e-9) / 1e3
     spreading, loss, constant = scale.terms
     by_station = (
         np.log10(events.wood_anderson) + spreading * np.log10(kilometres) + loss * kilometres + constant

@@ -12,7 +12,6 @@ from scipy.special import expit, fdtr
 from .._detect.cells import lattice
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.echoes import contrast, echo_ratio
-from .._likelihood.forward import QUIET
 from .._likelihood.onsets import OnsetModel
 from .._likelihood.rivals import from_elsewhere, later_phase_odds
 from .._likelihood.timing import FREEDOM, SURE, Located, claim, strays_beside
@@ -37,7 +36,7 @@ def _shared_gain(catalogue: Catalogue, fit: Fit, echo: float) -> float:
     """
     forward, gains = catalogue.forward, catalogue.gains(fit)
     gains *= max(1 - echo - (forward.cost(fit) - forward.price) / max(gains.sum(), 1), 0)
-    most, total = forward.chance_gain(QUIET) / WITNESSES, 0.0
+    most, total = forward.chance_gain(forward.medium.quiet) / WITNESSES, 0.0
     while np.abs(by_site := forward.sites @ gains).max() > most:
         site = np.abs(by_site).argmax()
         total += np.sign(by_site[site]) * most
@@ -61,7 +60,7 @@ def _rate(catalogue: Catalogue, fit: Fit, sure: list[Fit], exponent: float) -> f
     near = np.exp(-np.sum(((offsets - fit.position) / width) ** 2, axis=1) / 2).sum()
     cells = np.prod(1 + np.ptp(medium.bounds, axis=0) / (np.sqrt(2 * np.pi) * width))
     share = exponent / forward.price
-    return float(1 / QUIET + share * near * cells / np.ptp(forward.traces.times))
+    return float(1 / medium.quiet + share * near * cells / np.ptp(forward.traces.times))
 
 
 def judged(catalogue: Catalogue) -> list[Fit]:
@@ -69,9 +68,11 @@ def judged(catalogue: Catalogue) -> list[Fit]:
     forward, fits = catalogue.forward, catalogue.fits
     echoes = np.array([echo_ratio(catalogue, fit, contrast(catalogue, fit)) for fit in fits])
     gains = np.array([_shared_gain(catalogue, fit, echo) for fit, echo in zip(fits, echoes)])
-    no_echo, passed = 1 / (1 + echoes**2), gains > forward.chance_gain(QUIET)
+    no_echo, passed = 1 / (1 + echoes**2), gains > forward.chance_gain(forward.medium.quiet)
     sure = [fit for fit, passes in zip(fits, passed) if passes]
-    exponent = _size_exponent(np.array([max(fit.snr / forward.chance_gain(QUIET), 1) for fit in sure]))
+    exponent = _size_exponent(
+        np.array([max(fit.snr / forward.chance_gain(forward.medium.quiet), 1) for fit in sure])
+    )
     rates = [_rate(catalogue, fit, sure, exponent) for fit in fits]
     no_noise = expit((gains - [forward.chance_gain(1 / rate) for rate in rates]) / 2)
     return [
@@ -96,7 +97,7 @@ def if_confirmed(catalogue: Catalogue, fit: Fit) -> Fit:
 def odds_in_company(model: OnsetModel, sources: Sequence[Located]) -> np.ndarray:
     """The log-odds of the onsets' sources, now that the surest show how often events come, and where."""
     medium, odds = model.medium, []
-    volume = np.prod(np.maximum(np.ptp(medium.bounds, axis=0), 1))
+    volume = np.prod(medium.extent)
     is_sure = np.array([found.log_odds(medium) > SURE for found in sources])
     positions = np.reshape([found.position for found in sources], (-1, medium.bounds.shape[1]))
     for row, found in enumerate(sources):

@@ -18,7 +18,7 @@ from .._signal.tiling import ramp
 from .._types.events import TERMS, term_factors
 from .._types.mechanism import moment_magnitude
 from .._types.pytree import Array
-from .first_motions import mechanism
+from .first_motions import mechanism, polarities
 from .local_magnitude import amplitudes_of
 from .moment import PLATEAU, Sites, size_of
 from .probability import chance_of_place
@@ -114,13 +114,15 @@ def _place(source: Source) -> dict[str, Any]:
 
 def _arrivals(source: Source) -> dict[str, Any]:
     """The onsets that were measured."""
-    if (found := source.onsets) is None:
+    if (found := source.onsets) is None or source.model is None:
         return {}
     picked = np.where(found.picks >= 0, 1, np.nan)
     return {
         "times": found.time,
         "by_onsets": source.fit.located is not None,
         "slowness": np.moveaxis(found.slowness[:-1], 0, -1),
+        "station_delays": source.forward.delays[:, source.forward.medium.layout.firsts],
+        "polarities": polarities(source.model, found),
         "onset_residuals": picked * found.residuals,
         "onset_sigmas": picked * found.sigmas,
     }

@@ -21,6 +21,8 @@ from .sampled import Sampled
 BLOCK, FEW = 128, 4
 # Responses are to a moment of this many N m, so that single precision can square them.
 UNIT_MOMENT = 1e15
+# Until a record shows a higher rate, one event is expected in so many pulse widths: an hour, at 3-40 Hz.
+QUIET_WIDTHS = 133_000
 
 
 @runtime_checkable
@@ -255,6 +257,16 @@ class Medium(Sampled):
         slowness, arrivals = in_blocks(partial(_moveouts, self.on_device), (points.astype(real_type()),), FEW)
         firsts = self.layout.firsts
         return arrivals[..., firsts].astype(float), np.moveaxis(slowness[:, :, firsts], -1, 1).astype(float)
+
+    @property
+    def quiet(self) -> float:
+        """The seconds between events, before any has been seen."""
+        return QUIET_WIDTHS / float(np.ptp(self.band))
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The box's size along each axis, in m. A flat one is given some thickness."""
+        return np.maximum(np.ptp(self.bounds, axis=0), 0.01 * self.wavelength)
 
     def ground(self, positions: np.ndarray) -> Array:
         """The least depth at which an event may lie, above each of some positions."""

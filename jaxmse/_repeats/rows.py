@@ -74,6 +74,8 @@ def _new_row(
         "by_onsets": 1.0,
         "lower_bounds": 0.0,
     }
+    if first.polarities is not None:
+        row["polarities"] = 0.0
     if first.local_magnitudes is not None:
         row |= dict.fromkeys(("local_magnitudes", "local_magnitude_sigmas"), np.nan)
         row |= dict.fromkeys(("station_magnitudes", "wood_anderson", "wood_anderson_lags"), unknown)

@@ -45,6 +45,8 @@ class Events:
     traveltimes: predicted, with the stations' delays, as (phase, station) for a result's `station_names`.
     onset_residuals, onset_sigmas: how much later than that each onset was measured, and its error, in s.
         They are NaN where none was seen.
+    station_delays: those in the traveltimes.
+    polarities: by station, 1 where P first moved the ground up, -1 where down, and else 0.
     slowness: the derivatives of those traveltimes by the position, as (phase, station, axis).
     clusters: after a search for repeats, the number of the cluster that lags tie an event to, or zero.
     serials: the numbers that a result's `ids` are made from.
@@ -94,6 +96,8 @@ class Events:
     slowness: Array | MaybeNone = None
     clusters: Array | MaybeNone = None
     serials: Array | MaybeNone = None
+    station_delays: Array | MaybeNone = None
+    polarities: Array | MaybeNone = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -131,6 +135,8 @@ class Events:
 STATION_AXES = {"slowness": -2} | dict.fromkeys(
     (
         "traveltimes",
+        "station_delays",
+        "polarities",
         "onset_residuals",
         "onset_sigmas",
         "station_magnitudes",

@@ -15,6 +15,7 @@ from .pytree import Array, MaybeNone
 from .recording import Frame
 from .repeats import Repeats
 from .skips import Skips, on_traces, skipped_before
+from .streams import Stream
 from .terms import StationTerms
 
 
@@ -100,6 +101,7 @@ class Findings:
     skips: Skips = ()
     repeats: Repeats | None = None
     id_prefix: str = ""
+    streams: tuple[Stream, ...] = ()
 
     @cached_property
     def ids(self) -> tuple[str, ...]:

@@ -223,7 +223,7 @@ class VelocityProfile:
         faults = {
             (
                 "Vs is not above zero, as in a fluid, which is not supported; start the profile at the "
-                "sea bed"
+                "sea bed, with --datum 0 if its depths count from sea level"
             ): self.vs <= 0,
             "Vs is like km/s; give it in m/s": self.vs < SLOWEST / 5,
             "Vs is above 0.87 Vp, which no solid allows; check that the columns are not swapped": self.vs

@@ -12,6 +12,7 @@ from .errors import InputError, one_of, positive
 from .picks import Picks
 from .pytree import Array, MaybeNone, assign, is_traced, pytree, static
 from .skips import Skips, on_traces, skipped_before, was_skipped
+from .streams import Stream
 
 ACOUSTIC, STRAINS = ("pressure", "vertical"), ("strain_rate", "strain")
 COMPONENTS = (*ACOUSTIC, "all", *STRAINS)
@@ -112,6 +113,8 @@ class Recording:
     `skips` are where the traces leave out the time between files that lie far apart, and how much they have
     left out by then, both in s. `times` counts that time, and `duration` does not. `locate` fills in `picks`.
 
+    `streams` are the codes of the traces that it was read from.
+
     `as_listed` has the receivers, heights and frame that the whole station list gives, where some of its
     stations did not record. A survey may have been prepared with those.
 
@@ -138,6 +141,7 @@ class Recording:
     upright: bool = static(default=False)
     skips: Skips = static(default=())
     picks: Picks | None = static(default=None)
+    streams: tuple[Stream, ...] = static(default=())
 
     def __post_init__(self) -> None:
         traces = self.traces

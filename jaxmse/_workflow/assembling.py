@@ -132,6 +132,7 @@ def assemble(
         start=recording.start,
         frame=recording.frame,
         skips=recording.skips,
+        streams=recording.streams,
         **learnt,
     )
 

@@ -16,7 +16,7 @@ from .._physics.elastic.fibre import thinned
 from .._physics.elastic.gridded import GriddedMedium
 from .._physics.elastic.medium import ElasticMedium
 from .._physics.elastic.tables import GridEarth, RayTables, tabulate
-from .._types.errors import InputError, checked_range
+from .._types.errors import InputError, checked_range, positive
 from .._types.model import AIR, VelocityModel, VelocityProfile, uniform_profile
 from .._types.progress import Progress, silent
 from .._types.pytree import Array
@@ -27,8 +27,8 @@ from .preparing import checked_region
 MARGIN = 0.4
 # The most cycles of the band's width that S may take to cross the region and the array.
 MOST_CYCLES = 5000
-# A sensor is one that was prepared if it is within this many metres of it.
-SAME_PLACE = 0.5
+# A sensor is one that was prepared if it is within this share of the array's size of it, and so many metres.
+SAME_SHARE, SAME_PLACE = 1e-3, 0.5
 
 Solid = VelocityModel | VelocityProfile
 
@@ -106,6 +106,23 @@ def _box(recording: Recording, depth: Any, region: Any, top: float, shallowest: 
     return np.vstack([np.reshape(plan, (2, 2)), np.array([top, bottom])]).T
 
 
+def _tops(
+    profile: VelocityProfile, recording: Recording, depth: Any, band: tuple[float, float]
+) -> tuple[float, float]:
+    """In a profile: the z from which events are sought by default, and the least that may be asked for.
+
+    The ground is known only at the stations. By default events may lie as high as the highest stands, and on
+    request as much higher again as that is above their mean, since a peak rises above its stations.
+    No event is within a wavelength of a free surface.
+    """
+    ground, summit = recording.ground, -float(recording.heights.max())
+    if not profile.free_surface:
+        return summit + min(float(recording.receivers[:, 2].min()), 0), -np.inf
+    is_raised = depth is None or checked_range(depth, "depth", "m")[0] < ground
+    highest = summit if depth is None else 2 * summit - ground
+    return summit, (highest if is_raised else ground) + float(profile.vs.min()) / band[1]
+
+
 def _within_grid(
     model: VelocityModel, recording: Recording, box: np.ndarray, given: list[bool]
 ) -> np.ndarray:
@@ -138,7 +155,7 @@ def _within_grid(
 
 def _prepared_rows(tables: RayTables, points: Array) -> RayTables:
     distances, rows = KDTree(tables.points).query(points)
-    if distances.max() > SAME_PLACE:
+    if distances.max() > min(SAME_SHARE * np.ptp(tables.points, axis=0).max(), SAME_PLACE):
         raise InputError(
             f"the sensor at {points[distances.argmax()].round(1).tolist()} m is not among those that were "
             "prepared; give the same --crs and --datum, or prepare the survey again."
@@ -164,13 +181,14 @@ def elastic_medium(
             f"{', '.join(others) or 'source'}: not a setting of an elastic run; leave it out, or use "
             "--component vertical."
         )
+    if memory_gb is not None:
+        positive(memory_gb, "memory_gb")
     places, ground = recording.receivers, recording.ground
     if len(np.unique(places, axis=0)) < 3:
         raise InputError("a location from P and S needs sensors at 3 or more places.")
     survey, earth = (model, model.model) if isinstance(model, ElasticSurvey) else (None, model)
     if isinstance(earth, VelocityProfile):
-        shallowest = ground + earth.vs.min() / band[1] if earth.free_surface else -np.inf
-        box = survey.box if survey else _box(recording, depth, region, ground, float(shallowest))
+        box = survey.box if survey else _box(recording, depth, region, *_tops(earth, recording, depth, band))
         slowest = float(np.interp(places[:, 2] + ground, earth.depth, earth.vs).min())
     else:
         summit, given = -float(recording.heights.max()), [region is not None] * 2 + [depth is not None]

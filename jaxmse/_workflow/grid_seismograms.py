@@ -165,7 +165,10 @@ def seismograms_on_grid(
 
     # Under jit an event that is not in the model cannot be refused, and it must not pass for a silent one.
     local = jnp.concatenate([model.local(events.positions), model.local(receivers)])
-    inside = ((local >= -1e-3) & (local <= model.grid.extent + 1e-3)).all() & jnp.isfinite(events.times).all()
+    slack = 1e-4 * model.spacing
+    inside = ((local >= -slack) & (local <= model.grid.extent + slack)).all() & jnp.isfinite(
+        events.times
+    ).all()
     xp = jnp if is_traced(events.times) else np
     begins = events.times / dt - width // 2
     first = xp.floor(jax.lax.stop_gradient(begins) if xp is jnp else begins)

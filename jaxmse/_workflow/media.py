@@ -80,12 +80,14 @@ def datum_notes(recording: Recording, model: Any) -> list[str]:
     if frame is None or not frame.datum or frame.ground is not None:
         return []
     top = model.depth[0] if isinstance(model, VelocityProfile) else getattr(model, "origin", [0])[-1]
+    is_at_sea_bed = frame.datum < 0 and top > -frame.datum / 2
+    where = "near the stations' depth below sea level" if is_at_sea_bed else "above z = 0"
     note = (
-        "The model starts above z = 0, as one that counts from sea level would, and here depth counts from "
+        f"The model starts {where}, as one that counts from sea level would, and here depth counts from "
         f"the stations' mean surface, at {frame.datum:.0f} m. Give --datum 0 for sea level, or the "
         "elevation that the model counts from."
     )
-    return [note] * bool(top < 0)
+    return [note] * bool(top < 0 or is_at_sea_bed)
 
 
 def _prepared_choice(recording: Recording, survey: ElasticSurvey, options: dict[str, Any]) -> Choice:

@@ -1,5 +1,6 @@
 """Notes on what a run saw and chose, for the user."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def ratio_notes(start: Medium, medium: Medium) -> list[str]:
 def clock_notes(names: np.ndarray, errors: Array | None) -> list[str]:
     if errors is None or not errors.any():
         return []
-    stations = _listed(f"{name} ({error:+.2f} s)" for name, error in zip(names, errors) if error)
+    stations = _listed(f"{name} ({error:+.3g} s)" for name, error in zip(names, errors) if error)
     return [
         f"The clocks of {stations} seem to be off, so their station terms mean nothing; correct their times."
     ]
@@ -139,9 +140,9 @@ def distant_notes(
         for time, east, north in (() if part.distant is None else part.distant)
         if not _among_arrivals(time, part.events)
     )
-    distant, pulses = [], []
+    distant, pulses, digits = [], [], max(-1 - math.floor(math.log10(dt)), 1)
     for (time, east, north), before in zip(waves, [-np.inf, *(wave[0] for wave in waves)]):
-        moment, slowness = f"{time + skipped_before(skips, time):.1f} s", np.hypot(east, north)
+        moment, slowness = f"{time + skipped_before(skips, time):.{digits}f} s", np.hypot(east, north)
         if not slowness:
             pulses.append(moment)
         elif time - before > span:

@@ -43,7 +43,9 @@ def check_receivers(model: VelocityModel, receivers: Array, component: str) -> N
     if receivers.ndim != 2:
         raise InputError(f"receivers have shape {receivers.shape}; give rows of (x, z) or (x, y, z).")
     model.require_inside(receivers, "receiver")
-    on_surface = np.array(False) if is_traced(receivers) else model.local(receivers)[:, -1] < 1e-3
+    on_surface = (
+        np.array(False) if is_traced(receivers) else model.local(receivers)[:, -1] < 1e-4 * model.spacing
+    )
     if model.free_surface and component == "pressure" and on_surface.any():
         raise InputError(
             f"{on_surface.sum()} receivers lie on the free surface, where pressure is zero. Give their "

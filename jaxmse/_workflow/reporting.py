@@ -1,6 +1,7 @@
 """report.html: one page that shows a result, and needs no network."""
 
 import json
+import math
 import re
 from importlib.resources import files
 from pathlib import Path
@@ -65,9 +66,15 @@ def _stations(result: Findings, recording: Recording | None) -> tuple[tuple[str,
 def _station_columns(
     result: Findings, names: tuple[str, ...], places: np.ndarray, axes: str
 ) -> dict[str, Any]:
-    columns = {"station": names} | {f"{axis}_m": values.round(1) for axis, values in zip(axes, places.T)}
+    finer = max(-3 - math.floor(math.log10(result.dt)), 0)
+    columns = {"station": names} | {
+        f"{axis}_m": values.round(1 + finer) for axis, values in zip(axes, places.T)
+    }
     if (terms := result.station_terms) is not None:
-        columns |= {"p_delay_s": terms.p_delays.round(4), "s_delay_s": terms.s_delays.round(4)}
+        columns |= {
+            "p_delay_s": terms.p_delays.round(4 + finer),
+            "s_delay_s": terms.s_delays.round(4 + finer),
+        }
         columns |= {"gain": terms.gains.round(2), "azimuth_deg": terms.azimuths.round()}
         columns["reversed"] = np.where(terms.flipped.any(axis=1), "yes", "")
     if result.events.onset_residuals is not None:

@@ -28,7 +28,7 @@ SHORT = {"relative_magnitude": "rel_mag", "probability": "prob"}
 def _aligned(values: list[Any]) -> list[str]:
     """A column as text, its numbers with the same decimals."""
     numbers = [f"{value:.12g}" for value in values if isinstance(value, float) and not math.isnan(value)]
-    decimals = min(max((len(text.partition(".")[2]) for text in numbers), default=0), 4)
+    decimals = min(max((len(text.partition(".")[2]) for text in numbers), default=0), 9)
     style = ".3g" if any("e" in text for text in numbers) else f".{decimals}f"
     return [format(value, style if isinstance(value, float) else "") * (value == value) for value in values]
 

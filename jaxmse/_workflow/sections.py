@@ -52,7 +52,7 @@ def _filtered(recording: Recording, band: list[float], first: int, last: int) ->
 
 
 def _listed(times: Array) -> list[list[float | None]]:
-    return [[None if np.isnan(time) else round(time, 4) for time in row] for row in times.tolist()]
+    return [[None if np.isnan(time) else float(f"{time:.5g}") for time in row] for row in times.tolist()]
 
 
 def _section(

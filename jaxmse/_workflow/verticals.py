@@ -22,11 +22,15 @@ VP_OVER_VS = 3**0.5
 
 
 def needs_rays(recording: Recording, model: Any, band: Any, options: dict[str, Any]) -> bool:
-    """Whether these are verticals whose wave solve would not fit or pay, with no acoustic option."""
+    """Whether these are verticals whose wave solve would not fit, pay or serve, with no acoustic option."""
     verticals = (recording.upright or recording.component == "vertical") and recording.receivers.shape[1] == 3
     if not verticals or options.keys() - {"depth", "region"} or getattr(model, "ndim", 3) != 3:
         return False
     if isinstance(model, VelocityModel) and model.vs is not None:
+        return True
+    is_raised = options.get("depth") is not None and min(options["depth"]) < recording.ground
+    if is_raised and np.ptp(recording.heights) and not isinstance(model, VelocityModel):
+        # A wave solve's ground is flat, and would keep events below the stations' mean elevation.
         return True
     band = checked_band(choose_band(recording) if band is None else band, recording.dt)
     receivers, ground = on_mean_ground(recording).receivers, recording.ground
@@ -60,9 +64,7 @@ def as_rays(recording: Recording) -> Recording:
 
 def verticals_by_rays(recording: Recording, model: Any) -> tuple[Recording, Any, str]:
     """The recording and the model as elastic waves take them, and a note that says so."""
-    note = (
-        "The verticals are modelled with P and S rays, since a wave solve over these distances is too large"
-    )
+    note = "The verticals are modelled with P and S rays, since a wave solve would be too large or too flat"
     model = model if isinstance(model, VelocityModel | VelocityProfile) else uniform_profile(model)
     if model.vs is None:
         model = dataclasses.replace(model, vs=model.velocity / VP_OVER_VS)

@@ -10,6 +10,7 @@ from ..._types.errors import InputError
 from ..._types.model import VelocityProfile
 from ..access import extra_module
 from ..spreadsheet import FOOT, LENGTHS
+from .layers import NUMBER
 from .profile import DENSITIES, SPEEDS
 
 DEPTHS = LENGTHS | {"f": FOOT}
@@ -25,20 +26,29 @@ CURVES = {
 }
 # No rig floor stands higher than this above the ground, in m.
 HIGHEST_RIG = 60.0
+# What logs write for a missing value, whatever their header says.
+NULLS = -999.25, -999.0, -9999.0, -9999.25, -99999.0, 9999.0, 9999.25, 99999.0
 
 
 def _unit(text: str) -> str:
     return re.sub(r"[^a-z0-9]", "", text.lower().replace("\u03bc", "u"))
 
 
-def _values(curve: Any) -> np.ndarray:
-    """A curve's numbers. A cell that holds none, such as an overflow's asterisks, is missing."""
+def _is_null(log: Any, values: Any) -> np.ndarray:
+    """Whether numbers are the log's own NULL, or a usual one."""
+    own = log.well["NULL"].value if "NULL" in log.well else ""
+    return np.isin(values, [*NULLS, *([] if isinstance(own, str) or not own else [own])])
+
+
+def _values(log: Any, curve: Any) -> np.ndarray:
+    """A curve's numbers. A null is missing, and so is a cell with none, such as an overflow's asterisks."""
     if curve.data.dtype.kind in "fiu":
-        return curve.data.astype(float)
-    cells = [str(cell) for cell in curve.data]
-    return np.array(
-        [float(cell) if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", cell) else np.nan for cell in cells]
-    )
+        values = curve.data.astype(float)
+    else:
+        values = np.array(
+            [float(cell) if re.fullmatch(NUMBER, cell) else np.nan for cell in map(str, curve.data)]
+        )
+    return np.where(_is_null(log, values), np.nan, values)
 
 
 def _named(log: Any, mnemonics: tuple[str, ...]) -> list[Any]:
@@ -52,7 +62,7 @@ def _rig_height(log: Any, unit: str) -> float:
     heights = {
         name: item.value * DEPTHS.get(_unit(item.unit) or unit, 1)
         for name, item in items.items()
-        if name in ("EKB", "EGL") and not isinstance(item.value, str) and item.value > -999
+        if name in ("EKB", "EGL") and not isinstance(item.value, str) and not _is_null(log, item.value)
     }
     if len(heights) < 2 or measured_from.startswith(("GL", "GROUND")):
         return 0.0
@@ -72,7 +82,7 @@ def _quantity(log: Any, name: str) -> np.ndarray:
     merged = np.full(len(log.curves[0].data), np.nan)
     units = DENSITIES | {"km3": 1.0} if name == "density" else SLOWNESSES | SPEEDS | {"fs": FOOT}
     for curve in _named(log, CURVES[name]):
-        values, unit = _values(curve), _unit(curve.unit)
+        values, unit = _values(log, curve), _unit(curve.unit)
         fills = (values > 0) & np.isnan(merged)
         if fills.any() and (not unit or unit not in units):
             raise InputError(
@@ -90,11 +100,13 @@ def from_las(text: str) -> VelocityProfile:
         log = lasio.read(io.StringIO(text))
     except Exception as error:  # lasio raises anything.
         raise InputError(f"it is not a valid LAS log ({error}); export it again.") from error
-    index = next((one for one in _named(log, ("TVD",)) if np.isfinite(_values(one)).any()), log.curves[0])
+    index = next(
+        (one for one in _named(log, ("TVD",)) if np.isfinite(_values(log, one)).any()), log.curves[0]
+    )
     unit = _unit(index.unit or ("STRT" in log.well and log.well["STRT"].unit) or "")
     if not unit or unit not in DEPTHS:
         raise InputError(f"the unit of {index.mnemonic} is {index.unit!r}; give depth in M or FT.")
-    depth = _values(index) * DEPTHS[unit] - _rig_height(log, unit)
+    depth = _values(log, index) * DEPTHS[unit] - _rig_height(log, unit)
     order = np.argsort(depth)[: np.isfinite(depth).sum()]
     depth, (vp, vs, density) = depth[order], (_quantity(log, name)[order] for name in CURVES)
     if np.isnan(vp).all():

@@ -1,24 +1,27 @@
-"""Layered models in other programs' formats: NonLinLoc, TauP, VELEST and HYPO71."""
+"""Layers whose speeds may have gradients, as NonLinLoc and TauP write them. Their units are km and km/s."""
 
 import re
 from typing import Any
 
 import numpy as np
 
+from ..._physics.elastic.earth import gardner
 from ..._types.errors import InputError
 from ..._types.model import FASTEST, VelocityProfile
 
 KILOMETRE = 1e3
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# NonLinLoc's statements that change the model of its LAYER lines.
+BODIES = "2DTO3DTRANS", "POLYGON", "POLYGON2", "VERTEX", "EDGE", "SURFACE", "SPHERE", "DISK", "ROUGH", "SOLID"
+# A fluid below this depth, in km, is the core.
+CORE = 1000.0
 
 
-def _numbers(line: str) -> list[float]:
-    """Those with which a line begins, before any remark."""
-    numbers = []
-    for word in re.split(r"#|//|/\*", line)[0].replace(",", " ").split():
-        if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word):
-            break
-        numbers.append(float(word))
-    return numbers
+def numbers_of(line: str) -> list[float] | None:
+    """Those of a line that holds nothing else, or None. A comma that may be decimal parts no numbers."""
+    may_be_decimal = re.search(r"\d,\d", line) and re.search(r"\d\s+\d", line)
+    words = (line if may_be_decimal else line.replace(",", " ")).split()
+    return [float(word) for word in words] if all(re.fullmatch(NUMBER, word) for word in words) else None
 
 
 def constant_layers(tops: np.ndarray, **columns: Any) -> VelocityProfile:
@@ -28,82 +31,105 @@ def constant_layers(tops: np.ndarray, **columns: Any) -> VelocityProfile:
     return VelocityProfile(np.repeat(checked.depth, 2)[1:], **steps)
 
 
+def of_depths(depth: np.ndarray, **columns: Any) -> VelocityProfile:
+    """The profile of a format that has depths. All may be above sea level, and still be no elevations."""
+    if depth[-1] > 0 or depth[0] == 0:
+        return VelocityProfile(depth, **columns)
+    rows: dict[str, Any] = {name: np.append(values, values[-1]) for name, values in columns.items()}
+    return VelocityProfile(np.append(depth, -depth[0]), **rows)
+
+
+def _statements(text: str) -> list[list[str]]:
+    return [words for line in text.splitlines() if (words := line.split("#")[0].split())]
+
+
 def is_nonlinloc(text: str) -> bool:
     return bool(re.search(r"^\s*LAYER\s+[-+.\d]", text, re.MULTILINE))
 
 
 def from_nonlinloc(text: str) -> VelocityProfile:
-    """LAYER lines: the top in km, then Vp, Vs and density, each at the top and as its gradient for a km."""
-    rows = [line.split("#")[0].split()[1:] for line in text.splitlines() if line.split()[:1] == ["LAYER"]]
-    if any(len(row) != 7 for row in rows):
+    """LAYER lines: the top, then Vp and perhaps Vs and density, each at the top and as its gradient."""
+    statements = _statements(text)
+    if bodies := sorted({words[0] for words in statements} & set(BODIES)):
         raise InputError(
-            "a LAYER line needs seven numbers: depth, then Vp, Vs and density, each with its gradient."
+            f"its {', '.join(bodies)} lines change the layers; give the grid that Vel2Grid makes of it."
         )
-    layers = np.array(rows, float)
+    rows = []
+    for words in (words for words in statements if words[0] == "LAYER"):
+        if (row := numbers_of(" ".join(words[1:]))) is None or len(row) not in (3, 5, 7):
+            raise InputError(
+                f"{' '.join(words)!r} cannot be read; give the depth, then Vp and any Vs and density, each "
+                "with its gradient."
+            )
+        rows.append(row + [0.0] * (7 - len(row)))
+    layers = np.array(rows)
     tops, values, gradients = layers[:, 0], layers[:, 1::2], layers[:, 2::2]
+    if (np.diff(tops) < 0).any():
+        raise InputError("its LAYER lines are not in order of depth; keep one model, from the top down.")
     # The last layer's gradient goes on for as long as rock could have such a speed.
-    last = min(100, (FASTEST / 2e3 - values[-1, 0]) / gradients[-1, 0]) if gradients[-1, 0] > 0 else 1
+    rising = gradients[-1, :2] > 0
+    last = (
+        np.min((FASTEST / 2e3 - values[-1, :2][rising]) / gradients[-1, :2][rising], initial=100)
+        if rising.any()
+        else 1
+    )
     thickness = np.diff(tops, append=tops[-1] + max(last, 1))
     vp, vs, density = (
-        1e3 * np.stack([values, values + gradients * thickness[:, None]], axis=1).reshape(-1, 3).T
+        KILOMETRE * np.stack([values, values + gradients * thickness[:, None]], axis=1).reshape(-1, 3).T
     )
-    depth = 1e3 * np.append(np.repeat(tops, 2)[1:], tops[-1] + thickness[-1])
-    return VelocityProfile(
-        depth, vp, vs=vs if vs.max() > 0 else None, density=density if density.min() > 0 else None
+    if 0 < np.count_nonzero(values[:, 2]) < len(values):
+        density = np.where(density > 0, density, gardner(vp))
+    depth = KILOMETRE * np.append(np.repeat(tops, 2)[1:], tops[-1] + thickness[-1])
+    return of_depths(
+        depth, velocity=vp, **{name: one for name, one in (("vs", vs), ("density", density)) if one.any()}
     )
 
 
-def from_taup(text: str, headings: int = 0) -> VelocityProfile:
-    """Rows of depth, Vp and Vs in km and km/s, and perhaps density, Qp and Qs: a .nd file, or a .tvel
-    under its two `headings`. It is cut off above a fluid core.
+def _taup_rows(text: str, headings: int) -> list[list[float]]:
+    """Without its comments, the names of its discontinuities, and any of so many first lines of text."""
+    text = re.sub(
+        r"/\*.*?\*/|(#|//)[^\n]*", lambda comment: "\n" * comment[0].count("\n"), text, flags=re.DOTALL
+    )
+    rows = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if (row := numbers_of(line)) is not None and 3 <= len(row) <= 6:
+            rows.append(row)
+        elif line.strip() and number > headings and not re.fullmatch(r"\s*[A-Za-z][\w-]*\s*", line):
+            raise InputError(
+                f"line {number} is {line.strip()!r}; give depth in km, Vp and Vs in km/s, and any density, "
+                "Qp and Qs."
+            )
+    return rows
+
+
+def is_taup(text: str) -> bool:
+    """Whether rows of three or more numbers go down in the first, with a Vp above its Vs."""
+    try:
+        table = np.array([row[:3] for row in _taup_rows(text, 2)]).reshape(-1, 3)
+    except InputError:
+        return False
+    depth, vp, vs = table.T
+    return bool(
+        len(table) > 1
+        and (np.diff(depth) >= 0).all()
+        and np.ptp(depth)
+        and (vs < vp).all()
+        and vp.max() < FASTEST / KILOMETRE
+    )
+
+
+def from_taup(text: str, headings: int = 2) -> VelocityProfile:
+    """A .nd file, or a .tvel under its two `headings`. It is cut off above the core.
+
+    A row without density or Q takes that of the row before.
     """
-    rows = [row for line in text.splitlines()[headings:] if (row := _numbers(line))]
-    width = min(map(len, rows), default=0)
-    if width < 3:
-        raise InputError("each row needs depth in km, then Vp and Vs in km/s; correct it, or give a table.")
-    table = np.array([row[:width] for row in rows])
-    solid = table[:, 2] > 0
-    table = table[: np.flatnonzero(np.append(np.maximum.accumulate(solid) & ~solid, True))[0]]
+    if not (rows := _taup_rows(text, headings)):
+        raise InputError("it has no row of depth in km, then Vp and Vs in km/s; correct it, or give a table.")
+    before = max(rows, key=len)
+    table = np.array([before := row + before[len(row) :] for row in rows])
+    table = table[: np.flatnonzero(np.append((table[:, 2] == 0) & (table[:, 0] > CORE), True))[0]]
     scales = {"velocity": KILOMETRE, "vs": KILOMETRE, "density": 1e3, "qp": 1, "qs": 1}
     columns = {name: scale * values for (name, scale), values in zip(scales.items(), table.T[1:])}
-    stated = {name: values for name, values in columns.items() if values.any()}
-    return VelocityProfile(KILOMETRE * table[:, 0], **stated)
-
-
-def _layers_in_km(rows: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
-    if not rows or min(map(len, rows)) < 2:
-        raise InputError(
-            "each layer needs its speed in km/s and then its top in km; correct it, or give a table."
-        )
-    speeds, tops = KILOMETRE * np.array([row[:2] for row in rows]).T
-    if speeds.min() <= 0 or (np.diff(tops) <= 0).any():
-        raise InputError(
-            "each layer needs its speed first and then its top, from the surface down; check the columns."
-        )
-    return tops, speeds
-
-
-def _from_velest(rows: list[list[float]]) -> VelocityProfile:
-    """For P and perhaps S: a count, and so many layers. The two may have different tops."""
-    blocks: list[tuple[np.ndarray, np.ndarray]] = []
-    while rows and len(blocks) < 2:
-        count = int(rows[0][0])
-        if len(rows) <= count:
-            raise InputError(f"it announces {count} layers and holds {len(rows) - 1}; correct the count.")
-        blocks.append(_layers_in_km(rows[1 : count + 1]))
-        rows = rows[count + 1 :]
-    tops = np.unique(np.concatenate([block[0] for block in blocks]))
-    speeds = [values[np.maximum(np.searchsorted(own, tops, "right") - 1, 0)] for own, values in blocks]
-    return constant_layers(tops, **dict(zip(("velocity", "vs"), speeds)))
-
-
-def from_layer_cards(text: str) -> VelocityProfile:
-    """VELEST's layers, under a title and a count, or HYPO71's and HYPOINVERSE's, which are of P."""
-    title, *lines = text.strip("\n").splitlines() or [""]
-    rows = [row for line in lines if (row := _numbers(line))]
-    if rows and len(rows[0]) == 1:
-        return _from_velest(rows)
-    # A title may begin with a number, and a layer holds nothing else.
-    first = _numbers(title)
-    tops, speeds = _layers_in_km([first, *rows] if len(first) == len(title.split()) == 2 else rows)
-    return constant_layers(tops, velocity=speeds)
+    return of_depths(
+        KILOMETRE * table[:, 0], **{name: values for name, values in columns.items() if values.any()}
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from ..._types.errors import InputError
 from ..._types.model import VelocityProfile
 from ..spreadsheet import FOOT, LENGTHS, NUMBER, Table, Vocabulary, read_table
-from ..stations.lists import KILOMETRE_LIKE
+from ..stations.tables import KILOMETRE_LIKE
 from .layers import constant_layers
 
 SPEEDS = {"": 1.0} | {
@@ -33,6 +33,21 @@ VOCABULARY: Vocabulary = {
 DEEPEST_KM = 800.0
 
 
+def _is_complete(found: set[str]) -> bool:
+    return "velocity" in found and bool(found & {"depth", "top"})
+
+
+def has_header(text: str) -> bool:
+    """Whether a row names a depth and a velocity. Other formats' comments and titles do so without units."""
+    try:
+        table = read_table(text, VOCABULARY, _is_complete, "")
+    except InputError:
+        return False
+    if re.match(r"[\d.]", table.header[0]) or len(table.rows[0][1]) < 2:
+        return False
+    return not table.header[0].startswith(("#", "//", "/*")) or "top" in table or bool(table.unit("depth"))
+
+
 def velocity_table(text: str) -> Table:
     first = next((line for line in text.splitlines() if line.strip() and not line.startswith("#")), "")
     if re.fullmatch(r"\s*[\d.]+(\s*[,;]\s*|\s+)[\d.]+\s*", first):
@@ -40,7 +55,7 @@ def velocity_table(text: str) -> Table:
     return read_table(
         text,
         VOCABULARY,
-        lambda found: "velocity" in found and bool(found & {"depth", "top"}),
+        _is_complete,
         "depth_m and vp_m_s",
     )
 

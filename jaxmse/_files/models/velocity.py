@@ -5,7 +5,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,22 +26,67 @@ from ..access import MOST_ARRAY_BYTES, Archive, read_npy, reading, require_versi
 from ..spreadsheet import decode
 from ..waveforms.segy import read_segy_grid
 from ..waveforms.segy_layout import SUFFIXES
+from .cards import from_cards, from_seisan, from_velest, is_cards, is_velest, seisan_blocks
 from .grids import even_spacing, layering, looks_turned
 from .las import from_las
-from .layers import from_layer_cards, from_nonlinloc, from_taup, is_nonlinloc
+from .layers import from_nonlinloc, from_taup, is_nonlinloc, is_taup
 from .nonlinloc import read_grid
-from .profile import depths_of, from_table, speeds_of, velocity_table
+from .profile import depths_of, from_table, has_header, speeds_of, velocity_table
 
 # Version 2 has Vs. A model without it is written as version 1, which every release opens.
 FORMAT_VERSION = 2
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xyz", ".las", ".in", ".nll", ".ctl")
-LAYER_READERS: dict[str, Any] = {".nd": from_taup, ".tvel": partial(from_taup, headings=2)}
-LAYER_READERS |= dict.fromkeys((".mod", ".crh", ".cru"), from_layer_cards)
+TABLE_SUFFIXES = ".csv", ".tsv", ".txt", ".xyz", ".las", ".in", ".nll", ".ctl"
+LAYER_READERS: dict[str, Any] = {".nd": partial(from_taup, headings=0), ".tvel": from_taup}
+LAYER_READERS |= dict.fromkeys((".mod", ".crh", ".cru", ".hyp"), from_cards)
+# How binary formats begin.
+SIGNATURES = {b"PK\x03\x04": ".npz", b"\x93NUM": ".npy"}
 
 
-def _from_text(text: str) -> VelocityProfile | VelocityModel:
+def _suffix(path: Path, shape: Sequence[int] | None) -> str:
+    """A file's own suffix if that is known, ".txt" for any other text, and else "" for floats."""
+    suffix = path.suffix.lower()
+    if suffix in (".npz", ".npy", *SUFFIXES):
+        return suffix
+    if shape is not None:
+        return ""
+    if suffix in (".hdr", ".buf", *TABLE_SUFFIXES, *LAYER_READERS):
+        return suffix
+    with path.open("rb") as file:
+        start = file.read(4096)
+    # Floats have many bytes that no text has. UTF-16 is known by its mark.
+    is_text = start[:2] in (b"\xff\xfe", b"\xfe\xff") or not re.search(rb"[\0-\x08\x0e-\x19]", start)
+    return SIGNATURES.get(start[:4], ".txt" if is_text and re.search(rb"\d", start) else "")
+
+
+def _guessed_taup(text: str) -> VelocityProfile:
+    profile = from_taup(text)
+    if np.diff(profile.depth).all():
+        warnings.warn(
+            "The model was taken for TauP's, in km and linear between its rows. If the rows are tops of "
+            "layers, head them top_km, vp_km_s and vs_km_s.",
+            stacklevel=3,
+        )
+    return profile
+
+
+def _text_reader(text: str, suffix: str) -> Callable[[str], VelocityProfile | VelocityModel]:
+    """A format is known by its content, and only where that could be several by its suffix."""
     if re.match(r"(\s*#.*\n)*\s*~V", text, re.IGNORECASE):
-        return from_las(text)
+        return from_las
+    if is_nonlinloc(text):
+        return from_nonlinloc
+    if seisan_blocks(text):
+        return from_seisan
+    if has_header(text) or suffix in (".csv", ".tsv"):
+        return _from_table
+    if is_velest(text):
+        return from_velest
+    if suffix not in (".nd", ".tvel") and is_taup(text):
+        return _guessed_taup
+    return LAYER_READERS.get(suffix) or (from_cards if is_cards(text) else _from_table)
+
+
+def _from_table(text: str) -> VelocityProfile | VelocityModel:
     table = velocity_table(text)
     lateral = [name for name in "xy" if name in table and np.ptp(table.lengths(name))]
     depth = depths_of(table)
@@ -92,10 +137,7 @@ def _upright(velocity: np.ndarray, order: str | None, path: Path, strict: bool =
 
 def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.ndarray:
     if shape is None:
-        raise InputError(
-            "it is taken for raw binary, which needs --shape NZ [NY] NX and --spacing. A table needs the "
-            "suffix .csv, .tsv, .txt, .las, .nd, .tvel, .mod or .crh."
-        )
+        raise InputError("it is taken for raw binary, which needs --shape NZ [NY] NX and --spacing.")
     size, count = path.stat().st_size, math.prod(shape)
     if size > MOST_ARRAY_BYTES or min(shape) < 2 or size not in (4 * count, 8 * count):
         raise InputError(
@@ -119,6 +161,13 @@ def _from_raw(path: Path, shape: Sequence[int] | None, order: str | None) -> np.
     return down if one_of(order or "C", ("C", "F"), "order") == "F" else across
 
 
+def _warn_unused(path: Path, **options: Any) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        warnings.warn(
+            f"{path}: it says where its values are, so --{name} ({name}=) is not used.", stacklevel=3
+        )
+
+
 def read_model(
     source: str | os.PathLike[str] | float,
     *,
@@ -134,7 +183,8 @@ def read_model(
     floats with `spacing` stated: one value, or one for each of x, (y,) z. Raw floats also need `shape`,
     (nz, nx) or (nz, ny, nx). `order` is "F" if depth varies fastest, or is an array's last axis. `origin` is
     the first node's position. A table of x, z and velocity is a grid too. A LAS sonic log is a profile, as
-    are the layers of NonLinLoc, TauP (.nd, .tvel), VELEST (.mod) and HYPO71 (.crh).
+    are the layers of NonLinLoc, TauP (.nd, .tvel), VELEST, HYPO71, HYPOINVERSE and SEISAN. Text is known
+    by its content.
 
     >>> read_model(2500.0).velocity.tolist()
     [2500.0]
@@ -146,13 +196,14 @@ def read_model(
         return uniform_profile(positive(source, "velocity"), **top)
     path = Path(source)
     with reading(path):
-        suffix, options = path.suffix.lower(), dict[str, Any]()
-        if suffix in (*TEXT_SUFFIXES, *LAYER_READERS) and shape is None:
+        suffix, options = _suffix(path, shape), dict[str, Any]()
+        if suffix in (".hdr", ".buf"):
+            _warn_unused(path, spacing=spacing)
+            return dataclasses.replace(read_grid(path, order, origin), **top)
+        if suffix in (*TABLE_SUFFIXES, *LAYER_READERS):
             text = decode(path)
-            reader = from_nonlinloc if is_nonlinloc(text) else LAYER_READERS.get(suffix, _from_text)
-            return dataclasses.replace(reader(text), **top)
-        if suffix in (".hdr", ".buf") and shape is None:
-            return dataclasses.replace(read_grid(path, order), **top)
+            _warn_unused(path, spacing=spacing, origin=origin)
+            return dataclasses.replace(_text_reader(text, suffix)(text), **top)
         shear = None
         if suffix == ".npz":
             with Archive(path) as archive:

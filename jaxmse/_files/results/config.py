@@ -6,6 +6,7 @@ from typing import Any
 import tomli_w
 
 from ..._types.findings import Findings
+from ..access import as_text
 
 FORMAT_VERSION = 1
 # Keywords that have no flag, and one whose flag has another name.
@@ -24,12 +25,19 @@ FLAGS = {"memory_gb": "memory"}
 CHOSEN = "band", "depth", "region", "frequency_count"
 
 
+def _text(value: Any) -> str:
+    """TOML holds only UTF-8. A path with other bytes is written as a URI, which --config reads back."""
+    text = str(value)
+    return text if as_text(text) == text else Path(text).absolute().as_uri()
+
+
 def _lines(values: dict[str, Any], prefix: str = "") -> list[str]:
     lines = []
     for name, value in values.items():
         parts = value if isinstance(value, list) else [value]
         texts = [
-            tomli_w.dumps({"": part if isinstance(part, bool | int | float) else str(part)}) for part in parts
+            tomli_w.dumps({"": part if isinstance(part, bool | int | float) else _text(part)})
+            for part in parts
         ]
         joined = ", ".join(text.partition(" = ")[2].strip() for text in texts)
         key, written = FLAGS.get(name, name).replace("_", "-"), f"[{joined}]" if parts is value else joined

@@ -10,6 +10,7 @@ from ..._types.grid import Grid
 from ..._types.model import VelocityProfile
 from ..._types.recording import Frame
 from ..._types.repeats import Repeats
+from ..._types.streams import Stream
 from ..._types.terms import StationTerms
 from ..access import Archive
 from .checkpoint import read_events
@@ -52,6 +53,7 @@ def record_of(result: Findings) -> dict[str, Any]:
         "start": result.start and result.start.isoformat(),
         "id_prefix": result.id_prefix,
         "station_names": result.station_names,
+        "streams": result.streams,
         "frame": result.frame and vars(result.frame),
         "image_grid": vars(result.image_grid),
     }
@@ -72,6 +74,7 @@ def fields_in_record(run: dict[str, Any]) -> dict[str, Any]:
         "given": run.get("given", {}),
         "id_prefix": run.get("id_prefix", ""),
         "station_names": tuple(run.get("station_names", ())),
+        "streams": tuple(Stream(name, tuple(codes), *rest) for name, codes, *rest in run.get("streams", ())),
         "start": run["start"] and datetime.fromisoformat(run["start"]),
         "frame": run["frame"] and Frame(**with_tuples(run["frame"])),
         **{name: run[name] for name in ("status", "settings", "dt", "samples")},

@@ -1,5 +1,6 @@
 """Differential times, with the lists of events and stations that hypoDD and GrowClust read beside them."""
 
+import math
 import re
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -12,7 +13,8 @@ from ..._types.pytree import Array
 from ..._types.repeats import Repeats
 from ..stations.geometry import to_geographic
 from .arrivals import PHASES, quality_columns
-from .quakeml import METRES_PER_DEGREE, station_codes
+from .codes import station_codes
+from .quakeml import METRES_PER_DEGREE
 
 FILES = "dt.cc", "event.dat", "station.dat", "evlist.txt"
 # In each of its groups, an event is paired with those of its nearest that share most arrivals with it.
@@ -49,15 +51,16 @@ def _pairs(repeats: Repeats, positions: Array) -> list[tuple[int, int]]:
     return [best[key][1:] for key in sorted(best)]
 
 
-def _differences(repeats: Repeats, positions: Array, labels: list[str]) -> Iterator[str]:
+def _differences(repeats: Repeats, positions: Array, labels: list[str], dt: float) -> Iterator[str]:
     """The lines of dt.cc. A time is the first event's traveltime less the second's."""
+    digits = max(3 - math.floor(math.log10(dt)), 5)
     for one, other in _pairs(repeats, positions):
         times = (repeats.traveltimes[one] - repeats.traveltimes[other]).T
         weights = np.sqrt(repeats.correlations[one] * repeats.correlations[other]).T
         yield f"# {repeats.ties[one, 0] + 1} {repeats.ties[other, 0] + 1} 0.0"
         for station, phase in np.argwhere(np.isfinite(times)):
             time, weight = times[station, phase], weights[station, phase]
-            yield f"{labels[station]} {time:.5f} {weight:.3f} {PHASES[phase]}"
+            yield f"{labels[station]} {time:.{digits}f} {weight:.3f} {PHASES[phase]}"
 
 
 def _on_globe(result: Findings, positions: Array) -> list[str]:
@@ -93,7 +96,8 @@ def write_differences(result: Findings, repeats: Repeats, folder: Path) -> None:
     places = zip(labels, _on_globe(result, result.station_places), 0 - result.station_places[:, -1])
     stations = [f"{label} {place} {height:.1f}" for label, place, height in places]
     for name, lines in zip(
-        FILES, (_differences(repeats, result.events.positions, labels), hypodd, stations, growclust)
+        FILES,
+        (_differences(repeats, result.events.positions, labels, result.dt), hypodd, stations, growclust),
     ):
         with (folder / name).open("w", encoding="ascii", newline="\n") as file:
             file.writelines(f"{line}\n" for line in lines)

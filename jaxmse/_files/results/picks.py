@@ -11,8 +11,8 @@ from ..._types.errors import InputError
 from ..._types.picks import Picks
 from ..access import extra_module, reading
 from ..spreadsheet import SECONDS, Vocabulary, decode, read_table
-from ..stations.lists import VOCABULARY as STATIONS
-from ..stations.lists import names_with_networks
+from ..stations.tables import VOCABULARY as STATIONS
+from ..stations.tables import names_with_networks
 from .shots import times_of
 
 VOCABULARY: Vocabulary = {

@@ -153,16 +153,38 @@ def _stage(result: Findings, folder: Path, draw: Callable[[Findings, Path], None
         raise
 
 
+def _remove_all(folder: Path, names: list[str], was_whole: bool) -> None:
+    """Remove an earlier result's files or, if another program has one locked, none of them."""
+    aside, moved = folder / STAGING / "earlier", []
+    aside.mkdir()
+    try:
+        for name in names:
+            (folder / name).rename(aside / name)
+            moved.append(name)
+    except OSError as error:
+        for name in reversed(moved):
+            (aside / name).rename(folder / name)
+        shutil.rmtree(folder / STAGING)
+        if was_whole:
+            (folder / MOVING).rmdir()
+        raise InputError(
+            f"{folder / names[len(moved)]} cannot be replaced ({error.strerror}), and the earlier result is "
+            "kept; close the program that has it open, and run again."
+        ) from error
+    shutil.rmtree(aside)
+
+
 def _move_in(folder: Path) -> None:
     """Let the staged files take the place of the earlier result's."""
     staging, moving, earlier = folder / STAGING, folder / MOVING, _earlier(folder)
+    was_whole = not moving.exists()
     # An empty folder of this name already marks the result as unfinished.
     moving.mkdir(exist_ok=True)
-    for name in sorted(earlier - {"run.json"}, key=lambda name: name != FILES[-1]):
-        (folder / name).unlink()
-    if is_report(folder / REPORT):
-        # It shows the earlier result.
-        (folder / REPORT).unlink()
+    # A report shows the earlier result, and goes with it.
+    names = sorted(earlier - {"run.json"}, key=lambda name: name != FILES[-1]) + [REPORT] * is_report(
+        folder / REPORT
+    )
+    _remove_all(folder, names, was_whole)
     for path in moving.iterdir():
         path.unlink()
     for path in staging.iterdir():

@@ -11,7 +11,7 @@ from ..._types.recording import Recording
 from ..access import reading
 from ..spreadsheet import SECONDS, Table, Vocabulary, decode, read_table
 from ..stations.geometry import from_geographic
-from ..stations.lists import VOCABULARY as PLACES
+from ..stations.tables import VOCABULARY as PLACES
 
 VOCABULARY: Vocabulary = {name: PLACES[name] for name in ("x", "y", "latitude", "longitude")} | {
     "z": (("z", "depth", "tvd"), PLACES["z"][1]),

@@ -128,8 +128,10 @@ def rounded(columns: dict[str, list[Any]], dt: float) -> dict[str, list[Any]]:
         if name.startswith("sigma_") and name.endswith("_m")
         for value in columns[name]
     ]
-    metres = max(1 - math.floor(math.log10(min((error for error in errors if error > 0), default=1))), 0)
-    decimals = {"_m": min(metres, 3), "_s": 1 - math.floor(math.log10(dt / 2)), "itude": min(metres, 3) + 5}
+    # Where no error is stated, it is a fraction of the way that a wave goes in one sample.
+    least = min((error for error in errors if error > 0), default=100 * dt)
+    metres = max(1 - math.floor(math.log10(max(least, dt))), 0)
+    decimals = {"_m": metres, "_s": 1 - math.floor(math.log10(dt / 2)), "itude": metres + 5}
     whole_degrees = dict.fromkeys(("strike", "dip", "rake", "gap_deg", "sigma_mechanism_deg"), 0)
     named = (
         whole_degrees

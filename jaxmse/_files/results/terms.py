@@ -9,8 +9,8 @@ from ..._types.errors import InputError
 from ..._types.terms import StationTerms
 from ..access import reading, require_version
 from ..spreadsheet import NUMBER, SECONDS, Vocabulary, decode, read_table
-from ..stations.lists import VOCABULARY as PLACES
-from ..stations.lists import station_names
+from ..stations.tables import VOCABULARY as PLACES
+from ..stations.tables import station_names
 
 FORMAT_VERSION = 1
 VOCABULARY: Vocabulary = {name: PLACES[name] for name in ("station", "azimuth", "polarity")} | {

@@ -10,7 +10,7 @@ import numpy as np
 from ..._types.errors import InputError
 from ..._types.names import match_names
 from ..waveforms.segments import Log, Segment
-from .lists import Entry, Stations
+from .listed import Entry, Stations
 
 
 def from_headers(segments: list[Segment]) -> tuple[Stations, list[list[Segment]]]:
@@ -73,6 +73,17 @@ def _rows_by_name(segments: list[Segment], stations: Stations) -> dict[tuple[str
     return found
 
 
+def _describes(entry: Entry, segment: Segment, *, anywhere: bool = False) -> bool:
+    """Whether an entry is of a segment's channel. Its location code must agree, unless `anywhere` will do."""
+    stated, own = (
+        (entry.instrument if entry.channel is None else entry.channel).upper(),
+        segment.channel.upper(),
+    )
+    if anywhere:
+        stated, own = stated.rpartition(".")[2], own.rpartition(".")[2]
+    return own.startswith(stated) if entry.channel is None else own == stated
+
+
 def _described(segment: Segment, entry: Entry) -> Segment:
     known = {
         name: value
@@ -124,15 +135,11 @@ def from_list(segments: list[Segment], stations: Stations, source: str, log: Log
         listed = [
             (row, entry) for row in rows[segment.name, segment.location] for entry in stations.entries[row]
         ]
-        own = [
-            (row, entry)
-            for row, entry in listed
-            if entry.channel is None or entry.channel.upper() == segment.channel.upper()
-        ]
+        own = [(row, entry) for row, entry in listed if _describes(entry, segment)]
         if listed and not own and len({row for row, _ in listed}) == 1:
             # A list may give the location code otherwise, or lack the channel. The place is still known.
-            own = [(row, entry) for row, entry in listed if entry.channel.split(".")[-1] == segment.code]
-            if len({entry.channel for _, entry in own}) != 1:
+            own = [(row, entry) for row, entry in listed if _describes(entry, segment, anywhere=True)]
+            if len({(entry.channel, entry.instrument) for _, entry in own}) != 1:
                 own = [(listed[0][0], Entry())]
             log.add(
                 f"Found the station but not the very channel in {source}, for",

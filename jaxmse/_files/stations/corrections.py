@@ -5,8 +5,8 @@ from pathlib import Path
 from ..._types.errors import InputError
 from ..access import reading
 from ..spreadsheet import Vocabulary, decode, read_table
-from .lists import VOCABULARY as STATIONS
-from .lists import names_with_networks
+from .tables import VOCABULARY as STATIONS
+from .tables import names_with_networks
 
 VOCABULARY: Vocabulary = {
     "station": STATIONS["station"],

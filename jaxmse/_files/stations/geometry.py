@@ -12,12 +12,15 @@ from ..._types.errors import InputError
 from ..._types.pytree import Array
 from ..._types.recording import DEPTH_NOTE, Frame
 from ..access import extra_module
-from .lists import Stations
+from .listed import Stations
+from .placeholders import known_heights, require_places
 
 # How far stations may stray from a line, as a share of its length: before a note, and before 2-D is refused.
 CROOKED, TOO_CROOKED = 0.01, 0.1
 # The error of a map's scale that gets a note, and that which is refused.
 STRETCHED, TOO_STRETCHED = 0.002, 0.03
+# Two statements of a place agree within so many metres, as four decimals of a degree do.
+SAME_MAP = 10.0
 # Ground is nowhere steeper than this. Levels of one well are within this many metres of the next, in plan.
 STEEPEST, WELL_REACH = 2.0, 50.0
 
@@ -108,6 +111,29 @@ def _project(stations: Stations, rows: list[int], crs: str | None) -> tuple[np.n
     return np.column_stack(_transformer("EPSG:4326", crs).transform(*stations.places.T.tolist())), crs
 
 
+def _tied(places: np.ndarray, degrees: np.ndarray, crs: str | None, notes: list[str]) -> str | None:
+    """The map of x and y that stand beside longitudes and latitudes: that given, or their UTM zone."""
+    known = np.isfinite(degrees).all(axis=1)
+    if not known.any():
+        return crs
+    longitude, latitude = degrees[known].T
+    zones = [int((longitude[0] + 180) // 6 + step) % 60 + 1 for step in (0, -1, 1)]
+    for system in [crs] if crs else [f"EPSG:{32600 + 100 * (latitude[0] < 0) + zone}" for zone in zones]:
+        projected = np.column_stack(
+            _transformer("EPSG:4326", system).transform(longitude.tolist(), latitude.tolist())
+        )
+        if (apart := np.linalg.norm(projected - places[known], axis=1).max()) < SAME_MAP:
+            return system
+    notes.append(
+        f"The stations' x and y were used, which in {crs} are up to {apart:.0f} m from their latitude and "
+        "longitude."
+        if crs
+        else "The stations' x and y were used, and not their latitude and longitude. To tie the catalogue "
+        "to the globe, give their --crs, or take x and y out."
+    )
+    return crs
+
+
 def _in_wells(
     stations: Stations, places: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -181,11 +207,16 @@ def place_stations(
     notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray, Frame | None]:
     """The listed `rows` in model coordinates, the ground's height at each, and their tie to the map."""
-    listed, system = _project(stations, rows, crs)
+    if stations.geographic:
+        require_places([stations.names[row] for row in rows], stations.places[rows])
+    elif stations.degrees is not None:
+        crs = _tied(stations.places[rows], stations.degrees[rows], crs, notes)
+    listed, system = _project(stations, rows, crs or stations.crs)
     if crs is not None:
         check_map(crs, listed[rows], notes)
     places, crs, stations = listed[rows], system, stations.chosen(rows)
-    depths, ground = _in_wells(stations, places, notes)
+    depths, elevations = known_heights(stations.names, places, stations.depths, stations.elevations, notes)
+    depths, ground = _in_wells(stations._replace(depths=depths, elevations=elevations), places, notes)
     stations = stations._replace(depths=depths)
     datum = 0.0 if ground is None else float(ground.mean())
     heights = 0 * depths if ground is None else ground - datum
@@ -218,7 +249,7 @@ def place_stations(
                 "stations out."
             )
         notes.append(f"{message}. That may be too crooked for 2-D; --dimensions 3 allows for it.")
-    receivers = np.column_stack([np.round(along, 6), stations.depths])
+    receivers = np.column_stack([np.round(along, 9), stations.depths])
     if not anchor.any() and not direction[1]:
         return receivers, heights, Frame(crs, datum, (0.0, 0.0), (1.0, 0.0)) if crs or datum else None
     azimuth = np.degrees(np.arctan2(*direction)) % 360

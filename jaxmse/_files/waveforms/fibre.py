@@ -11,10 +11,11 @@ import numpy as np
 
 from ..._types.errors import InputError, positive
 from ..._types.recording import STRAINS, Frame, Recording, Unread
-from ..access import extra_module, reading
+from ..access import reading
 from ..spreadsheet import LENGTHS, Vocabulary, decode, read_table
 from ..stations.geometry import check_map, require_metres
-from ..stations.lists import VOCABULARY as PLACES
+from ..stations.tables import VOCABULARY as PLACES
+from .dascore import load_dascore
 from .segments import MOST_MEMORY_BYTES, MOST_SPARSE
 from .sources import DAY
 
@@ -59,7 +60,7 @@ def read_path(source: Any) -> np.ndarray:
 
 
 def _patches(source: Any, **selection: Any) -> list[Any]:
-    dascore = extra_module("dascore", "fibre")
+    dascore = load_dascore()
     try:
         spool = dascore.spool(source)
         return [
@@ -147,7 +148,7 @@ class FibreTraces(Unread):
 
 
 def _in_unit(values: Any, units: Any, wanted: str = "m") -> Any:
-    quantity = extra_module("dascore", "fibre").get_quantity(units)
+    quantity = load_dascore().get_quantity(units)
     if quantity is not None and not quantity.is_compatible_with(wanted):
         raise InputError(f"a length or a time is given in {units}; give it in {wanted}.")
     return values * (1.0 if quantity is None else quantity.to(wanted).magnitude)
@@ -160,7 +161,7 @@ def _quantity(patch: Any, component: str | None) -> tuple[str, float | None]:
         component if component in STRAINS else str(patch.attrs.data_type or ""),
     )
     if units is not None and not any(word in str(units) for word in ("rad", "count")):
-        quantity = extra_module("dascore", "fibre").get_quantity(units).to_base_units()
+        quantity = load_dascore().get_quantity(units).to_base_units()
         # Strain may be a unit of its own, or none.
         powers = {name: power for name, power in quantity.unit_items() if name != "strain"}
         found = {(): "strain", (("second", -1),): "strain_rate"}.get(tuple(powers.items()))
@@ -199,7 +200,7 @@ def _header(source: Any, component: str | None, gauge_length: float | None) -> H
     """Of a file, only the first second is read."""
     if isinstance(source, Path):
         try:
-            summaries = extra_module("dascore", "fibre").scan(source, progress=None)
+            summaries = load_dascore().scan(source, progress=None)
         except Exception as error:  # Each vendor's reader raises its own.
             raise InputError(f"DASCore cannot read it ({error}); export it again.") from error
     else:

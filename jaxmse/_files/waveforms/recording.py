@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from ..._signal.onsets import UPRIGHT
 from ..._types.errors import InputError, one_of, positive
 from ..._types.pytree import Array, MaybeNone
 from ..._types.recording import COMPONENTS, STRAINS, UPRIGHT_NOTE, Frame, Recording
+from ..._types.streams import Stream
 from ..access import reading
 from ..stations.channels import from_headers, from_list
 from ..stations.geometry import place_stations, to_true_north
 from ..stations.instruments import Channel, all_channels, in_one_unit, one_channel
-from ..stations.lists import Stations, read_stations
+from ..stations.listed import Stations
+from ..stations.lists import read_stations
 from .clock import SILENT, Clock, onto_one_clock
 from .fibre import read_fibre
 from .segments import Log, Segment
@@ -78,6 +81,17 @@ def _names(listed: Stations, rows: list[int], channels: list[list[Channel]]) -> 
         else f"{name}.{group[0].segments[0].location or names[:number].count(name) + 1}"
         for number, (name, group) in enumerate(zip(names, channels))
     ]
+
+
+def _streams(names: tuple[str, ...], channels: list[Channel]) -> tuple[Stream, ...]:
+    """Those of the channels, each of which has its station's name."""
+    spans: dict[tuple[str, tuple[str, ...], bool], list[int]] = {}
+    for name, channel in zip(names, channels):
+        for one in channel.segments:
+            network, _, station = one.name.rpartition(".")
+            key = name, (network, station, one.location, one.code), abs(channel.direction[-1]) > UPRIGHT
+            spans.setdefault(key, []).extend((one.start, one.end))
+    return tuple(Stream(*key, min(times) / 1e9, max(times) / 1e9) for key, times in spans.items())
 
 
 def _on_the_map(
@@ -155,13 +169,15 @@ def assembled(
             notes.append(f"Times count from the first sample, which the headers put at {start * 1e-9:g} s.")
         directions, frame = _on_the_map(channels, positions[each], frame) if elastic else (None, frame)
         slowest = np.array([max(one.dt for one in channel.segments) for channel in channels])
+        names = tuple(np.array(_names(listed, rows, sensors))[each].tolist())
         return Recording(
             traces,
             interval,
             positions[each],
             component=component or "pressure",
             start=EPOCH + timedelta(microseconds=start // 1000) if first.dated else None,
-            names=tuple(np.array(_names(listed, rows, sensors))[each]),
+            names=names,
+            streams=_streams(names, channels) if first.dated else (),
             heights=heights[each],
             frame=frame,
             notes=(*log.notes(), *notes),
@@ -206,6 +222,7 @@ def read_recording(
     The result's `notes` say what was dropped or repaired.
     """
     stated = None if component == WHAT_THERE_IS else component and one_of(component, COMPONENTS, "component")
+    dt = None if dt is None else positive(dt, "dt")
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions is {dimensions}; give 2 or 3.")
     log, span, is_path = (

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..access import as_text
+
 # Recordings larger than this stay on disk.
 MOST_MEMORY_BYTES = 128e6
 # A clock is taken to be wrong if the record would be this many times longer than any trace's data.
@@ -81,7 +83,7 @@ class Log:
         self.causes: dict[str, dict[str, None]] = defaultdict(dict)
 
     def add(self, cause: str, name: str) -> None:
-        self.causes[cause][name] = None
+        self.causes[as_text(cause)][as_text(name)] = None
 
     def notes(self) -> list[str]:
         return [

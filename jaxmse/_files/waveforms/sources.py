@@ -1,9 +1,11 @@
 """From files, folders, streams and arrays to segments, between a start and an end."""
 
+import contextlib
+import glob
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -99,10 +101,23 @@ def _under(folder: Path, seen: set[Path]) -> Iterator[Path]:
             yield from _under(path, seen)
 
 
+def expanded(paths: Iterable[Any]) -> list[Path]:
+    """Paths, with the matches of any pattern that no shell has expanded. A file's own name is no pattern."""
+    found = list[Path]()
+    for path in map(Path, paths):
+        if path.exists() or not re.search(r"[*?[]|^~", str(path)):
+            found.append(path)
+        elif matches := sorted(glob.glob(os.path.expanduser(path), recursive=True)):
+            found += map(Path, matches)
+        else:
+            raise InputError(f"{path}: no such file, and none matches it as a pattern; check the path.")
+    return found
+
+
 def files_of(source: Any, span: Span) -> dict[Path, bool]:
     """The files named or under the folders named, each with whether it was named itself."""
     files = {}
-    for path in map(Path, [source] if isinstance(source, str | os.PathLike) else source):
+    for path in expanded([source] if isinstance(source, str | os.PathLike) else source):
         if not path.is_dir():
             files[path] = True
             continue
@@ -192,6 +207,16 @@ def recording_segments(held: Recording) -> list[Segment]:
             )
         segments.append(segment)
     return segments
+
+
+def holds_waveforms(path: Path) -> bool:
+    """Whether a file in a folder is of a format that has any."""
+    with contextlib.suppress(InputError):
+        return bool(
+            path.stat().st_size
+            and (path.suffix.lower() in (".npz", ".npy", *SUFFIXES) or detect_format(path))
+        )
+    return False
 
 
 def segments_in(path: Path, named: bool, dt: float | None, lazily: bool, log: Log) -> list[Segment]:

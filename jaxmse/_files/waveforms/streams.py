@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._types.errors import InputError
-from ..access import extra_module
+from ..access import extra_module, plainly_named
 from ..spreadsheet import FOOT, LENGTHS
 from .miniseed import Records, index_records
 from .segments import Log, Segment, sliced
@@ -31,9 +31,12 @@ def detect_format(path: Path) -> str:
     """ObsPy's name for a file's format. Its own detection is not used, because that unpickles."""
     plugins = extra_module("obspy.core.util.base").ENTRY_POINTS["waveform"]
     load = extra_module("obspy.core.util.misc").buffered_load_entry_point
-    for name, entry in plugins.items():
-        if name != "PICKLE" and load(entry.dist.name, f"obspy.plugin.waveform.{name}", "isFormat")(str(path)):
-            return name
+    with plainly_named(path) as plain:
+        for name, entry in plugins.items():
+            if name != "PICKLE" and load(entry.dist.name, f"obspy.plugin.waveform.{name}", "isFormat")(
+                str(plain)
+            ):
+                return name
     raise InputError(
         "its format is unknown; give .npz, .npy, SEG-Y, SU, or a format that ObsPy reads, uncompressed and "
         "not pickled. A fibre's file needs --fibre."
@@ -42,12 +45,10 @@ def detect_format(path: Path) -> str:
 
 def _read(path: Path, kind: str, log: Log, **options: Any) -> Any:
     obspy = extra_module("obspy")
-    with warnings.catch_warnings(record=True) as caught:
+    with plainly_named(path.resolve()) as plain, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            stream = obspy.read(
-                glob.escape(str(path.resolve())), format=kind, check_compression=False, **options
-            )
+            stream = obspy.read(glob.escape(str(plain)), format=kind, check_compression=False, **options)
         except Exception as error:  # ObsPy raises anything, plain Exception included.
             raise InputError(
                 f"{path}: it cannot be read as {kind} ({error}); export or copy it again."

@@ -27,8 +27,8 @@ from .tabulate import Layout, tabulate
 
 # Random data vectors for each frequency, from which illumination is estimated.
 PROBES = 5
-# Receivers within this many metres of a prepared one are that one.
-SAME_PLACE = 0.01
+# Receivers within this share of a wavelength of a prepared one are that one.
+SAME_PLACE = 1e-3
 # The step of derivatives between nodes, in shortest wavelengths.
 PROBE = 5e-3
 
@@ -223,7 +223,7 @@ class AcousticMedium(Medium):
             )
         rows, free = [], np.ones(len(setup.receivers), dtype=bool)
         for name, receiver in zip(recording.names, recording.receivers):
-            same = free & (np.abs(setup.receivers - receiver).max(axis=1) < SAME_PLACE)
+            same = free & (np.abs(setup.receivers - receiver).max(axis=1) < SAME_PLACE * setup.wavelength)
             if not same.any():
                 raise InputError(
                     f"receiver {name} at {receiver.round(2).tolist()} m is not among those that were "

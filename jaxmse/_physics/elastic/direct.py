@@ -9,11 +9,13 @@ import numpy as np
 from ..._solvers.compiling import jit
 from ..._types.pytree import Array, pytree
 from .earth import Earth, Sensors
-from .motion import Incidence, dispersed, pattern, radiated, recorded, safe_root
+from .motion import Incidence, dispersed, in_plan, pattern, radiated, recorded, safe_root
 
 NEWTON_STEPS = 8
 # Ray theory fails where a ray grazes a fast layer. Spreading is held within this factor of the distance.
 MOST_SPREADING = 3.0
+# A level ray crosses no layer, so one rises by at least this share of its length.
+LEVEL = 1e-4
 
 
 class Rays(NamedTuple):
@@ -31,7 +33,8 @@ class Rays(NamedTuple):
 
 
 def _direct(earth: Earth, depth: Array, depths: Array, offsets: Array) -> Rays:
-    source = jnp.where(jnp.abs(depth - depths) < 0.5, depths + 0.5, depth)
+    least = jax.lax.stop_gradient(LEVEL * (offsets + jnp.abs(depths)))
+    source = jnp.where(jnp.abs(depth - depths) < least, depths + least, depth)
     thickness, speeds = (
         earth.crossed(jnp.minimum(source, depths), jnp.maximum(source, depths)),
         earth.speeds[:, None],
@@ -94,7 +97,7 @@ def _legs(earth: Earth, depths: Array) -> tuple[Array, Array, Array]:
 @jit
 def trace(earth: Earth, position: Array, points: Array) -> Rays:
     """The first to arrive of the direct ray and those refracted along a deeper layer."""
-    offsets = safe_root(((points[:, :2] - position[:2]) ** 2).sum(axis=-1))
+    offsets = in_plan(points, position)[1]
     direct = _direct(earth, position[2], points[:, 2], offsets)
     distance = jnp.sqrt(offsets**2 + (points[:, 2] - position[2]) ** 2)
     direct = direct._replace(
@@ -145,12 +148,10 @@ class DirectWaves:
 
     def response(self, position: Array) -> Array:
         earth, sensors = self.earth, self.sensors
-        rays, apart = trace(earth, position, sensors.points), sensors.points[:, :2] - position[:2]
-        # Straight above a source, any direction will do for the radial one.
-        apart = jnp.where((apart**2).sum(axis=-1, keepdims=True) < 1e-6, 1.0, apart)
+        rays, (apart, offsets) = trace(earth, position, sensors.points), in_plan(sensors.points, position)
         start, end = earth.layer(position[2]), earth.layer(sensors.points[:, 2])
         near, far = earth.speeds[:, start, None], earth.speeds[:, end]
-        east, north = apart.T / jnp.linalg.norm(apart, axis=-1)
+        east, north = apart.T / offsets
         incidence = Incidence(east, north, rays.slowness, rays.arrives, far)
         along, leaving = incidence._replace(heading=rays.leaves, speeds=near).directions()
         size = radiated(earth.density[start] * earth.density[end], near, far)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -101,7 +102,7 @@ def layered(
     if fixed is not None:
         fixed.require_elastic()
     tops = _row_edges(depth) if fixed is None else _edges(fixed, bottom, ground)
-    thickness = np.diff(tops, append=max(bottom, tops[-1] + 1))
+    thickness = np.diff(tops, append=max(bottom, tops[-1] + 1e-4 * abs(bottom - ground)))
     inside = tops[:, None] + thickness[:, None] * np.linspace(0.005, 0.995, 100)
 
     def mean(values: Array) -> np.ndarray:
@@ -151,7 +152,9 @@ def sensors_of(recording: Recording, origin: np.ndarray, free_surface: bool) -> 
         sides = np.array([[-1.0], [1.0]])
         ends = ends + np.pad(sides * directions * recording.gauge_length / 2, ((0, 0), (0, 0), (0, 1)))
         weights = sides * directions / recording.gauge_length
-    unique, index = np.unique(ends.reshape(-1, 4).round(3), axis=0, return_inverse=True)
+    # Ends that differ by rounding alone are one point.
+    digits = max(6 - math.floor(math.log10(np.ptp(ends.reshape(-1, 4), axis=0).max() or 1e3)), 3)
+    unique, index = np.unique(ends.reshape(-1, 4).round(digits), axis=0, return_inverse=True)
     burial = np.maximum(unique[:, 2], 0)
     points = (
         np.column_stack([unique[:, :2], (burial if free_surface else unique[:, 2]) - unique[:, 3]]) - origin

@@ -56,13 +56,13 @@ class GriddedMedium(ArrayMedium):
         slowness = np.stack(
             [self.start.slowness_at(phase, middles[:, :, :, phase]) for phase in range(2)], axis=3
         )
-        return paths, slowness * (np.linalg.norm(np.diff(paths, axis=-2), axis=-1) + 1e-6)
+        return paths, slowness * (np.linalg.norm(np.diff(paths, axis=-2), axis=-1) + 1e-12)
 
     @cached_property
     def _unchanged(self) -> BentWaves:
         (paths, times), tables, earth = self._rays, self.tables, self.start
         steps, line = np.diff(paths, axis=-2), paths[..., -1, :] - paths[..., 0, :]
-        lengths, distance = np.linalg.norm(steps, axis=-1) + 1e-6, np.linalg.norm(line, axis=-1) + 1e-6
+        lengths, distance = np.linalg.norm(steps, axis=-1) + 1e-12, np.linalg.norm(line, axis=-1) + 1e-12
         speeds, nodes = lengths / times, nodes_of(tables.box, tables.slowness.shape[:3])
         shear = 1 / earth.slowness_at(1, paths[..., 1:, :])
         losses = 1000 / (Q_PER_SPEED * shear * np.array([Q_RATIO, 1])[:, None, None])
@@ -172,7 +172,8 @@ class GriddedMedium(ArrayMedium):
 
     def ground(self, positions: np.ndarray) -> Array:
         """Between the stations' elevations by inverse distance, and below any air in the grid."""
-        squares = np.sum((positions[..., None, :2] - self._surface[:, :2]) ** 2, axis=-1) + 1
+        squares = np.sum((positions[..., None, :2] - self._surface[:, :2]) ** 2, axis=-1)
+        squares += (0.01 * self.model.spacing) ** 2
         between = squares**-2.0 @ self._surface[:, 2] / np.sum(squares**-2.0, axis=-1)
         first_rock, spacing = self.start.first_rock, self.model.spacing
         columns = np.clip(

@@ -145,7 +145,7 @@ class ElasticMedium(ArrayMedium):
         rows = self._unchanged.earth.layer(
             self.profile.depth
             - self.origin[2]
-            + np.where(np.diff(self.profile.depth, append=np.inf), 0.01, -0.01)
+            + np.where(np.diff(self.profile.depth, append=np.inf), 1e-3, -1e-3) * self.wavelength
         )
         change = np.expm1(np.broadcast_to(self.change, left.shape))
         return {

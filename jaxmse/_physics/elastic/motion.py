@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +15,17 @@ PAIRS = np.array([[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]])
 
 def safe_root(values: Array) -> Array:
     return jnp.sqrt(jnp.maximum(values, 1e-6))
+
+
+def in_plan(points: Array, position: Array) -> tuple[Array, Array]:
+    """The offsets (point, east or north) from a position, and their lengths.
+
+    Straight above a source any direction will do, so no offset is shorter than rounding could make it.
+    """
+    apart = points - position
+    least = jax.lax.stop_gradient(1e-6 * jnp.abs(apart).max()) + 1e-15
+    apart = jnp.where(jnp.abs(apart[:, :2]).max(axis=-1, keepdims=True) < least, least, apart[:, :2])
+    return apart, jnp.linalg.norm(apart, axis=-1)
 
 
 class Incidence(NamedTuple):

@@ -112,7 +112,7 @@ class _Solved(NamedTuple):
             length = share * np.linalg.norm(path[-1] - self.point, axis=-1, keepdims=True)
             path.append(path[-1] - step(path[-1] - step(path[-1], length / 2), length))
         offsets = np.stack([*path, 0 * starts + self.point], axis=-2) - self.point
-        distance = np.linalg.norm(offsets[..., :1, :], axis=-1, keepdims=True) + 1e-6
+        distance = np.linalg.norm(offsets[..., :1, :], axis=-1, keepdims=True) + 1e-12
         return (offsets - offsets[..., :1, :] * STILL_TO_GO[:, None]) / distance
 
 

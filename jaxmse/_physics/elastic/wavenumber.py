@@ -19,6 +19,7 @@ from ..._types.pytree import Array, is_traced
 from ..protocol import UNIT_MOMENT
 from .bessel import bessel
 from .earth import Earth, Sensors
+from .motion import in_plan
 
 # Stresses are in GPa.
 STRESS = 1e9
@@ -199,9 +200,7 @@ def _spectra(
     step: Array,
     count: int,
 ) -> Array:
-    apart = sensors.points[:, :2] - position[:2]
-    apart = jnp.where((apart**2).sum(axis=-1, keepdims=True) < 1e-6, 1e-3, apart)
-    radius = jnp.linalg.norm(apart, axis=-1)
+    apart, radius = in_plan(sensors.points, position)
     k = step * (1 + jnp.arange(count + -count % BLOCK)).reshape(-1, BLOCK)
     weights = bessel(radius[:, None] * k[:, None]) * k[:, None] * step / (2 * np.pi)
 
@@ -304,7 +303,7 @@ def damped_spectra(earth: Earth, sensors: Sensors, position: Array, plan: Plan) 
     if is_traced(depths):
         # Two sensors at one depth have no layer between them to differentiate, so they are set apart.
         level = np.arange(len(depths))
-        levels = depths + np.linspace(1e-3, 1e-3 * len(depths), len(depths))
+        levels = depths + 1e-6 * jax.lax.stop_gradient(jnp.abs(sensors.points - position).max()) * (1 + level)
     else:
         levels, level = np.unique(depths, return_inverse=True)
     omegas = 2 * np.pi * plan.frequencies - 1j * plan.damping

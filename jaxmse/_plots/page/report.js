@@ -8,7 +8,7 @@ const PAGE = 200;
 const ELLIPSE = 4.605;
 const PHASES = [["P", "#1d63c9"], ["S", "#d1342a"]];
 const VIEWS = data.axes.length === 3 ? ["xy", "xz", "yz"] : ["xz"];
-const OPTIONS = { responsive: true, displaylogo: false };
+const OPTIONS = { responsive: true, displaylogo: false, showSendToCloud: false };
 const magnitudes = events[data.magnitude];
 const state = { rows: [], chosen: null, page: 0, sortBy: "event", falling: false, component: 0 };
 

@@ -78,8 +78,8 @@ def _on_array(knowledge: Knowledge, posed: _Posed) -> Knowledge:
     medium, recording = posed.job.medium, posed.choice.recording
     array = medium.align(replace(recording, traces=np.zeros((len(recording.names), 2))))
     aims = np.zeros((len(array.names), 0)) if array.directions is None else array.directions
-    channels = [str((row + 0.0).tolist()) for row in np.hstack([array.receivers, aims]).round(3)]
-    stations = [str((array.receivers[row].round(3) + 0.0).tolist()) for row in medium.layout.firsts]
+    channels = [str((row + 0.0).tolist()) for row in np.hstack([array.receivers, aims]).round(6)]
+    stations = [str((array.receivers[row].round(6) + 0.0).tolist()) for row in medium.layout.firsts]
     if channels == knowledge.channels:
         return knowledge
     old, curvature, rows = knowledge.calibration, knowledge.curvature, _rows(stations, knowledge.stations)
@@ -159,7 +159,7 @@ class Searcher:
                 )
                 self._posed_last = digest(*array, knowledge.held), posed
             posed = self._posed_last[1]
-        own = {name: getattr(recording, name) for name in ("traces", "start", "notes", "nyquists")}
+        own = {name: getattr(recording, name) for name in ("traces", "start", "notes", "nyquists", "streams")}
         choice = posed.choice._replace(recording=replace(posed.choice.recording, **own))
         picked = with_picks(choice, self.request.picks, self.request.shots is not None, self.zero)
         posed = posed._replace(choice=picked._replace(notes=choice.notes))
