@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import threading
+import warnings
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -16,13 +17,14 @@ from .exporting import kept_program
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
-# With the first two, XLA's CPU programs for small arrays compile in half the time and run several times as
-# fast. The third keeps an FFT from waiting on XLA's threads, which several at once could do for ever.
-SMALL = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-}
+# Each entry lists an option's names in successive versions of XLA. With the first two, its CPU programs for
+# small arrays compile in half the time and run several times as fast. The third keeps an FFT from waiting on
+# XLA's threads, which several at once could do for ever.
+SMALL: tuple[dict[str, Any], ...] = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
+    {"xla_cpu_experimental_ynn_fusion_type": ""},
+    {"xla_cpu_multi_thread_eigen": False},
+)
 # Of each such function, so many programs are held in memory.
 KEPT_PROGRAMS = 32
 
@@ -53,14 +55,24 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(full_precision(function), **options)  # noqa: TID251
 
 
+def _is_known(name: str, value: Any) -> bool:
+    with contextlib.suppress(RuntimeError, ValueError):
+        jit(lambda x: -x, compiler_options={name: value}).lower(1.0).compile()
+        return True
+    return False
+
+
 @cache
 def _options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
+    """Those of `SMALL`, as this version of XLA knows them. It warns of one that it does not."""
     known = {}
-    for name, value in SMALL.items():
-        with contextlib.suppress(RuntimeError, ValueError):
-            jit(lambda x: -x, compiler_options={name: value}).lower(1.0).compile()
-            known[name] = value
+    for names in SMALL:
+        if name := next((name for name, value in names.items() if _is_known(name, value)), None):
+            known[name] = names[name]
+        else:
+            lacking = " or ".join(names)
+            text = f"JAX {jax.__version__} has no option {lacking}, so runs may be slow; upgrade jaxmse."
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
     return known
 
 

@@ -12,6 +12,7 @@ import month
 import numpy as np
 import obspy
 import pytest
+from obspy.io.quakeml.core import _validate
 
 import jaxmse
 from jaxmse._cli.main import main
@@ -74,6 +75,17 @@ def test_finished_run_is_extended_without_overwrite(tmp_path, monkeypatch, capsy
             trace.stats.starttime += 1.8
     assert len(catalogues[1]) == 4 and catalogues[1][:2] == catalogues[0]
     assert main(command) == 2 and "holds an earlier result" in capsys.readouterr().err
+
+
+def test_long_names_keep_quakeml_valid_and_stations_apart(tmp_path):
+    for number, pattern in enumerate(("GEOPHONE_{:02d}", "{}<&_GEOPHONE")):
+        names = tuple(map(pattern.format, range(4)))
+        dataclasses.replace(month.made_up(1, 4, 60), station_names=names).save(tmp_path / str(number))
+        path = str(tmp_path / f"{number}/events.xml")
+        assert _validate(path)
+        catalogue = obspy.read_events(path)
+        assert len({pick.waveform_id.station_code for pick in catalogue[0].picks}) == 4
+        assert names[0] in catalogue.comments[0].text
 
 
 def test_signatures_of_a_long_record_are_its_pulses(tmp_path):
