@@ -1,5 +1,6 @@
 """Opening and writing files safely: named errors, size limits, no pickle, and atomic writes."""
 
+import errno
 import importlib
 import json
 import math
@@ -47,6 +48,7 @@ def reading(path: Path) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{path}: permission denied; make it readable.") from error
     except (
+        OSError,
         zipfile.BadZipFile,
         zlib.error,
         EOFError,
@@ -55,6 +57,9 @@ def reading(path: Path) -> Iterator[None]:
         RuntimeError,
         struct.error,
     ) as error:
+        # A damaged archive can point before its own start. Any other failure of the system is not the file's.
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:
+            raise
         raise InputError(
             f"{path}: it is damaged, cut short or in another format ({error}); write or copy it again."
         ) from error

@@ -70,7 +70,7 @@ class Calibration:
             np.zeros(stations),
             1.0 * layout.oriented,
             np.zeros((*arrivals.shape, BANDS)),
-            np.append(DELAY_SHARE * np.median(arrivals, axis=1), GAIN_SPREAD),
+            np.append(DELAY_SHARE * np.median(arrivals, axis=1), [GAIN_SPREAD]),
             np.zeros(stations),
         )
 

@@ -15,9 +15,8 @@ def dated(start: datetime | None, times: Array) -> list[str]:
     """Times from a recording's start in ISO 8601, or empty where it has no date."""
     if start is None:
         return [""] * len(times)
-    moments = np.datetime64(start.replace(tzinfo=None), "us") + np.round(1e6 * np.asarray(times)).astype(
-        np.int64
-    )
+    lags = np.round(1e6 * np.asarray(times, float)).astype(np.int64).astype("timedelta64[us]")
+    moments = np.datetime64(start.replace(tzinfo=None), "us") + lags
     return np.datetime_as_string(moments, timezone="UTC").tolist()
 
 

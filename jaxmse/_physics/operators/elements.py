@@ -20,7 +20,7 @@ ABSORBING_NODES = 2 * ORDER
 
 _LEGENDRE = legendre.Legendre.basis(ORDER)
 # One element's nodes, from -1 to 1, and their quadrature weights in mean spacings.
-NODES = np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]])
+NODES = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 WEIGHTS = 1 / ((ORDER + 1) * _LEGENDRE(NODES) ** 2)
 # Each node's Lagrange polynomial, as (power, node), and its derivative by distance in mean spacings.
 POLYNOMIALS = np.linalg.inv(np.vander(NODES, increasing=True))
