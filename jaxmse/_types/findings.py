@@ -111,7 +111,7 @@ class Findings:
         prefix = self.id_prefix or prefix_of(
             self.receivers, self.frame, () if self.start else self.pulses[:1]
         )
-        return tuple(id_of(prefix, serial, self.start is not None) for serial in serials.tolist())
+        return tuple(id_of(prefix, serial, self.start) for serial in serials.tolist())
 
     @property
     def times(self) -> np.ndarray:

@@ -7,14 +7,15 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from .pytree import Array
 from .recording import Frame
 
-# A serial is an event's whole second times this, plus its rank in that second. It is exact as a double.
+# A serial is an event's whole second times this, plus its rank in that second. Seconds count from the one in
+# which the record starts.
 RANKS = 2**16
 
 
@@ -25,10 +26,16 @@ def new_serials(times: Array, start: datetime | None, taken: Iterable[float] = (
         second, rank = divmod(int(serial), RANKS)
         used[second] = max(used[second], rank + 1)
     for row in np.argsort(times, kind="stable"):
-        second = math.floor(float(times[row]) + (start.timestamp() if start else 0))
+        second = math.floor(float(times[row]) + (start.microsecond / 1e6 if start else 0))
         serials[row] = second * RANKS + used[second]
         used[second] += 1
     return serials
+
+
+def recounted(serials: Array, old: datetime | None, new: datetime | None) -> np.ndarray:
+    """The serials of a record with an `old` start, as those that give the same ids in one with a `new`."""
+    lead = (old.replace(microsecond=0) - new.replace(microsecond=0)).total_seconds() if old and new else 0
+    return np.asarray(serials) + RANKS * lead
 
 
 def prefix_of(receivers: Array, frame: Frame | None, traces: Iterable[Array]) -> str:
@@ -42,9 +49,8 @@ def prefix_of(receivers: Array, frame: Frame | None, traces: Iterable[Array]) ->
     return "jx" + hashlib.sha256(text.encode()).hexdigest()[:8]
 
 
-def id_of(prefix: str, serial: float, is_dated: bool) -> str:
+def id_of(prefix: str, serial: float, start: datetime | None) -> str:
     """The text of an id. Without a date, it has the seconds from the record's start."""
     second, rank = divmod(int(serial), RANKS)
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=second)
-    when = f"{moment:%Y%m%dT%H%M%S}" if is_dated else f"{second:06d}"
+    when = f"{start + timedelta(seconds=second):%Y%m%dT%H%M%S}" if start else f"{second:06d}"
     return f"{prefix}-{when}-{rank + 1}" if rank else f"{prefix}-{when}"

@@ -9,7 +9,7 @@ from .._signal.onsets import APART
 from .._signal.traces import PULSE_WIDTHS
 from .._types.events import Events, on_stations
 from .._types.findings import Findings
-from .._types.ids import new_serials, prefix_of
+from .._types.ids import new_serials, prefix_of, recounted
 from .._types.recording import Recording
 
 # So many first samples tell undated records apart.
@@ -89,7 +89,8 @@ def with_ids_of(result: Found, earlier: Findings) -> Found:
     if (rows < 0).all():
         return result
     named = dataclasses.replace(
-        with_serials(result, rows, np.asarray(events.serials)), id_prefix=earlier.id_prefix
+        with_serials(result, rows, recounted(events.serials, earlier.start, result.start)),
+        id_prefix=earlier.id_prefix,
     )
     if result.repeats is None:
         return named

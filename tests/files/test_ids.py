@@ -24,11 +24,11 @@ from jaxmse._workflow.identities import with_ids_of
 
 def numbered(result):
     events = dataclasses.replace(result.events, serials=new_serials(result.events.times, result.start))
-    return dataclasses.replace(result, events=events, id_prefix="jx1")
+    return dataclasses.replace(result, events=events, id_prefix=result.ids[0].partition("-")[0])
 
 
 def test_id_is_the_same_in_every_file_and_differs_between_arrays_and_days(tmp_path):
-    result = month.made_up(30, 4, 20)
+    result = numbered(month.made_up(30, 4, 20))
     result.save(tmp_path)
     events, arrivals = (live.rows_of(tmp_path / name) for name in ("events.csv", "arrivals.csv"))
     assert [row["id"] for row in events] == list(result.ids) and len(set(result.ids)) == 30
@@ -39,7 +39,7 @@ def test_id_is_the_same_in_every_file_and_differs_between_arrays_and_days(tmp_pa
     )
     others = (
         {"start": result.start + timedelta(days=1)},
-        {"receivers": result.receivers + np.array([900, 0, 0])},
+        {"receivers": result.receivers + np.array([900, 0, 0]), "id_prefix": ""},
     )
     assert all(set(dataclasses.replace(result, **other).ids).isdisjoint(result.ids) for other in others)
 
@@ -50,10 +50,17 @@ def test_event_keeps_its_id_when_it_moves_and_a_new_one_takes_no_other_s():
     # Deeper and earlier, with the same arrivals. The dropped events' seconds hold new ones.
     later = dataclasses.replace(
         earlier.events,
-        times=earlier.events.times - 0.9,
+        times=earlier.events.times - 0.9 + 7.25,
         traveltimes=earlier.events.traveltimes + np.where(kept, 0.9, 3.3)[:, None, None],
     )
-    ids = np.array(with_ids_of(numbered(dataclasses.replace(earlier, events=later)), earlier).ids)
+    ids = np.array(
+        with_ids_of(
+            numbered(
+                dataclasses.replace(earlier, events=later, start=earlier.start - timedelta(seconds=7.25))
+            ),
+            earlier,
+        ).ids
+    )
     assert (ids[kept] == np.array(earlier.ids)[kept]).all()
     assert len(set(ids)) == 40 and set(ids[~kept]).isdisjoint(earlier.ids)
 
