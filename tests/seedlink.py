@@ -29,7 +29,7 @@ class Packet(NamedTuple):
     record: bytes
 
 
-def _records(trace, **options):
+def records_of(trace, **options):
     file = io.BytesIO()
     trace.write(file, format="MSEED", reclen=RECORD, **options)
     return [file.getvalue()[first : first + RECORD] for first in range(0, file.tell(), RECORD)]
@@ -40,7 +40,7 @@ def packets_of(stream):
     packets = []
     for trace in stream:
         stats, begin = trace.stats, trace.stats.starttime.timestamp
-        for record in _records(trace, byteorder=">"):
+        for record in records_of(trace, byteorder=">"):
             end = begin + stats.delta * int.from_bytes(record[30:32], "big")
             packets.append(Packet(stats.network, stats.station, stats.channel, begin, end, record))
             begin = end
@@ -86,7 +86,7 @@ class Server:
     def _info(self):
         listed = "".join(f'<station name="{name}" network="{network}"/>' for network, name in self.stations)
         text = np.frombuffer(f'<?xml version="1.0"?><seedlink>{listed}</seedlink>'.encode(), "S1")
-        *first, last = _records(
+        *first, last = records_of(
             obspy.Trace(text.copy(), {"station": "INFO", "channel": "LOG"}), encoding="ASCII"
         )
         return b"".join(b"SLINFO *" + record for record in first) + b"SLINFO  " + last

@@ -136,6 +136,23 @@ def test_seedlink_bears_disorder_doubles_and_a_server_that_goes_down(tmp_path, s
         assert sum(one.samples for one in feed.segments(0, 2**62)) == COUNTS.size
 
 
+def test_seedlink_passes_over_damaged_packets_and_logs_of_text(tmp_path, stations):
+    first, text = PACKETS[9], np.frombuffer(b"GPS lock lost", "S1").copy()
+    note = obspy.Trace(text, {"network": "XX", "station": "S0", "channel": "LOG", "starttime": START})
+    note.stats.sampling_rate = 0
+    damaged = [b"?" * 512, first.record[:64] + bytes(448), first.record[:200] + b"?" * 312]
+    strays = [
+        first._replace(record=record) for record in damaged + seedlink.records_of(note, encoding="ASCII")
+    ]
+    with (
+        contextlib.closing(seedlink.Server({packet[:2] for packet in PACKETS})) as server,
+        contextlib.closing(open_feed(server.address, stations, tmp_path)) as feed,
+    ):
+        server.ring += PACKETS[:9] + strays + PACKETS[9:]
+        take_all(feed, Coverage())
+        expect_counts(feed, stations)
+
+
 def test_fdsn_service_is_asked_again_for_what_came_back_short(tmp_path, stations, monkeypatch):
     monkeypatch.setattr(fdsn_feed, "PAUSE", 0.1)
     with (
