@@ -1,10 +1,13 @@
 """The files of a watch, its alerts, and what it goes on learning."""
 
+import contextlib
 import json
 import logging
 import math
 import sqlite3
+import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +16,7 @@ import pytest
 import jaxmse
 from jaxmse._calibrate import recursive
 from jaxmse._files.results import swapping
-from jaxmse._files.results.ledger import Ledger
+from jaxmse._files.results.ledger import Entry, Ledger
 from jaxmse._likelihood.terms import Calibration
 from jaxmse._workflow.live import announcing
 
@@ -61,6 +64,40 @@ def test_ledger_of_a_later_release_or_a_damaged_one_is_refused(tmp_path):
         jaxmse.load_result(tmp_path)
 
 
+def ledger_of(path, rows):
+    with contextlib.closing(Ledger(path)) as ledger, ledger.changing():
+        ledger.put([Entry(row, "", "", {"times": np.array(0.0)}) for row in rows], {}, "confirmed", False)
+    return path
+
+
+def test_alert_is_given_once_though_its_watch_is_killed_as_the_program_starts(tmp_path):
+    rows, got = [{"id": "first"}, {"id": "second"}], tmp_path / "got"
+    ledger = ledger_of(tmp_path / "ledger", rows)
+    program = [sys.executable, "-c", "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())", str(got)]
+    killed = f"""
+import os, signal, subprocess
+from jaxmse._workflow.live.announcing import Announcer
+start = subprocess.Popen
+subprocess.Popen = lambda *given, **named: (start(*given, **named), os.killpg(0, signal.SIGKILL))
+announcer = Announcer({program!r}, {str(ledger)!r})
+announcer.add({rows!r})
+announcer.close(at_once=False)
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", killed], start_new_session=True, check=False).returncode == -9
+    )
+    deadline = time.monotonic() + 60
+    while not (got.exists() and got.read_text()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    announcer = announcing.Announcer(program, ledger)
+    announcer.add(rows)
+    announcer.close(at_once=False)
+    assert [json.loads(line) for line in got.read_text().splitlines()] == rows
+    with contextlib.closing(Ledger(ledger)) as opened:
+        assert not opened.unannounced()
+
+
 def test_slow_or_failing_program_is_logged_and_holds_up_no_other(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(announcing, "SLOW", 3)
     script = tmp_path / "an alert; rm.py"
@@ -72,10 +109,8 @@ def test_slow_or_failing_program_is_logged_and_holds_up_no_other(tmp_path, monke
         "sys.exit('no mail server' if row['id'] == 'failing' else 0)\n"
     )
     program = announcing.checked_program(f"{sys.executable} '{script}' {tmp_path / 'got'}")
-    announcer, rows = (
-        announcing.Announcer(program, tmp_path / "ledger"),
-        [{"id": name} for name in ("slow", "failing", "$(x)")],
-    )
+    rows = [{"id": name} for name in ("slow", "failing", "$(x)")]
+    announcer = announcing.Announcer(program, ledger_of(tmp_path / "ledger", rows))
     with caplog.at_level(logging.WARNING):
         announcer.add(rows)
         announcer.close(at_once=False)

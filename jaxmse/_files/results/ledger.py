@@ -167,9 +167,6 @@ class Ledger:
     def mark_published(self) -> None:
         self._database.execute("UPDATE events SET published = 1 WHERE published = 0")
 
-    def mark_announced(self, event_id: str) -> None:
-        self._database.execute("UPDATE events SET announced = 1 WHERE id = ?", (event_id,))
-
     def unannounced(self) -> set[str]:
         """The ids of the events that no program has been run for."""
         return {

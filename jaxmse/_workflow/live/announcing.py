@@ -6,7 +6,9 @@ import os
 import queue
 import shlex
 import shutil
+import sqlite3
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -15,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from ..._files.live.feed import log
-from ..._files.results.ledger import Ledger
+from ..._files.results import claiming
 from ..._types.errors import InputError
 
 # The seconds that a program has before the next is started beside it, before it is called slow, and before
@@ -44,6 +46,14 @@ def checked_program(given: OnEvent | None) -> list[str] | Callable[[Row], Any] |
     return [os.path.abspath(program), *words[1:]]
 
 
+def _pipe_with(line: bytes) -> IO[bytes]:
+    """The end of a pipe that already holds a short line, and will bring nothing more."""
+    reading, writing = os.pipe()
+    with open(writing, "wb") as file:
+        file.write(line)
+    return open(reading, "rb")
+
+
 class _Running(NamedTuple):
     event: str
     process: subprocess.Popen[bytes]
@@ -52,7 +62,7 @@ class _Running(NamedTuple):
 
 
 class Announcer:
-    """An event is marked in the ledger as soon as its program has started."""
+    """A program's own process marks its event in the ledger. A function's is marked once it has returned."""
 
     def __init__(self, program: list[str] | Callable[[Row], Any], ledger: Path) -> None:
         self.program, self.ledger = program, ledger
@@ -77,23 +87,22 @@ class Announcer:
     def _start(self, row: Row) -> None:
         if callable(self.program):
             self.program(row)
+            self._unmarked.append(row["id"])
             return
         output = tempfile.TemporaryFile()  # noqa: SIM115
-        process = subprocess.Popen(self.program, stdin=subprocess.PIPE, stdout=output, stderr=output)
+        command = [sys.executable, "-I", "-S", claiming.__file__, str(self.ledger), row["id"], *self.program]
+        with _pipe_with(json.dumps(row).encode() + b"\n") as given:
+            process = subprocess.Popen(
+                command, stdin=given, stdout=output, stderr=output, start_new_session=True
+            )
         self._running.append(_Running(row["id"], process, output, time.monotonic()))
-        assert process.stdin is not None
-        # A row fits in the pipe, and a program need not read it.
-        with contextlib.suppress(BrokenPipeError), process.stdin:
-            process.stdin.write(json.dumps(row).encode() + b"\n")
 
     def _mark(self) -> None:
         """On a full disk this is tried again later."""
-        if self._unmarked:
-            with contextlib.suppress(OSError), contextlib.closing(Ledger(self.ledger)) as ledger:
-                with ledger.changing():
-                    for event in self._unmarked:
-                        ledger.mark_announced(event)
-                self._unmarked = []
+        with contextlib.suppress(sqlite3.Error):
+            while self._unmarked:
+                claiming.claim(self.ledger, self._unmarked[-1])
+                self._unmarked.pop()
 
     def _has_ended(self, one: _Running) -> bool:
         """Whether a program has. A slow or a failed one is logged."""
@@ -111,6 +120,7 @@ class Announcer:
         if status:
             log.warning("The --on-event program for %s failed with status %d. %s", one.event, status, said)
         self._slow.discard(one.event)
+        self._unmarked.append(one.event)
         return True
 
     def _look_after(self, is_waiting: Callable[[_Running], bool]) -> None:
@@ -130,8 +140,8 @@ class Announcer:
                     self._start(row)
                 except Exception as error:  # A user's function can raise anything.
                     log.warning("The --on-event program for %s failed: %r", row["id"], error)
-                self._unmarked.append(row["id"])
+                    self._unmarked.append(row["id"])
             self._mark()
             self._look_after(lambda one: time.monotonic() < one.started + ITS_TURN)
-        self._mark()
         self._look_after(lambda one: one.event not in self._slow)
+        self._mark()

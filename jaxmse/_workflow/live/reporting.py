@@ -52,6 +52,9 @@ class Reporter:
             if len(self._notes) > KEPT_NOTES:
                 self._notes.popitem(last=False)
         begin, end = clock.time(done.begin), clock.time(done.end)
+        if end == begin:
+            log.info("%s from the data at hand, whose windows follow.", done.kind)
+            return
         stations = {channel.station for channel in arrivals.coverage.within(begin, end).intervals}
         say = log.info if found or done.is_search else log.debug
         text = "%s %s to %s: events %d, stations %d, in the catalogue %d."
