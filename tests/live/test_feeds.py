@@ -17,6 +17,8 @@ from jaxmse._files.live import spool
 from jaxmse._files.live.addresses import open_feed
 from jaxmse._files.live.coverage import Coverage
 from jaxmse._files.live.roster import Roster
+from jaxmse._files.live.station_list import FaultyEdit, StationList
+from jaxmse._files.stations.lists import read_stations
 
 START, RATE, SAMPLES = obspy.UTCDateTime(2024, 3, 5, 23, 59), 50, 6000
 COUNTS = np.random.default_rng(0).integers(-3000, 3000, (4, SAMPLES), dtype=np.int32)
@@ -191,6 +193,25 @@ def test_no_redirection_and_no_proxy_is_followed(tmp_path, stations, monkeypatch
     for server in given, other:
         server.shutdown()
     assert "redirects" in feed.trouble and set(asked) == {given}
+
+
+def test_bad_list_is_an_error_unless_it_is_an_edit_of_one_that_served(stations):
+    table, listed = stations.read_text(), StationList(stations)
+
+    def read():
+        with listed.in_use() as source:
+            return read_stations(source).names
+
+    stations.write_text("")
+    with pytest.raises(InputError, match="empty"):
+        read()
+    stations.write_text(table)
+    assert len(read()) == 4
+    with pytest.raises(InputError, match="data"), listed.in_use():
+        raise InputError("a fault of the data")
+    stations.unlink()
+    with pytest.raises(FaultyEdit, match="no such file"):
+        read()
 
 
 @pytest.mark.parametrize(

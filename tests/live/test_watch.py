@@ -6,6 +6,7 @@ import resource
 import signal
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import fdsn
@@ -122,6 +123,27 @@ def test_stations_leave_and_join_and_late_data_are_logged(network, tmp_path, cap
     assert heard[is_later][:, columns].any(axis=0).tolist() == [True, False]
     assert heard[result.events.times < 630][:, columns].any(axis=0).tolist() == [False, True]
     assert main(["report", str(out)]) == 0
+
+
+def test_faulty_edit_of_the_station_list_is_waited_out(network, tmp_path):
+    (data := tmp_path / "data").mkdir()
+    out, listed = tmp_path / "out", tmp_path / "stations.csv"
+    table = Path(network.flags[1]).read_text()
+    listed.write_text(table)
+    network.stream.slice(None, START + 99.99).write(data / "first.mseed")
+    process = live.watching(data, [*network.flags, "--stations", listed], out, "--until", START + 300)
+    try:
+        wait_until(lambda: status(out).get("events"), process)
+        listed.write_text(table.replace("S03,", "S03,x"))
+        network.stream.slice(START + 100, START + 400).write(data / "second.mseed")
+        wait_until(lambda: status(out)["state"] == "waiting for the station list", process)
+        assert "stations.csv" in status(out)["trouble"]
+        # The mended list drops a station that has recorded.
+        listed.write_text("\n".join(line for line in table.splitlines() if not line.startswith("S03")))
+        assert process.wait() == 0
+    finally:
+        process.kill()
+    expect_catalogue(out, network.located.events.times[network.located.events.times < 300])
 
 
 def test_seedlink_with_kills_an_outage_and_a_full_disk_lists_and_announces_each_event_once(network, tmp_path):

@@ -18,6 +18,7 @@ import jax
 from ..._files.live.coverage import Coverage
 from ..._files.live.feed import SECOND, Feed, log, utc
 from ..._files.live.roster import Roster
+from ..._files.live.station_list import FaultyEdit, StationList
 from ..._files.results.ledger import PRELIMINARY
 from ..._files.waveforms.sources import EPOCH
 from ..._solvers.compiling import release_memory
@@ -32,7 +33,7 @@ from .searching import Request, Searcher
 from .steps import Done, Search, Steps
 from .waiting import QUORUM, Arrivals
 
-# The seconds between polls, and between tries to write to a full disk.
+# The seconds between polls, and between tries of a full disk or a faulty list of stations.
 POLL, RETRY = 0.5, 5.0
 # The band is first chosen from at least so many samples.
 FIRST_SAMPLES = 2000
@@ -51,7 +52,7 @@ class Plan(NamedTuple):
     """
 
     request: Request
-    stations: Any
+    stations: StationList
     reading: dict[str, Any]
     start: int | None
     until: int | None
@@ -140,8 +141,9 @@ class Watch:
         step = min(channel.step for channel in arrivals.coverage.intervals)
         if end - begin < FIRST_SAMPLES * step and end < until - NEARLY and not self._have_ended():
             return None
-        roster = Roster.begun(self.feed.segments(begin, end), plan.stations, plan.reading, begin)
-        recording = roster.read(self.feed, plan.stations, 0, roster.clock.sample(end))
+        with plan.stations.in_use() as stations:
+            roster = Roster.begun(self.feed.segments(begin, end), stations, plan.reading, begin)
+            recording = roster.read(self.feed, stations, 0, roster.clock.sample(end))
         knowledge = self._steps(Position(roster, Knowledge())).searcher.surveyed(recording)
         log.info("Watching from %s.", utc(roster.zero))
         return Position(roster, knowledge)
@@ -235,6 +237,22 @@ class Watch:
             self.stop.wait(POLL)
         return False
 
+    def _patient_turn(self, worker: ThreadPoolExecutor) -> bool:
+        """A turn that bears changes of the files which it reads. The next one tries them again."""
+        try:
+            if self._turn(worker):
+                return True
+        except BlockingIOError as error:
+            log.info("%s: %s, and is read again.", error.filename, error.strerror)
+        except FaultyEdit as error:
+            self.reporter.cannot_list_stations(error)
+            self._report("waiting for the station list")
+            self.stop.wait(RETRY)
+            return False
+        self.reporter.can_list_stations()
+        self._report("watching")
+        return False
+
     def run(self) -> None:
         """Until the plan's end, or until it is told to stop."""
         with ThreadPoolExecutor(1) as worker:
@@ -243,12 +261,8 @@ class Watch:
                 while True:
                     self._go_on()
                     self._take_in()
-                    try:
-                        if self._turn(worker):
-                            break
-                    except BlockingIOError as error:
-                        log.info("%s: %s, and is read again.", error.filename, error.strerror)
-                    self._report("watching")
+                    if self._patient_turn(worker):
+                        break
             except Stopped:
                 log.info("Stopped.")
             finally:

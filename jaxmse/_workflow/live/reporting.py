@@ -24,7 +24,7 @@ KEPT_NOTES = 200
 
 class Reporter:
     def __init__(self, folder: Path) -> None:
-        self.folder, self._disk = folder, ""
+        self.folder, self._disk, self._stations = folder, "", ""
         self._notes: OrderedDict[str, None] = OrderedDict()
         self._written: tuple[float, object] = -math.inf, None
 
@@ -40,6 +40,14 @@ class Reporter:
         if self._disk:
             log.info("%s can be written again.", self.folder)
         self._disk = ""
+
+    def cannot_list_stations(self, error: Exception) -> None:
+        if str(error) != self._stations:
+            log.error("%s The watch waits for the station list to be mended, and nothing is lost.", error)
+        self._stations = str(error)
+
+    def can_list_stations(self) -> None:
+        self._stations = ""
 
     def step(self, done: Done, position: Position, arrivals: Arrivals, count: int) -> None:
         """Log a step and any new notes. One that is no window's search is logged if it found events."""
@@ -74,7 +82,7 @@ class Reporter:
             "confirmed_until": position and utc(position.roster.clock.time(position.settled)),
             "events": count,
             "live_stations": arrivals.live_stations(),
-            "trouble": self._disk or trouble or None,
+            "trouble": self._disk or self._stations or trouble or None,
         }
         if self._written[1] == values and time.monotonic() < self._written[0] + HEARTBEAT:
             return

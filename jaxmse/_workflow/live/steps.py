@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._files.live.feed import Feed
+from ..._files.live.station_list import StationList
 from ..._files.results.ledger import CONFIRMED, PRELIMINARY
 from ..._types.errors import InputError
 from ..._types.events import Events
@@ -76,12 +77,13 @@ class Steps(NamedTuple):
 
     position: Position
     feed: Feed
-    stations: Any
+    stations: StationList
     searcher: Searcher
     until: float
 
     def _read(self, first: int, last: int) -> Recording:
-        return self.position.roster.read(self.feed, self.stations, first, last)
+        with self.stations.in_use() as stations:
+            return self.position.roster.read(self.feed, stations, first, last)
 
     def _listed(self, searched: Searched) -> Result | None:
         if searched.result is None:
@@ -91,9 +93,9 @@ class Steps(NamedTuple):
         )
 
     def _settled(self, kind: str, end: int, searched: Searched | None) -> Done:
-        changes: dict[str, Any] = {"settled": end} | (
-            {} if self.searcher.request.repeats else {"scanned": end}
-        )
+        changes: dict[str, Any] = {"settled": end}
+        if not self.searcher.request.repeats:
+            changes["scanned"] = end
         result = searched and self._listed(searched)
         if searched is not None:
             changes["knowledge"] = searched.knowledge

@@ -12,6 +12,7 @@ from typing import Any
 
 from ..._files.fingerprint import describe, digest
 from ..._files.live.addresses import open_feed
+from ..._files.live.station_list import StationList
 from ..._files.results.ledger import Ledger, packed
 from ..._files.results.locking import locked
 from ..._files.results.ownership import LEDGER
@@ -99,9 +100,10 @@ def _opened(folder: Path, identity: dict[str, Any], overwrite: bool) -> Ledger:
                 "folder, or begin it anew with --overwrite (overwrite=True)."
             )
         for name in *WATCHED_FILES, f"{LEDGER}-wal", f"{LEDGER}-shm", LEDGER:
-            shutil.rmtree(folder / name) if (folder / name).is_dir() else (folder / name).unlink(
-                missing_ok=True
-            )
+            if (folder / name).is_dir():
+                shutil.rmtree(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
     for name in "run.json", *WATCHED_FILES:
         if (folder / name).exists():
             raise InputError(
@@ -160,11 +162,8 @@ def watch(
             "a watch builds its physics for the stations that record; give a velocity model or a survey."
         )
     checked_cluster(executor, workers, scheduler)
-    folder, program, ends = (
-        Path(out),
-        checked_program(on_event),
-        (_time(start, "start"), _time(until, "until")),
-    )
+    folder, program = Path(out), checked_program(on_event)
+    ends = _time(start, "start"), _time(until, "until")
     if ends[0] is not None and ends[1] is not None and ends[0] >= ends[1]:
         raise InputError(f"until is {until}, which is not after the start; give a later time.")
     if stations is not None:
@@ -191,11 +190,10 @@ def watch(
         stack.enter_context(locked(folder))
         ledger = stack.enter_context(contextlib.closing(_opened(folder, identity, overwrite)))
         pool = stack.enter_context(cluster(executor, workers, scheduler))
-        plan = Plan(request, stations, reading, *ends, pool, 1 if pool is None else workers or AT_ONCE)
-        announcer, stop = (
-            None if program is None else Announcer(program, ledger.path),
-            stop or threading.Event(),
-        )
+        at_once = 1 if pool is None else workers or AT_ONCE
+        plan = Plan(request, StationList(stations), reading, *ends, pool, at_once)
+        announcer = None if program is None else Announcer(program, ledger.path)
+        stop = stop or threading.Event()
         has_finished = False
         try:
             given = {name: value for name, value in given.items() if value is not None}
