@@ -22,10 +22,8 @@ RUNNING = "start", "until", "on_event", "overwrite", "workers", "scheduler"
 @contextlib.contextmanager
 def _logging() -> Iterator[None]:
     """The watch's log goes to standard error, dated in UTC."""
-    handler, formatter = (
-        logging.StreamHandler(sys.stderr),
-        logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%SZ"),
-    )
+    handler = logging.StreamHandler(sys.stderr)
+    formatter = logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
     formatter.converter = time.gmtime
     handler.setFormatter(formatter)
     level = log.level

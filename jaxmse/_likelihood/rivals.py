@@ -193,9 +193,8 @@ def from_elsewhere(model: OnsetModel, found: Located, free: np.ndarray) -> Rival
         if count > SPARE_ONSETS:
             patterns += [_Pattern.of(phase, [ones], [model.medium.quiet]) for phase in range(2)]
         if count > SPARE_ONSETS + 2:
-            east, north = _Pattern.of(0, [*places.T, ones], [1.0, 1.0, model.medium.quiet]).solved(wave)[0][
-                :2
-            ]
+            plane = _Pattern.of(0, [*places.T, ones], [1.0, 1.0, model.medium.quiet])
+            east, north = plane.solved(wave)[0][:2]
             patterns += _fronts(model, found, _towards(PlaneWave(0.0, east, north)))
         starts += [(pattern, wave) for pattern in patterns]
     best = max(_fitted(model, found, starts, free), key=lambda rival: rival.log_odds, default=None)

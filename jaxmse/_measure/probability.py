@@ -68,11 +68,10 @@ def judged(catalogue: Catalogue) -> list[Fit]:
     forward, fits = catalogue.forward, catalogue.fits
     echoes = np.array([echo_ratio(catalogue, fit, contrast(catalogue, fit)) for fit in fits])
     gains = np.array([_shared_gain(catalogue, fit, echo) for fit, echo in zip(fits, echoes)])
-    no_echo, passed = 1 / (1 + echoes**2), gains > forward.chance_gain(forward.medium.quiet)
+    by_chance = forward.chance_gain(forward.medium.quiet)
+    no_echo, passed = 1 / (1 + echoes**2), gains > by_chance
     sure = [fit for fit, passes in zip(fits, passed) if passes]
-    exponent = _size_exponent(
-        np.array([max(fit.snr / forward.chance_gain(forward.medium.quiet), 1) for fit in sure])
-    )
+    exponent = _size_exponent(np.array([max(fit.snr / by_chance, 1) for fit in sure]))
     rates = [_rate(catalogue, fit, sure, exponent) for fit in fits]
     no_noise = expit((gains - [forward.chance_gain(1 / rate) for rate in rates]) / 2)
     return [

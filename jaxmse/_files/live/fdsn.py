@@ -36,10 +36,8 @@ def _gaps(held: Coverage, begin: int) -> list[tuple[Any, ...]]:
     for channel in ends:
         end = max(time for other, time in ends.items() if other.station == channel.station)
         gaps = held.missing(channel, begin, end)
-        (network, _, station), (location, _, code) = (
-            channel.station.rpartition("."),
-            channel.code.rpartition("."),
-        )
+        network, _, station = channel.station.rpartition(".")
+        location, _, code = channel.code.rpartition(".")
         for gap in gaps if len(gaps) <= MOST_GAPS else [(gaps[0][0], end)]:
             lines.append((network or "*", station, location or "--", code, *gap))
     return lines

@@ -111,10 +111,8 @@ def read_grid(path: Path, order: str | None, origin: Sequence[float] | None = No
         raise InputError(
             "only a grid with the transform NONE takes an --origin, of x, y and z; leave it out."
         )
-    steps, node = (
-        KILOMETRE * np.array(header.spacings),
-        KILOMETRE * np.array(header.origin) if origin is None else origin,
-    )
+    steps = KILOMETRE * np.array(header.spacings)
+    node = KILOMETRE * np.array(header.origin) if origin is None else origin
     # The first cells are repeated outward, so that the model holds all that NonLinLoc's grid does.
     evened = [even_spacing(np.pad(one, (1, 0), "edge"), steps) for one in speeds]
     spacing, first = round(evened[0][1], 9), (node - steps / 2).round(9)

@@ -47,10 +47,8 @@ class SwappedFile:
     """A change is made to the end of a copy, which then takes the name. So its cost does not grow."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._twin, self._link = (
-            path,
-            *(path.with_name(f".{path.name}.{end}") for end in ("twin", "link")),
-        )
+        self.path = path
+        self._twin, self._link = path.with_name(f".{path.name}.twin"), path.with_name(f".{path.name}.link")
         self._marks: dict[Path, _Mark] = {}
 
     def _mark(self, path: Path, heading: str) -> _Mark | None:

@@ -75,10 +75,8 @@ def _rows_by_name(segments: list[Segment], stations: Stations) -> dict[tuple[str
 
 def _describes(entry: Entry, segment: Segment, *, anywhere: bool = False) -> bool:
     """Whether an entry is of a segment's channel. Its location code must agree, unless `anywhere` will do."""
-    stated, own = (
-        (entry.instrument if entry.channel is None else entry.channel).upper(),
-        segment.channel.upper(),
-    )
+    stated = (entry.instrument if entry.channel is None else entry.channel).upper()
+    own = segment.channel.upper()
     if anywhere:
         stated, own = stated.rpartition(".")[2], own.rpartition(".")[2]
     return own.startswith(stated) if entry.channel is None else own == stated

@@ -63,9 +63,8 @@ def from_inventory(inventory: Any, span: tuple[float, float], *, is_text: bool =
     for network in inventory:
         for station in network:
             name = f"{network.code}.{station.code}"
-            for channel in sorted(station.channels, key=lambda channel: not channel.code.endswith("Z")) or [
-                None
-            ]:
+            verticals_first = sorted(station.channels, key=lambda channel: not channel.code.endswith("Z"))
+            for channel in verticals_first or [None]:
                 entry, sensor = _entry(station, channel), channel or station
                 if entry.start > span[1] or entry.end <= span[0]:
                     continue

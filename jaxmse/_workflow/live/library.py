@@ -104,10 +104,8 @@ def scanned(
     stretches = stretches_of(result, recording, executor, progress)
     if library.kernels is not None:
         stretches = stretches._replace(whitener=stretches.whitener._replace(kernels=library.kernels))
-    sampling, columns = (
-        stretches.whitener.sampling,
-        [(library.excerpts or {}).get(name, ()) for name in EXCERPT],
-    )
+    sampling = stretches.whitener.sampling
+    columns = [(library.excerpts or {}).get(name, ()) for name in EXCERPT]
     excerpts = {
         row: Excerpt(samples, arrivals - lead, noise, sampling)
         for row, (samples, arrivals, noise) in enumerate(zip(*columns))

@@ -122,10 +122,8 @@ class Searcher:
         choice = choice.in_order_of_place()
         if request.repeats and getattr(choice.shape, "upward", None) is None:
             raise InputError(NEEDS_PHASES)
-        terms, listing = (
-            checked_terms(request.station_terms, choice.recording),
-            checked_listing(choice, **request.listing),
-        )
+        terms = checked_terms(request.station_terms, choice.recording)
+        listing = checked_listing(choice, **request.listing)
         medium = first_medium(choice, Settings(**chosen), self.progress)
         return _Posed(choice, Job(medium, terms, chosen, progress=self.progress), listing)
 
@@ -139,20 +137,15 @@ class Searcher:
             recording.calibrated,
         )
         with self._lock:
-            if not (
-                knowledge.held and self._posed_last and self._posed_last[0] == digest(*array, knowledge.held)
-            ):
+            name_now = digest(*array, knowledge.held)
+            if not (knowledge.held and self._posed_last and self._posed_last[0] == name_now):
                 posed = self._pose(recording, knowledge)
                 settings, converted = described(posed.job.medium), posed.choice.recording
                 is_prepared = isinstance(self.request.model, Survey | ElasticSurvey)
+                to_hold = ("band",) if is_prepared else HELD
                 knowledge = replace(
                     knowledge,
-                    held=knowledge.held
-                    or {
-                        name: settings[name]
-                        for name in HELD[: 1 if is_prepared else None]
-                        if name in settings
-                    },
+                    held=knowledge.held or {name: settings[name] for name in to_hold if name in settings},
                     by_rays=recording.directions is None and converted.directions is not None,
                     margin=margin_of(posed.choice.shape, recording.dt),
                     core=core_of(converted, posed.choice.shape),
@@ -219,20 +212,16 @@ class Searcher:
         solved = calibration is not None and (
             settings.solves_stations(medium) or calibration.places is not None
         )
-        return (
-            posed,
-            lesson,
-            replace(
-                knowledge,
-                events=len(lesson.outcome.events),
-                calibration=calibration,
-                velocity=medium.model.velocity if medium.tabulated and medium is not job.medium else None,
-                curvature=lesson.outcome.tally.curvature
-                if solved and settings.solve_station_terms is not False
-                else None,
-                shots=known,
-            ),
+        goes_on_learning = solved and settings.solve_station_terms is not False
+        knowledge = replace(
+            knowledge,
+            events=len(lesson.outcome.events),
+            calibration=calibration,
+            velocity=medium.model.velocity if medium.tabulated and medium is not job.medium else None,
+            curvature=lesson.outcome.tally.curvature if goes_on_learning else None,
+            shots=known,
         )
+        return posed, lesson, knowledge
 
     def lesson(self, recording: Recording) -> Searched:
         """Learn what the events share as `locate` does. A stretch learnt from whole is listed too."""
