@@ -199,12 +199,21 @@ def parsers() -> dict[str, argparse.ArgumentParser]:
         if action.dest in NOT_LIVE:
             action.help = argparse.SUPPRESS
 
-    report = command("report", "write DIR/report.html, a page to judge a result by", "DIR [RECORDING...]")
+    report = command(
+        "report", "write DIR/report.html, a page to review a result on", "DIR [RECORDING...] [options]"
+    )
     report.add_argument("out", type=Path, metavar="DIR", help="what jaxmse locate or watch wrote")
     report.add_argument(
         "recordings", nargs="*", type=Path, metavar="RECORDING", help="default: those that were located"
     )
     report.add_argument("--stations", type=Path, metavar="FILE", help="default: the one that was given")
+    report.add_argument(
+        "--traces-of",
+        nargs="+",
+        default=(),
+        metavar="EVENT",
+        help="ids or numbers of events whose traces the page must have, on all stations",
+    )
     report.add_argument("-h", "--help", action="help", help="show this help")
 
     prepare = command(

@@ -18,6 +18,7 @@ from .._files.models.survey import require_new
 from .._files.results.locking import locked
 from .._files.results.ownership import REPORT
 from .._files.results.result import require_free, require_writable
+from .._files.results.watched import read_statuses
 from .._files.waveforms.sources import expanded
 from .._inversion.settings import Settings
 from .._signal.band import choose_band
@@ -29,6 +30,7 @@ from .._workflow.inputs import require_signal
 from .._workflow.locating import checked_inputs, locate
 from .._workflow.preparing import on_mean_ground
 from .._workflow.repeats import find_repeats
+from .._workflow.report.page import write_report
 from .._workflow.result import Result, load_result
 from .._workflow.scheduling import checked_cluster
 from .._workflow.survey import Survey, prepare
@@ -86,7 +88,7 @@ def _survey(args: argparse.Namespace, recording: Recording, model: Any) -> Any:
 def _shared_survey(
     args: argparse.Namespace, recording: Recording, model: Any, known: Survey | None
 ) -> Survey | None:
-    """With --each, the Green functions that serve this recording: those of the one before, if they can."""
+    """The Green functions for one file of --each. The `known` ones are reused if they have its receivers."""
     options = given(args, SURVEY_OPTIONS)
     prepared = isinstance(model, Survey | ElasticSurvey)
     if prepared or recording.component not in ACOUSTIC or needs_rays(recording, model, args.band, options):
@@ -131,7 +133,7 @@ def _finish(result: Result, known_notes: Sequence[str], folder: Path | None, ove
 
 
 def _flags(args: argparse.Namespace, paths: list[Path], frame: Frame | None) -> dict[str, Any]:
-    """What repeats a run on some files. With --each, that is on the `frame` of all."""
+    """The flags that repeat a run on some files. With --each, they include the `frame` that all share."""
     shared = {} if frame is None else {"datum": frame.datum, "crs": frame.crs} | given(args, ("datum", "crs"))
     return flags_of(args, paths) | shared
 
@@ -197,11 +199,11 @@ def _report(args: argparse.Namespace) -> None:
     try:
         recording = recording_again(result, args.recordings, args.stations)
     except InputError as error:
-        if args.recordings:
+        if args.recordings or args.traces_of:
             raise
         recording = None
         print(f"note: The report has no traces, since {error}", file=sys.stderr)
-    result.report(args.out / REPORT, recording=recording)
+    write_report(result, args.out / REPORT, recording, args.traces_of, read_statuses(args.out))
     _say(f"Wrote {args.out / REPORT}")
 
 
@@ -241,7 +243,7 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The flags, over those of any --config."""
+    """Parse the flags. Those of any --config file are their defaults."""
     known = parsers()
     args = known[""].parse_args(argv)
     if args.command not in SEARCHING:

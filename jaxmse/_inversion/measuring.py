@@ -11,7 +11,7 @@ from .._likelihood.signatures import at_peak
 from .._likelihood.timing import Located, strays_beside, weighed
 from .._likelihood.unknowns import Fit, Measured
 from .._measure.arrivals import onsets_of
-from .._measure.clocks import clock_errors
+from .._measure.clocks import clocks_by_loudness, clocks_by_onsets
 from .._measure.moment import Sites, learn_sites
 from .._measure.rows import Source, pulse_of, row_of, typical_errors
 from .._measure.shaking import Motion, shakings
@@ -24,7 +24,7 @@ from .problem import Problem, State
 
 
 def _signature(forward: ForwardModel, fit: Fit, spread: Spread, iterate: Iterate | None) -> Measured:
-    """As J has it or, where Algorithm 1 ran alone, as its `iterate` does."""
+    """An event's signature and size: from its fit or, where Algorithm 1 ran alone, from the `iterate`."""
     measured, tiling = forward.source.measured(forward, fit, spread.own), forward.traces.tiling
     if iterate is None:
         return measured
@@ -37,7 +37,10 @@ def _signature(forward: ForwardModel, fit: Fit, spread: Spread, iterate: Iterate
 
 
 def _with_shaking(sources: list[Source], onsets: list[Located], motion: Motion) -> list[Source]:
-    """The sources with what their magnitudes are measured on. The strongest teach any sites not yet known."""
+    """Give each source the spectra and amplitudes for its magnitudes.
+
+    If the stations' amplification is not known yet, it is learnt from the strongest sources.
+    """
     calibration = sources[0].forward.calibration
     arrivals = np.array([found.time + found.traveltimes + calibration.delays for found in onsets])
     energies = np.array([0.0, *(source.fit.snr for source in sources[1:])])
@@ -80,6 +83,17 @@ def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Sourc
     return _with_shaking(sources, onsets, Motion.of(medium, problem.recording))
 
 
+def _clock_errors(catalogue: Catalogue, sources: list[Source]) -> np.ndarray:
+    """How late each station's clock is, in s, or zero. Onsets time it better, so they have the first word."""
+    by_loudness = clocks_by_loudness(catalogue)
+    if not sources or sources[0].model is None:
+        return by_loudness
+    strongest_first = sorted(sources, key=lambda source: -source.fit.snr)
+    located = [source.onsets for source in strongest_first if source.onsets is not None]
+    by_onsets = clocks_by_onsets(sources[0].model, located)
+    return np.where(by_onsets != 0, by_onsets, by_loudness)
+
+
 def outcome(problem: Problem, state: State) -> Outcome:
     """The state's events with their uncertainties and signatures."""
     catalogue = problem.catalogue(state)
@@ -102,7 +116,7 @@ def outcome(problem: Problem, state: State) -> Outcome:
         np.array([source.spread.shared for source in sources[1:]], np.float32)[order] if state.fits else None,
         sum(fit.remainder is not None for fit in state.fits),
         typical_errors(catalogue.forward),
-        clock_errors(catalogue),
+        _clock_errors(catalogue, sources[1:]),
         np.reshape([*state.distant, *(rival.wave for rival in state.foreign)], (-1, len(PlaneWave._fields))),
         None if sources[0].sites is None else sources[0].sites.as_array(),
         problem.spikes,

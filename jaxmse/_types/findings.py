@@ -9,6 +9,7 @@ import numpy as np
 
 from .events import Events
 from .grid import Grid
+from .health import StationHealth
 from .ids import id_of, new_serials, prefix_of
 from .model import VelocityModel, VelocityProfile
 from .pytree import Array, MaybeNone
@@ -33,9 +34,11 @@ class Record(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The score of so many `events` as a quadratic in the stations' delays, and their count of `onsets`.
+    """What a window's events say of the stations' delays, for a step of recursive least squares.
 
-    `shift` takes a change of the delays to the sum of those of the events' positions.
+    curvature, gradient: of the score, by the delays.
+    shift: the change of the events' summed positions with the delays.
+    onsets, events: how many went into it.
     """
 
     curvature: np.ndarray
@@ -48,12 +51,18 @@ class Tally(NamedTuple):
 class Outcome(NamedTuple):
     """What one window of a recording gives.
 
-    `events` are in time order. Row j of `pulses` is w_j(t), centred on the sample nearest the event's time.
-    `shared` takes the errors that events have in common to each one's position, where that is known. The
-    image is kept only where it is lit, as `brightness` at `nodes`. `weights` are those of the channels.
-    `clocks` are how late each station's is, where that is far more than a delay. `distant` has the time
-    and the slowness of each distant wave or pulse. `spectral` is for a `Calibration`, and is saved only with
-    that. `spikes` counts each channel's bad samples. The `tally` is made on request, and is not saved.
+    events: in time order.
+    pulses: (event, sample), each signature centred on the sample nearest its event's time.
+    nodes, brightness: the source image, as the flat indices and values of its nodes that are not zero.
+    weights: of the channels, from 0 for a dead one to 1.
+    shared: (event, axis, unknown), the change of each position with the errors that events have in common.
+    complete: the count of events that were fitted with the complete elastic response.
+    errors: the typical scatter of delays, incoherent share, coda share and coda decay.
+    clocks: how late each station's clock is, in s, or zero if it is right.
+    distant: the time and the slowness of each distant wave or pulse.
+    spectral: the stations' amplification and loss, which are saved with the `Calibration`.
+    spikes: each channel's count of bad samples.
+    tally: made on request, and not saved.
     """
 
     events: Events
@@ -95,6 +104,7 @@ class Findings:
     station_terms: StationTerms | None = None
     station_names: tuple[str, ...] = ()
     station_places: Array | MaybeNone = None
+    station_health: dict[str, StationHealth] = field(default_factory=dict)
     model_change: Array | MaybeNone = None
     model_constraint: Array | MaybeNone = None
     given: dict[str, Any] = field(default_factory=dict)

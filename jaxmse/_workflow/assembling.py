@@ -19,12 +19,11 @@ from .._types.findings import Outcome
 from .._types.ids import new_serials
 from .._types.recording import Recording
 from .._types.skips import Skips, skipped_before
+from .health import channel_notes, clock_errors_of, clock_notes, health_of
 from .identities import id_prefix
 from .listing import Listing
 from .media import described
 from .notes import (
-    channel_notes,
-    clock_notes,
     distant_notes,
     event_notes,
     method_notes,
@@ -37,7 +36,10 @@ from .windows import Window, join_outcomes
 
 
 def on_elapsed_time(events: Events, skips: Skips) -> Events:
-    """Events are dated by the file that holds their first arrival, which may begin after their origin."""
+    """Add to the events' times the gaps that the traces skip.
+
+    The first arrival says which file an event is in, since that file may begin after the origin.
+    """
     first = 0 if events.traveltimes is None else events.traveltimes.min(axis=(1, 2))
     return dataclasses.replace(events, times=events.times + skipped_before(skips, events.times + first))
 
@@ -53,7 +55,11 @@ def assemble(
     notes: list[str],
     listing: Listing,
 ) -> Result:
-    """Join windows into a result. The history is that of the `lead`, or of the window with most events."""
+    """Join the windows' outcomes into a result.
+
+    Its history is that of the `lead` window, on which the station terms were learnt, or else that of the
+    window with most events.
+    """
     windows, outcomes = map(list, zip(*parts))
     events, pulses = join_outcomes(windows, outcomes, medium, recording.dt)
     kept = listing.kept(events)
@@ -69,12 +75,14 @@ def assemble(
     present = np.array(array.names) != "absent"
     weights = np.array([part.weights for part in outcomes])[:, present]
     stations, firsts = np.array(array.names)[medium.layout.firsts], medium.layout.firsts
-    notes = [*recording.notes, *notes, *channel_notes(tuple(np.array(array.names)[present]), weights)]
+    clock_errors = dict(zip(stations.tolist(), clock_errors_of(main, outcomes, len(stations)).tolist()))
+    health = health_of(np.array(array.names)[present], weights, clock_errors)
+    notes = [*recording.notes, *notes, *channel_notes(health)]
     notes += spike_notes(np.array(array.names), outcomes)
     if calibration is not None and calibration.centre is not None:
         notes += ratio_notes(start, medium)
     notes += method_notes(recording, medium, settings, events, outcomes)
-    notes += [*clock_notes(stations, main.clocks), *event_notes(events)]
+    notes += [*clock_notes(health), *event_notes(events)]
     notes += [*listing.notes, *unlisted_notes(kept, listing.min_stations)]
     notes += distant_notes(parts, recording.dt, medium.span, recording.skips)
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(recording.names))}
@@ -127,6 +135,7 @@ def assemble(
         receivers=np.asarray(recording.receivers),
         station_names=names,
         station_places=places,
+        station_health=health,
         dt=recording.dt,
         samples=recording.traces.shape[1],
         start=recording.start,

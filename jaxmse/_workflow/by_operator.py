@@ -30,9 +30,10 @@ from .._types.iterate import P_SLOWNESS, S_SLOWNESS, Iterate
 from .._types.model import VelocityModel
 from .._types.progress import Progress
 from .._types.recording import Recording
+from .health import channel_notes, health_of
 from .inputs import require_signal
 from .media import described
-from .notes import channel_notes, printed_notes
+from .notes import printed_notes
 from .preparing import on_mean_ground
 from .result import Result
 from .systems import Posed, posed
@@ -171,8 +172,9 @@ def locate_by_operator(
         settings.bounds(case.model)
     state, history, status = _run(case, settings, callback, progress)
     events, pulses = _catalogue(case, state, recording, weights)
+    health = health_of(np.array(recording.names), weights[None], {})
     notes += [
-        *channel_notes(recording.names, weights[None]),
+        *channel_notes(health),
         *printed_notes(settings, system.period),
         ERRORS_NOTE,
     ]
@@ -193,6 +195,7 @@ def locate_by_operator(
         notes=tuple(notes),
         settings=physics | describe(vars(settings)) | {"component": recording.component},
         receivers=np.asarray(recording.receivers),
+        station_health=health,
         station_names=tuple(recording.names[row] for row in firsts),
         station_places=recording.receivers[firsts],
         dt=recording.dt,

@@ -9,56 +9,31 @@ from .._inversion.settings import Settings
 from .._physics.protocol import Medium
 from .._types.events import Events
 from .._types.findings import Outcome
-from .._types.pytree import Array
 from .._types.recording import Recording
 from .._types.skips import Skips, skipped_before
 from .windows import Window
 
-# A channel this many times louder than the typical one is named in the notes.
-LOUD = 8.0
 MOST_LISTED = 30
-# How the notes begin that number events or give times, and so hold only for the windows that they are of.
+# Notes that begin so give events' numbers or times, which are wrong outside the windows that were searched.
 OF_WINDOWS = "Events ", "Onsets place ", "Waves from beyond ", "Pulses, "
 
 
-def _listed(items: Any) -> str:
+def listed(items: Any) -> str:
+    """Distinct items as text, cut short if there are many."""
     items = list(dict.fromkeys(map(str, items)))
-    return ", ".join(items[:MOST_LISTED]) + f" and {len(items) - MOST_LISTED} more" * (
-        len(items) > MOST_LISTED
-    )
-
-
-def channel_notes(names: tuple[str, ...], weights: np.ndarray) -> list[str]:
-    best = weights.max(axis=0)
-    groups = {
-        "were dead, and were left out": best == 0,
-        f"were over {LOUD:g} times louder than most, and were turned down": (best > 0) & (best < 1 / LOUD),
-    }
-    return [
-        f"Channels {_listed(np.array(names)[chosen])} {what}."
-        for what, chosen in groups.items()
-        if chosen.any()
-    ]
+    more = f" and {len(items) - MOST_LISTED} more" if len(items) > MOST_LISTED else ""
+    return ", ".join(items[:MOST_LISTED]) + more
 
 
 def spike_notes(names: np.ndarray, outcomes: list[Outcome]) -> list[str]:
     counts = sum((part.spikes for part in outcomes if part.spikes is not None), np.zeros(len(names)))
-    return [f"Channels {_listed(names[counts > 0])} had bad samples, which were mended."] * bool(counts.any())
+    return [f"Channels {listed(names[counts > 0])} had bad samples, which were mended."] * bool(counts.any())
 
 
 def ratio_notes(start: Medium, medium: Medium) -> list[str]:
     return [
         f"The onsets call for a Vp / Vs of about {medium.speed_ratio:.2f}, where the model has "
         f"{start.speed_ratio:.2f}. Its Vs was scaled to that; check the model."
-    ]
-
-
-def clock_notes(names: np.ndarray, errors: Array | None) -> list[str]:
-    if errors is None or not errors.any():
-        return []
-    stations = _listed(f"{name} ({error:+.3g} s)" for name, error in zip(names, errors) if error)
-    return [
-        f"The clocks of {stations} seem to be off, so their station terms mean nothing; correct their times."
     ]
 
 
@@ -76,7 +51,7 @@ def event_notes(events: Events) -> list[str]:
         "magnitudes may be far too low": bounds > 0,
     }
     return [
-        f"Events {_listed(np.flatnonzero(rows) + 1)} {what}." for what, rows in groups.items() if rows.any()
+        f"Events {listed(np.flatnonzero(rows) + 1)} {what}." for what, rows in groups.items() if rows.any()
     ]
 
 
@@ -86,7 +61,7 @@ def unlisted_notes(kept: np.ndarray, min_stations: int) -> list[str]:
 
 
 def printed_notes(settings: Settings, period: float) -> list[str]:
-    """What follows from the paper's own choices."""
+    """Warnings for a run that uses the paper's own choices."""
     notes = []
     if not (settings.slide if settings.algorithm == "admm" else settings.verify):
         notes.append(
@@ -152,4 +127,4 @@ def distant_notes(
         "Waves from beyond the region, such as a distant earthquake's, crossed the array at": distant,
         "Pulses, such as a glitch's or a calibration's, came to all stations at once at": pulses,
     }
-    return [f"{kind} {_listed(times)}, and are not listed." for kind, times in kinds.items() if times]
+    return [f"{kind} {listed(times)}, and are not listed." for kind, times in kinds.items() if times]

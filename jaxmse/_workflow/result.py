@@ -4,6 +4,7 @@ import dataclasses
 import html
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from .._plots.summary import plot_summary, save_figures
 from .._types.findings import Findings
 from .._types.recording import Recording
 from .notes import event_notes
-from .reporting import write_report
+from .report.page import write_report
 
 # The columns of the printed table, the most telling first. It has as many as fit in so many characters.
 PRINTED = "event", "time_utc", "time_s", "x_m", "y_m", "z_m", "mw", "ml", "relative_magnitude", "probability"
@@ -42,7 +43,9 @@ class Result(Findings):
     model: the final P velocity. profile: that of an elastic run, with Vs.
     model_change, model_constraint: after an update, the relative change of velocity, and the share of its
         prior variance that the events removed. They are on the model's grid, or (phase, row of the profile).
-    station_terms: where they were solved for. station_names, station_places: of the stations.
+    station_terms: the stations' delays, gains and azimuths, where they were solved for.
+    station_names, station_places: a name, and a position in m, for each station.
+    station_health: by name, its counts of `channels`, `dead` and `loud` ones, and its `clock_error` in s.
     image, image_grid: the source image and its nodes.
     history: a `Record` for each search. For a long recording, those of its strongest part.
     settings: all that the run used. given: the options that it was given.
@@ -66,9 +69,15 @@ class Result(Findings):
         """Write the catalogue, signatures, model, figure and settings, which `load_result` opens."""
         save_result(self, Path(folder), overwrite, save_figures)
 
-    def report(self, path: str | Path, *, recording: Recording | None = None) -> None:
-        """Write one HTML page to judge the events by. With the `recording`, it shows their traces."""
-        write_report(self, Path(path), recording)
+    def report(
+        self, path: str | Path, *, recording: Recording | None = None, traces_of: Iterable[int | str] = ()
+    ) -> None:
+        """Write one HTML page on which to judge and review the events. It needs the `report` extra.
+
+        With the `recording` that was located, it shows as many events' traces as fit. Those that
+        `traces_of` names, by id or number, are always among them, on all stations.
+        """
+        write_report(self, Path(path), recording, traces_of)
 
     def _rows(self, width: float = math.inf) -> list[list[str]]:
         table, columns = rounded(self.table(), self.dt), list[list[str]]()

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._types.findings import Findings, Record
 from ..._types.grid import Grid
+from ..._types.health import StationHealth
 from ..._types.model import VelocityProfile
 from ..._types.recording import Frame
 from ..._types.repeats import Repeats
@@ -53,6 +54,7 @@ def record_of(result: Findings) -> dict[str, Any]:
         "start": result.start and result.start.isoformat(),
         "id_prefix": result.id_prefix,
         "station_names": result.station_names,
+        "station_health": {name: own._asdict() for name, own in result.station_health.items()},
         "streams": result.streams,
         "frame": result.frame and vars(result.frame),
         "image_grid": vars(result.image_grid),
@@ -65,7 +67,7 @@ def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def fields_in_record(run: dict[str, Any]) -> dict[str, Any]:
-    """The fields of `Findings` that `record_of` holds, in any version."""
+    """The fields of `Findings` that run.json holds, in any version."""
     return {
         "image_grid": Grid(**with_tuples(run["image_grid"])),
         "history": tuple(Record(**record) for record in run["history"]),
@@ -74,6 +76,7 @@ def fields_in_record(run: dict[str, Any]) -> dict[str, Any]:
         "given": run.get("given", {}),
         "id_prefix": run.get("id_prefix", ""),
         "station_names": tuple(run.get("station_names", ())),
+        "station_health": {name: StationHealth(**own) for name, own in run.get("station_health", {}).items()},
         "streams": tuple(Stream(name, tuple(codes), *rest) for name, codes, *rest in run.get("streams", ())),
         "start": run["start"] and datetime.fromisoformat(run["start"]),
         "frame": run["frame"] and Frame(**with_tuples(run["frame"])),
@@ -82,7 +85,7 @@ def fields_in_record(run: dict[str, Any]) -> dict[str, Any]:
 
 
 def fields_in_arrays(archive: Archive) -> dict[str, Any]:
-    """Those that `arrays_of` holds."""
+    """The fields of `Findings` that result.npz holds, in any version."""
     profile, terms, repeats = map(archive.members, ("profile_", "terms_", "repeats_"))
     return {
         "events": read_events(archive),

@@ -1,4 +1,4 @@
-"""catalogue.sqlite: a watch's events and all that it goes on from. Each change is whole or is not made."""
+"""catalogue.sqlite: a watch's events, and the state that it resumes from. Each change is a transaction."""
 
 import contextlib
 import errno
@@ -107,7 +107,7 @@ class Ledger:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """Within it, others' changes are not seen. Its own are all made, or none is."""
+        """Read one consistent snapshot, whatever other processes write meanwhile."""
         with self._named_errors(), self._database:
             self._database.execute("BEGIN")
             yield
@@ -168,11 +168,15 @@ class Ledger:
         self._database.execute("UPDATE events SET published = 1 WHERE published = 0")
 
     def unannounced(self) -> set[str]:
-        """The ids of the events that no program has been run for."""
+        """The ids of the events that still need an alert."""
         return {
             name
             for (name,) in self._query("SELECT id FROM events INDEXED BY unannounced WHERE announced = 0")
         }
+
+    def statuses(self) -> dict[str, str]:
+        """Each event's status, by id."""
+        return dict(self._query("SELECT id, status FROM events"))
 
     def first_unpublished(self) -> float | None:
         """The time of the earliest event that has changed since the files were written."""

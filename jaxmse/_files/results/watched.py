@@ -77,7 +77,7 @@ def setting_states(result: Findings, *, with_model: bool) -> dict[str, bytes]:
 
 
 def read_setting(ledger: Ledger) -> Findings | None:
-    """The result without events that those states hold."""
+    """The stored result without its events, or None if nothing has been searched yet."""
     result, model = ledger.state("result"), ledger.state("model")
     if result is None or model is None:
         return None
@@ -109,8 +109,16 @@ def read_watched(folder: Path) -> Findings:
         return with_rows(setting, ledger.rows(places_of(setting)))
 
 
+def read_statuses(folder: Path) -> dict[str, str]:
+    """The status of each of a watch's events, by id. Any other folder has none."""
+    if not (folder / LEDGER).exists():
+        return {}
+    with contextlib.closing(Ledger(folder / LEDGER)) as ledger:
+        return ledger.statuses()
+
+
 class Publisher:
-    """Keeps the files of a folder as its ledger is. `count` is that of the events in them."""
+    """Writes a folder's tables and QuakeML from its ledger. `count` is the number of events written."""
 
     def __init__(self, folder: Path, ledger: Ledger) -> None:
         self.folder, self.ledger, self.count = folder, ledger, 0
@@ -142,7 +150,7 @@ class Publisher:
                 file.write("".join(quakeml_document(result, name, [event])).encode())
 
     def publish(self, setting: Findings, names: list[str], final: float) -> list[dict[str, Any]]:
-        """Write what has changed, and return each row once that no program has been run for.
+        """Write what has changed. Returns the rows that still need an alert, each only once.
 
         `names` are the columns of events.csv. Events before the time `final` will not change again.
         """
