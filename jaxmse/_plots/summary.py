@@ -12,6 +12,8 @@ from .fields import DIVERGING, draw_grid, plot_events, plot_image, plot_model
 from .seismicity import plot_magnitudes, plot_mechanisms, plot_station_terms
 
 VIEWS = ("xy", "xz", "yz")
+# A small panel has room for only so many steps between labels such as -20000 or 7104000.
+TICK_STEPS = 3
 
 
 def _acoustic(figure: Any, result: Findings) -> None:
@@ -20,6 +22,8 @@ def _acoustic(figure: Any, result: Findings) -> None:
     views = ("xz",) if result.model.ndim == 2 else VIEWS
     for view, ax in zip(views, top.subplots(1, len(views), squeeze=False)[0]):
         plot_image(result, ax=ax, view=view)
+        if len(views) > 1:
+            ax.locator_params(axis="x", nbins=TICK_STEPS)
         if view != views[-1]:
             ax.child_axes[0].remove()
     top.suptitle(f"Source image over velocity. Events: {len(events)}, with 90% ellipses")
@@ -37,12 +41,13 @@ def _acoustic(figure: Any, result: Findings) -> None:
 def _elastic(figure: Any, result: Findings) -> None:
     top, bottom = figure.subfigures(2, 1, height_ratios=(4, 3))
     for view, ax in zip(VIEWS, top.subplots(1, 3)):
-        plot_mechanisms(result, ax=ax, view=view)
+        plot_mechanisms(result, ax=ax, view=view).locator_params(axis="x", nbins=TICK_STEPS)
     top.suptitle(f"Events: {len(result.events)}, with 90% ellipses and mechanisms")
     overview, times = bottom.subplots(1, 2, width_ratios=(1, 2))
     overview.plot(*result.receivers[:, :2].T, "v", color="tab:green", markersize=5)
     plot_events(result.events, ax=overview, view="xy", color="firebrick", marker=".", markersize=3)
     overview.set_aspect("equal", "datalim")
+    overview.locator_params(axis="x", nbins=TICK_STEPS)
     plot_magnitudes(result, ax=times)
 
 
@@ -56,7 +61,7 @@ def _stations(figure: Any, result: Findings) -> Any:
     terms = ("p_delays", "gains") if result.events.magnitudes is None else ("p_delays", "s_delays", "gains")
     figure.set_size_inches(4.4 * len(terms), 3.8)
     for term, ax in zip(terms, figure.subplots(1, len(terms))):
-        plot_station_terms(result, ax=ax, term=term)
+        plot_station_terms(result, ax=ax, term=term).locator_params(axis="x", nbins=TICK_STEPS)
     return figure
 
 
@@ -123,7 +128,7 @@ def _pyplot_figure() -> Any:
 
 
 def plot_summary(result: Findings) -> Any:
-    """A pyplot figure, which a notebook shows."""
+    """Draw a result's summary as a pyplot figure, which a notebook shows."""
     return _summary(_pyplot_figure(), result)
 
 

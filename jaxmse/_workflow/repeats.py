@@ -77,7 +77,7 @@ def _confined(result: Result, families: Families) -> tuple[Families, np.ndarray]
 def _notes(events: Events, added: int, groups: int) -> list[str]:
     notes = [
         f"{NOTE}{added} more events were found with {min(groups, MOST_SCANNED)} templates. Lags place "
-        f"{np.count_nonzero(events.clusters)} events, in {events.clusters.max(initial=0):.0f} clusters."
+        f"{np.count_nonzero(events.clusters)} events. Clusters: {events.clusters.max(initial=0):.0f}."
     ]
     if groups > MOST_SCANNED:
         notes.append(
