@@ -110,7 +110,9 @@ def test_settings_file_repeats_a_run_from_any_folder_and_a_flag_wins(command, tm
     )
     other = jaxmse.load_result("none")
     assert not len(other.events) and (other.settings["threshold"], other.settings["band"]) == (0.4, [5, 35])
-    assert main(["report", "."]) == 0 and '"sections":{"' in (tmp_path / "out/report.html").read_text("utf-8")
+    assert main(["report", "."]) == 0 and 'id="section-0"' in (tmp_path / "out/report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,7 @@ def test_archive_gives_the_catalogue_of_locate_and_a_later_end_extends_it(networ
     assert _validate(str(newest)) and str(obspy.read_events(newest)[0].resource_id).endswith(result.ids[-1])
     assert status(out)["done_until"] == "2024-03-06T00:10:00.000Z" and len(status(out)["live_stations"]) == 9
     assert main(["report", str(out)]) == 0 and "no traces" not in capsys.readouterr().err
+    assert f"{result.ids[0]},confirmed" in (out / "report.html").read_text("utf-8")
     assert (
         watch(data, network, out, SECONDS, "--velocity", "5000") == 2
         and "another component, velocity" in capsys.readouterr().err

@@ -61,7 +61,9 @@ function onKey(press) {
 
 function setUpFields() {
   Object.keys(COLOURINGS).forEach((name) => add(field("colour"), "option", name));
-  STATION_COLOURINGS.forEach((value) => add(field("stationColour"), "option", STATION_COLUMNS[value][0], { value }));
+  STATION_COLOURINGS.forEach((value) =>
+    add(field("stationColour"), "option", STATION_COLUMNS[value][0], { value }),
+  );
   field("axes").parentElement.hidden = !data.globe;
   field("from").placeholder = isDated ? utcOf(0).slice(0, 19) : "s";
   field("before").placeholder = isDated ? utcOf(data.seconds).slice(0, 19) : "s";
@@ -91,10 +93,13 @@ function setUpFields() {
 function setUpButtons() {
   for (const button of all("[data-tab]")) button.onclick = () => change({ tab: button.dataset.tab });
   for (const button of all("[data-verdict]")) button.onclick = () => review(button.dataset.verdict);
-  data.components.forEach((name, number) => add(byId("components"), "button", name, { onclick: () => showComponent(number) }));
+  data.components.forEach((name, number) =>
+    add(byId("components"), "button", name, { onclick: () => showComponent(number) }),
+  );
   byId("more-gain").onclick = () => amplify(2);
   byId("less-gain").onclick = () => amplify(0.5);
-  byId("clear-filters").onclick = () => change(Object.fromEntries([...filterKeys, "page"].map((key) => [key, ""])));
+  byId("clear-filters").onclick = () =>
+    change(Object.fromEntries([...filterKeys, "page"].map((key) => [key, ""])));
   byId("download").onclick = downloadCatalogue;
   byId("load").onclick = () => byId("review-file").click();
   byId("review-file").onchange = async ({ target }) => {
@@ -113,13 +118,16 @@ export function setUpControls() {
 export function showControls() {
   for (const main of all("main")) main.hidden = main.id !== tab();
   for (const button of all("[data-tab]")) button.setAttribute("aria-pressed", button.dataset.tab === tab());
-  all("#components button").forEach((button, number) => button.setAttribute("aria-pressed", number === componentNumber()));
+  all("#components button").forEach((button, number) =>
+    button.setAttribute("aria-pressed", number === componentNumber()),
+  );
   const values = { ...state, colour: colouring(), stationColour: stationColouring() };
   for (const one of all("input[name], select[name]")) {
     if (one.value !== values[one.name]) one.value = values[one.name];
   }
   for (const key of limitKeys) {
-    const wanted = isDated && field(key).matches(".time") ? `a time in UTC, such as ${utcOf(0).slice(0, 16)}` : "a number";
+    const wanted =
+      isDated && field(key).matches(".time") ? `a time in UTC, such as ${utcOf(0).slice(0, 16)}` : "a number";
     field(key).setAttribute("aria-invalid", isUnreadable(key));
     field(key).title = `${isUnreadable(key) ? "This filter is not applied. " : ""}Give ${wanted}.`;
   }

@@ -8,7 +8,9 @@ import { listedRows } from "report/selection.js";
 // Save the listed events' lines of events.csv, in time order, with a last column for the review.
 export function downloadCatalogue() {
   const rows = [...listedRows()].sort((first, second) => first - second);
-  const text = [`${heading},review`, ...rows.map((row) => `${lines[row]},${verdictOf(row)}`), ""].join("\r\n");
+  const text = [`${heading},review`, ...rows.map((row) => `${lines[row]},${verdictOf(row)}`), ""].join(
+    "\r\n",
+  );
   const href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
   const download = rows.length < lines.length ? "events-filtered.csv" : "events-reviewed.csv";
   const link = add(document.body, "a", "", { href, download });
@@ -27,17 +29,25 @@ function cellsOf(text) {
 // Take the verdicts in a file. One that contradicts the analyst's own needs their consent.
 export async function loadReviews(file) {
   const [header = [], ...body] = cellsOf(await file.text());
-  const [idAt, reviewAt] = ["id", "review"].map((name) => header.findIndex((one) => one.toLowerCase() === name));
+  const [idAt, reviewAt] = ["id", "review"].map((name) =>
+    header.findIndex((one) => one.toLowerCase() === name),
+  );
   if (idAt < 0 || reviewAt < 0) {
     return say(`${file.name} has no columns "id" and "review"; give a CSV file that a report downloaded.`);
   }
-  const given = body.filter((cells) => cells[reviewAt]).map((cells) => [cells[idAt], cells[reviewAt].toLowerCase()]);
+  const given = body
+    .filter((cells) => cells[reviewAt])
+    .map((cells) => [cells[idAt], cells[reviewAt].toLowerCase()]);
   const odd = given.find(([, verdict]) => !["accepted", "rejected"].includes(verdict));
-  if (odd) return say(`${file.name} has the review "${odd[1]}"; write accepted or rejected, or leave it empty.`);
+  if (odd)
+    return say(`${file.name} has the review "${odd[1]}"; write accepted or rejected, or leave it empty.`);
   const rows = new Map(column("id").map((id, row) => [id, row]));
   const known = given.filter(([id]) => rows.has(id));
   const contrary = known.filter(([id, verdict]) => ![verdict, ""].includes(verdictOf(rows.get(id))));
-  if (contrary.length && !confirm(`${file.name} contradicts ${contrary.length} of your reviews. Load it?`)) return;
+  if (contrary.length && !confirm(`${file.name} contradicts ${contrary.length} of your reviews. Load it?`))
+    return;
   setVerdicts(known);
-  say(`Loaded ${known.length} reviews from ${file.name}. Of events that are not here: ${given.length - known.length}.`);
+  say(
+    `Loaded ${known.length} reviews from ${file.name}. Of events that are not here: ${given.length - known.length}.`,
+  );
 }

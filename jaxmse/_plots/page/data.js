@@ -37,7 +37,10 @@ export function cell(row, name) {
 export function column(name) {
   if (!parsed.has(name)) {
     const position = names.indexOf(name);
-    parsed.set(name, lines.map((line) => (position < 0 ? null : valueOf(name, cellAt(line, position)))));
+    parsed.set(
+      name,
+      lines.map((line) => (position < 0 ? null : valueOf(name, cellAt(line, position)))),
+    );
   }
   return parsed.get(name);
 }

@@ -24,7 +24,8 @@ const FACTS = [
 function placeOf(row) {
   const along = (axis, name) => `${name} ${cell(row, `${axis}_m`)} ± ${cell(row, `sigma_${axis}_m`)} m`;
   const [latitude, longitude] = [cell(row, "latitude"), cell(row, "longitude")];
-  if (latitude === null) return [...data.axes].map((axis) => along(axis, axis === "z" ? "depth" : axis)).join(", ");
+  if (latitude === null)
+    return [...data.axes].map((axis) => along(axis, axis === "z" ? "depth" : axis)).join(", ");
   const degrees = (value, signs) => `${Math.abs(value).toFixed(4)}° ${signs[Number(value < 0)]}`;
   return `${degrees(latitude, "NS")}, ${degrees(longitude, "EW")}, ${along("z", "depth")}`;
 }
@@ -43,7 +44,9 @@ function cautionsOf(row) {
 // The lower hemisphere, equal-area, with compression dark and the map's y at the top.
 function drawMechanism(row) {
   const canvas = byId("mechanism");
-  const [strike, dip, rake, sigma] = ["strike", "dip", "rake", "sigma_mechanism_deg"].map((name) => cell(row, name));
+  const [strike, dip, rake, sigma] = ["strike", "dip", "rake", "sigma_mechanism_deg"].map((name) =>
+    cell(row, name),
+  );
   canvas.parentElement.hidden = strike === null;
   if (strike === null) return;
   byId("planes").textContent = `${strike}/${dip}/${rake} ± ${sigma}°`;
@@ -65,9 +68,14 @@ function drawMechanism(row) {
 export function drawEvent() {
   const row = chosenRow();
   byId("event-facts").replaceChildren();
-  byId("event-controls").hidden = byId("event-place").hidden = byId("mechanism").parentElement.hidden = row < 0;
+  byId("event-controls").hidden =
+    byId("event-place").hidden =
+    byId("mechanism").parentElement.hidden =
+      row < 0;
   if (row < 0) {
-    byId("event-title").textContent = state.event ? `This report has no event ${state.event}` : "No event was found";
+    byId("event-title").textContent = state.event
+      ? `This report has no event ${state.event}`
+      : "No event was found";
     return;
   }
   const time = isDated ? `${utcOf(cell(row, "time_s"))} UTC` : `${cell(row, "time_s")} s`;

@@ -13,7 +13,9 @@ const binOf = (magnitude) => Math.floor(magnitude * BINS_PER_UNIT + 1e-6);
 
 export function drawFrequency() {
   const magnitudes = column(magnitudeColumn);
-  const listed = listedRows().map((row) => magnitudes[row]).filter((magnitude) => magnitude !== null);
+  const listed = listedRows()
+    .map((row) => magnitudes[row])
+    .filter((magnitude) => magnitude !== null);
   const counts = new Map();
   for (const bin of listed.map(binOf)) counts.set(bin, (counts.get(bin) ?? 0) + 1);
   const bins = [...counts.keys()].sort((a, b) => b - a);
@@ -26,7 +28,11 @@ export function drawFrequency() {
     y: Math.max(listed.filter((magnitude) => magnitude >= magnitudes[row]).length, 1),
   });
   const traces = [
-    series("per 0.1", bins.map((bin) => counts.get(bin)), { color: "#a9b1bd", size: 4, symbol: "square" }),
+    series(
+      "per 0.1",
+      bins.map((bin) => counts.get(bin)),
+      { color: "#a9b1bd", size: 4, symbol: "square" },
+    ),
     series("at least", cumulative, { color: "#1d4f91", size: 4 }),
     { ...chosenMark(pointOf), showlegend: false },
   ];

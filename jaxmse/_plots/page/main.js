@@ -39,7 +39,9 @@ function drawPage() {
 }
 
 function setUpPage() {
-  const span = isDated ? `${utcOf(0).slice(0, 19)} to ${utcOf(data.seconds).slice(0, 19)} UTC` : `${Number(data.seconds.toPrecision(6))} s`;
+  const span = isDated
+    ? `${utcOf(0).slice(0, 19)} to ${utcOf(data.seconds).slice(0, 19)} UTC`
+    : `${Number(data.seconds.toPrecision(6))} s`;
   byId("summary").textContent = `${span}. Stations: ${stations.station.length}. Events: ${allRows.length}.`;
   byId("plots").classList.toggle("profile", data.axes === "xz");
   byId("xz").hidden = byId("yz").hidden = data.axes === "xz";

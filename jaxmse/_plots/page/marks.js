@@ -36,7 +36,12 @@ export function chosenMark(pointOf) {
 // The outline of the chosen event's 90% ellipse in a view.
 export function ellipseMark(view) {
   const [row, [first, second]] = [chosenRow(), view.axes];
-  const style = { name: "90% ellipse", mode: "lines", line: { color: CHOSEN_COLOUR, width: 1.2 }, hoverinfo: "skip" };
+  const style = {
+    name: "90% ellipse",
+    mode: "lines",
+    line: { color: CHOSEN_COLOUR, width: 1.2 },
+    hoverinfo: "skip",
+  };
   if (row < 0) return { x: [], y: [], ...style };
   // These three are the Cholesky factor of the scaled covariance.
   const scaled = (a, b) => ELLIPSE_90 * cell(row, `cov_${a}${b}_m2`);
@@ -59,7 +64,9 @@ export function stationMarks(view, naming, marker = {}) {
     const [x, y] = view.place(...view.names.map((name) => stations[name][row]));
     return { x, y, row };
   });
-  const faultyFirst = [...points].sort((a, b) => (stations.level[a.row] === "ok") - (stations.level[b.row] === "ok"));
+  const faultyFirst = [...points].sort(
+    (a, b) => (stations.level[a.row] === "ok") - (stations.level[b.row] === "ok"),
+  );
   const named = new Set({ all: points, none: [], some: firstInEachCell(faultyFirst, 6, 16) }[naming]);
   return {
     ...coordinates(points),
@@ -70,6 +77,11 @@ export function stationMarks(view, naming, marker = {}) {
     textfont: { size: 9, color: "#5d6777" },
     hovertext: points.map(({ row }) => plain(`${stations.station[row]}: ${stations.status[row]}`)),
     hoverinfo: "text",
-    marker: { symbol: "triangle-down", size: 8, color: stations.level.map((level) => LEVEL_COLOURS[level]), ...marker },
+    marker: {
+      symbol: "triangle-down",
+      size: 8,
+      color: stations.level.map((level) => LEVEL_COLOURS[level]),
+      ...marker,
+    },
   };
 }

@@ -11,7 +11,13 @@ const PICTURE = { width: 1000, height: 700, scale: 2, format: "png" };
 export const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 
 export function axis(title, more = {}) {
-  const style = { zeroline: false, automargin: true, exponentformat: "none", tickangle: 0, gridcolor: "#e9ecf0" };
+  const style = {
+    zeroline: false,
+    automargin: true,
+    exponentformat: "none",
+    tickangle: 0,
+    gridcolor: "#e9ecf0",
+  };
   return { title: { text: title, standoff: 3, font: { size: 10 } }, ...style, ...more };
 }
 
@@ -20,7 +26,12 @@ function savePicture(plot) {
   const id = plot.id === "station-map" || chosenRow() < 0 ? null : cell(chosenRow(), "id");
   const { subject } = plot.layout.meta;
   const title = { text: plain(id ? `Event ${id}: ${subject}` : subject), font: { size: 15 } };
-  const layout = { ...structuredClone(plot.layout), title, font: { size: 13 }, margin: { l: 70, r: 30, t: 70, b: 60 } };
+  const layout = {
+    ...structuredClone(plot.layout),
+    title,
+    font: { size: 13 },
+    margin: { l: 70, r: 30, t: 70, b: 60 },
+  };
   const filename = `${id ?? "jaxmse"}-${subject.split(",")[0].replace(/\W+/g, "-")}`;
   Plotly.downloadImage({ data: plot.data, layout }, { ...PICTURE, filename });
 }

@@ -21,7 +21,8 @@ export const gain = () => Math.min(Math.max(Number(state.gain) || 1, 1 / 8), 256
 // Residuals are given to about a thirtieth of the shortest period.
 const DECIMALS = Math.max(Math.round(Math.log10(data.band[1] / 10)) - 1, 0);
 const milliseconds = (seconds) => `${seconds < 0 ? "−" : "+"}${Math.abs(1000 * seconds).toFixed(DECIMALS)}`;
-const distanceText = (metres) => (metres < 1000 ? `${Number(metres.toPrecision(3))} m` : `${(metres / 1000).toFixed(1)} km`);
+const distanceText = (metres) =>
+  metres < 1000 ? `${Number(metres.toPrecision(3))} m` : `${(metres / 1000).toFixed(1)} km`;
 const nameAt = (section, level) => plain(stations.station[section.stations[level]]);
 
 // All traces as one line with breaks, which plotly draws far faster than a line each.
@@ -41,7 +42,15 @@ function traceLines(section) {
     x.push(null);
     y.push(null);
   }
-  return { x, y, name: "traces", mode: "lines", line: { color: "#333", width: 0.7 }, hoverinfo: "skip", showlegend: false };
+  return {
+    x,
+    y,
+    name: "traces",
+    mode: "lines",
+    line: { color: "#333", width: 0.7 },
+    hoverinfo: "skip",
+    showlegend: false,
+  };
 }
 
 // `points` are {x, y, text}, and may have the `row` of an event that a click chooses.
@@ -54,11 +63,20 @@ function ownArrivals(section) {
   return section.predicted.flatMap((predicted, phase) => {
     const { name, color } = PHASES[phase] ?? { name: `phase ${phase + 1}`, color: "#555" };
     const due = predicted.map((x, y) => ({ x, y, text: `${nameAt(section, y)}: ${name} predicted` }));
-    const tick = marks(`${name} predicted`, due, { symbol: "line-ns-open", size: 13, color, line: { width: 2 } });
+    const tick = marks(`${name} predicted`, due, {
+      symbol: "line-ns-open",
+      size: 13,
+      color,
+      line: { width: 2 },
+    });
     if (!section.residuals) return [tick];
     const picks = section.residuals[phase].flatMap((residual, y) => {
       if (residual === null) return [];
-      return { x: predicted[y] + residual, y, text: `${nameAt(section, y)}: ${name} pick, residual ${milliseconds(residual)} ms` };
+      return {
+        x: predicted[y] + residual,
+        y,
+        text: `${nameAt(section, y)}: ${name} pick, residual ${milliseconds(residual)} ms`,
+      };
     });
     return [tick, marks(`${name} pick`, picks, { symbol: "circle-open", size: 9, color })];
   });
@@ -67,7 +85,12 @@ function ownArrivals(section) {
 function otherArrivals(section) {
   const points = section.neighbours.flatMap(({ row, arrivals }) =>
     arrivals.flatMap((times, phase) =>
-      times.map((x, y) => ({ x, y, row, text: `${PHASES[phase]?.name ?? "arrival"} of event ${cell(row, "event")}` })),
+      times.map((x, y) => ({
+        x,
+        y,
+        row,
+        text: `${PHASES[phase]?.name ?? "arrival"} of event ${cell(row, "event")}`,
+      })),
     ),
   );
   const shown = points.filter(({ x }) => x !== null);
@@ -85,7 +108,9 @@ function levelAxes(section) {
       .map(([residual, { color }]) => `<span style="color:${color}">${milliseconds(residual)}</span>`)
       .join(" ");
   const common = { tickvals, showgrid: false, tickfont: { size: 9 } };
-  const names = tickvals.map((level) => `${nameAt(section, level)}  ${distanceText(section.distances[level])}`);
+  const names = tickvals.map(
+    (level) => `${nameAt(section, level)}  ${distanceText(section.distances[level])}`,
+  );
   const levels = { minallowed: -1, maxallowed: section.stations.length };
   const right = { overlaying: "y", matches: "y", side: "right", visible: Boolean(section.residuals) };
   return {
@@ -97,7 +122,8 @@ function levelAxes(section) {
 // What the page lacks of an event, and how to get it.
 function leftOut(row, section) {
   const command = `run: jaxmse report FOLDER --traces-of ${cell(row, "id")}`;
-  if (!data.components.length) return "This report has no traces. For them, run: jaxmse report FOLDER RECORDING";
+  if (!data.components.length)
+    return "This report has no traces. For them, run: jaxmse report FOLDER RECORDING";
   if (!section) {
     const share = `${sectionCount} of the ${allRows.length} events`;
     return `To stay small, the page has the traces of ${share}: the strongest and the least probable. For this one's, ${command}`;
@@ -107,11 +133,20 @@ function leftOut(row, section) {
   );
   const unrecorded = stations.station.length - data.recorded_stations;
   const sentences = [
-    [missing.length, `No data on this component at ${missing.slice(0, 5).join(", ")}${missing.length > 5 ? ` and ${missing.length - 5} more` : ""}.`],
+    [
+      missing.length,
+      `No data on this component at ${missing.slice(0, 5).join(", ")}${missing.length > 5 ? ` and ${missing.length - 5} more` : ""}.`,
+    ],
     [unrecorded, `Stations that the recording lacks: ${unrecorded}.`],
-    [section.stations.length < data.recorded_stations, `${section.stations.length} of ${data.recorded_stations} stations are shown. For all, ${command}`],
+    [
+      section.stations.length < data.recorded_stations,
+      `${section.stations.length} of ${data.recorded_stations} stations are shown. For all, ${command}`,
+    ],
   ];
-  return sentences.filter(([applies]) => applies).map(([, text]) => text).join(" ");
+  return sentences
+    .filter(([applies]) => applies)
+    .map(([, text]) => text)
+    .join(" ");
 }
 
 export function drawSection() {
@@ -120,7 +155,10 @@ export function drawSection() {
   byId("left-out").textContent = row < 0 ? "" : leftOut(row, section);
   for (const id of ["section", "components", "less-gain", "gain", "more-gain"]) byId(id).hidden = !section;
   if (!section) return;
-  const [band, component] = [`${data.band.map((edge) => Number(edge.toPrecision(3))).join("–")} Hz`, data.components[componentNumber()]];
+  const [band, component] = [
+    `${data.band.map((edge) => Number(edge.toPrecision(3))).join("–")} Hz`,
+    data.components[componentNumber()],
+  ];
   byId("gain").textContent = `gain ${gain()}`;
   // An axis is drawn only if a trace uses it.
   const onRight = { x: [null], y: [null], yaxis: "y2", showlegend: false };
@@ -133,6 +171,9 @@ export function drawSection() {
     // So the zoom survives another component or gain, and ends with the event.
     uirevision: cell(row, "id"),
   };
-  const chooseNeighbour = ({ points: [point] }) => Number.isInteger(point.customdata) && choose(point.customdata);
-  draw("section", `traces ${component}, ${band}, gain ${gain()}`, traces, layout, { plotly_click: chooseNeighbour });
+  const chooseNeighbour = ({ points: [point] }) =>
+    Number.isInteger(point.customdata) && choose(point.customdata);
+  draw("section", `traces ${component}, ${band}, gain ${gain()}`, traces, layout, {
+    plotly_click: chooseNeighbour,
+  });
 }

@@ -20,7 +20,9 @@ const drawn = new Map();
 function pointsIn(id, revision, pointOf, numberOf) {
   const [plot, rows, last] = [byId(id), listedRows(), drawn.get(id)];
   const isSameView = plot.layout?.uirevision === revision;
-  const ranges = [plot.layout?.xaxis, plot.layout?.yaxis].map((one) => (one && !one.autorange ? one.range : null));
+  const ranges = [plot.layout?.xaxis, plot.layout?.yaxis].map((one) =>
+    one && !one.autorange ? one.range : null,
+  );
   const zoom = JSON.stringify([revision, isSameView ? ranges : [null, null]]);
   if (last?.rows === rows && last.zoom === zoom) return last.points;
   const [listed, most] = [new Set(rows), id === "map" ? MOST_ON_MAP : MOST_ELSEWHERE];
@@ -77,5 +79,7 @@ export function drawSeismicity() {
   if (data.axes === "xyz") ["xz", "yz"].forEach((axes) => drawView(axes, viewInMetres(axes)));
   drawTimeline();
   const isCrowded = [...drawn.values()].some((plot) => plot.isThinned);
-  byId("crowding").textContent = isCrowded ? "Where events crowd, only the largest are drawn. Zoom for more." : "";
+  byId("crowding").textContent = isCrowded
+    ? "Where events crowd, only the largest are drawn. Zoom for more."
+    : "";
 }

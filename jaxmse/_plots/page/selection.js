@@ -27,7 +27,8 @@ export const filterKey = () =>
 
 // Every row, with empty cells last.
 const sortedRows = remembered(sortKey, () => {
-  const values = state.sort === "review" ? allRows.map((row) => verdictOf(row) || null) : column(sortColumn());
+  const values =
+    state.sort === "review" ? allRows.map((row) => verdictOf(row) || null) : column(sortColumn());
   const sign = state.order === "descending" ? -1 : 1;
   const compare = (a, b) => (a === null) - (b === null) || sign * ((a > b) - (a < b));
   return [...allRows].sort((first, second) => compare(values[first], values[second]));

@@ -15,9 +15,18 @@ const names = Object.keys(STATION_COLUMNS).filter(
 );
 
 // The columns that the map can be coloured by. The first is the default.
-export const STATION_COLOURINGS = ["status", "p_delay_s", "s_delay_s", "gain", "noise", "signal_to_noise", "p_picks", "s_picks"]
-  .filter((name) => names.includes(name));
-export const stationColouring = () => (STATION_COLOURINGS.includes(state.stationColour) ? state.stationColour : "status");
+export const STATION_COLOURINGS = [
+  "status",
+  "p_delay_s",
+  "s_delay_s",
+  "gain",
+  "noise",
+  "signal_to_noise",
+  "p_picks",
+  "s_picks",
+].filter((name) => names.includes(name));
+export const stationColouring = () =>
+  STATION_COLOURINGS.includes(state.stationColour) ? state.stationColour : "status";
 
 function markerFor(name) {
   if (name === "status") return {};
@@ -29,7 +38,11 @@ function markerFor(name) {
 export function drawStationMap() {
   const [view, name] = [stationView(), stationColouring()];
   const naming = stations.station.length > MOST_NAMES ? "some" : "all";
-  const marks = stationMarks(view, naming, { size: 13, line: { width: 0.5, color: "#333" }, ...markerFor(name) });
+  const marks = stationMarks(view, naming, {
+    size: 13,
+    line: { width: 0.5, color: "#333" },
+    ...markerFor(name),
+  });
   const levels = Object.entries(LEVEL_COLOURS).map(([level, color]) => ({
     x: [null],
     y: [null],
@@ -39,7 +52,12 @@ export function drawStationMap() {
   }));
   const legend = { orientation: "h", y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false };
   const layout = { ...view.layout(), legend, showlegend: name === "status" };
-  draw("station-map", `stations by ${STATION_COLUMNS[name][0]}`, [{ ...marks, showlegend: false }, ...levels], layout);
+  draw(
+    "station-map",
+    `stations by ${STATION_COLUMNS[name][0]}`,
+    [{ ...marks, showlegend: false }, ...levels],
+    layout,
+  );
 }
 
 function textOf(name, value) {
@@ -60,7 +78,10 @@ export function setUpStations() {
       add(line, "td", textOf(name, stations[name][row]));
     }
   }
-  define(byId("station-columns"), names.map((name) => STATION_COLUMNS[name]));
+  define(
+    byId("station-columns"),
+    names.map((name) => STATION_COLUMNS[name]),
+  );
   const troubled = stations.level.filter((level) => level !== "ok").length;
   if (troubled) document.querySelector("[data-tab=stations]").append(` (${troubled} to check)`);
 }

@@ -15,13 +15,15 @@ export const COLOURINGS = Object.fromEntries(
     .filter(([, name]) => name === "time_s" || has(name))
     .filter(([, name]) => name !== "cluster" || column(name).some(Boolean)),
 );
-export const colouring = () => (Object.hasOwn(COLOURINGS, state.colour) ? state.colour : Object.keys(COLOURINGS)[0]);
+export const colouring = () =>
+  Object.hasOwn(COLOURINGS, state.colour) ? state.colour : Object.keys(COLOURINGS)[0];
 
 // An acoustic run has no magnitudes, so its marks show the signal-to-noise ratio.
 export const sizeColumn = magnitudeColumn ?? "snr";
 export const sizes = magnitudeColumn ? column(sizeColumn) : column(sizeColumn).map(Math.log10);
 const [least, greatest] = extent(sizes);
-const diameter = (size) => SMALLEST + ((LARGEST - SMALLEST) * ((size ?? least) - least)) / (greatest - least || 1);
+const diameter = (size) =>
+  SMALLEST + ((LARGEST - SMALLEST) * ((size ?? least) - least)) / (greatest - least || 1);
 
 // The largest clusters have colours of their own.
 function clusterColours() {
@@ -41,7 +43,8 @@ function colourScale() {
 
 export function markerOf(rows) {
   const values = rows.map((row) => column(COLOURINGS[colouring()])[row]);
-  const colours = colouring() === "cluster" ? { color: values.map(clusterColour) } : { color: values, ...colourScale() };
+  const colours =
+    colouring() === "cluster" ? { color: values.map(clusterColour) } : { color: values, ...colourScale() };
   return { size: rows.map((row) => diameter(sizes[row])), opacity: 0.8, line: { width: 0 }, ...colours };
 }
 
@@ -60,10 +63,14 @@ function colourLegend() {
   }
   const scale = colourScale();
   const isDate = colouring() === "time" && isDated;
-  const dateText = (seconds) => (data.seconds > 86400 ? utcOf(seconds).slice(5, 16) : utcOf(seconds).slice(11, 19));
+  const dateText = (seconds) =>
+    data.seconds > 86400 ? utcOf(seconds).slice(5, 16) : utcOf(seconds).slice(11, 19);
   const entries = [0, 1, 2, 3, 4].map((step) => {
     const value = scale.cmin + (step * (scale.cmax - scale.cmin)) / 4;
-    return [isDate ? dateText(value) : String(Number(value.toPrecision(4))), { color: [value], size: 8, ...scale }];
+    return [
+      isDate ? dateText(value) : String(Number(value.toPrecision(4))),
+      { color: [value], size: 8, ...scale },
+    ];
   });
   return legendGroup(EVENT_COLUMNS[isDate ? "time_utc" : COLOURINGS[colouring()]][0], entries);
 }

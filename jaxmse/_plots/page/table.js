@@ -63,8 +63,12 @@ export function drawTable() {
 export function setUpTable() {
   const heading = add(add(byId("event-table"), "thead"), "tr");
   add(byId("event-table"), "tbody");
-  for (const name of names) add(heading, "th", "", { title: EVENT_COLUMNS[name][1], onclick: () => sortBy(name) });
-  define(byId("event-columns"), names.map((name) => EVENT_COLUMNS[name]));
+  for (const name of names)
+    add(heading, "th", "", { title: EVENT_COLUMNS[name][1], onclick: () => sortBy(name) });
+  define(
+    byId("event-columns"),
+    names.map((name) => EVENT_COLUMNS[name]),
+  );
   byId("previous-page").onclick = () => change({ page: String(pageNumber() - 1) });
   byId("next-page").onclick = () => change({ page: String(pageNumber() + 1) });
 }

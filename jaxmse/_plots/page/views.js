@@ -13,7 +13,14 @@ const TITLES = { x: "x (m)", y: "y (m)", z: "depth (m)" };
 function northArrow(degrees) {
   const angle = (Math.PI * degrees) / 180;
   const corner = { xref: "paper", yref: "paper", x: 0.07, y: 0.97 };
-  return { ...corner, text: "N", ax: -28 * Math.sin(angle), ay: 28 * Math.cos(angle), arrowhead: 2, arrowwidth: 1.3 };
+  return {
+    ...corner,
+    text: "N",
+    ax: -28 * Math.sin(angle),
+    ay: 28 * Math.cos(angle),
+    arrowhead: 2,
+    arrowwidth: 1.3,
+  };
 }
 
 // `axes` is "xy", "xz" or "yz".
@@ -66,6 +73,8 @@ export function mainView() {
 // The view that spreads the stations best: a section for a well, and else the main one.
 export function stationView() {
   if (data.axes === "xz") return mainView();
-  const [x, y, z] = ["x_m", "y_m", "z_m"].map((name) => extent(stations[name])).map(([low, high]) => high - low);
+  const [x, y, z] = ["x_m", "y_m", "z_m"]
+    .map((name) => extent(stations[name]))
+    .map(([low, high]) => high - low);
   return z > Math.max(x, y) ? viewInMetres(x >= y ? "xz" : "yz") : mainView();
 }
