@@ -1,6 +1,7 @@
 """Microseismic event location by ADMM wavefield reconstruction inversion, in JAX.
 
-Start with `read_recording`, `read_model` and `locate`, or with `example`. docs/api.md lists the rest.
+Start with `read_recording`, `read_model` and `locate`, or with `example`. docs/api.md groups the rest by
+task. Units are SI, and z is depth. Points are (x, z) or (x, y, z), and arrays (nz, nx) or (nz, ny, nx).
 """
 
 from importlib.metadata import version as _version

@@ -107,6 +107,7 @@ class System:
 
     @property
     def bands(self) -> tuple[Band, ...]:
+        """The groups of frequencies that share a mesh."""
         bands, first = [], 0
         for stencils, receivers in zip(_as_tuple(self.stencils), _as_tuple(self.receivers)):
             bands.append(Band(stencils, receivers, slice(first, first + len(stencils.omega))))
@@ -135,10 +136,12 @@ class System:
 
     @property
     def is_cut(self) -> bool:
+        """Whether the data have an axis of windows."""
         return self.data.ndim == 3
 
     @property
     def window_count(self) -> int:
+        """The number of windows, which is 1 if the data are not cut."""
         return self.data.shape[2] if self.is_cut else 1
 
     @property

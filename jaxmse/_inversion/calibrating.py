@@ -83,5 +83,5 @@ def tally_of(problem: Problem, state: State) -> Tally:
 
 @one_blas_thread()
 def update_stations(problem: Problem, state: State) -> State:
-    """The stations' terms, with the events following."""
+    """Solve for the stations' delays, gains and azimuths, and let the events move with them."""
     return solved(problem, state, velocity=False)

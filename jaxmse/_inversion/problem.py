@@ -105,6 +105,7 @@ class Problem:
 
     @cached_property
     def traces(self) -> Traces:
+        """The recording as the score sees it: filtered, weighted and cut into tiles."""
         survey, recording = self.survey, self.recording
         margin = survey.traveltime + 3 * (survey.period + survey.span)
         return make_traces(
@@ -244,10 +245,12 @@ class State:
 
     @property
     def model(self) -> VelocityModel:
+        """The velocity model, with any updates so far."""
         return self.survey.model
 
     @property
     def done(self) -> bool:
+        """Whether the loop has stopped."""
         return self.status != "running"
 
     @property

@@ -184,6 +184,7 @@ class Medium(Sampled):
 
     @property
     def origin(self) -> np.ndarray:
+        """The position of the model's first node, in m."""
         return np.array(self.model.origin)
 
     @cached_property
@@ -212,6 +213,7 @@ class Medium(Sampled):
 
     @cached_property
     def layout(self) -> Layout:
+        """Which channels belong to which station."""
         return Layout.of_single_channels(len(self.receivers))
 
     @cached_property

@@ -12,6 +12,7 @@ class Sampled:
 
     @property
     def band(self) -> tuple[float, float]:
+        """The lowest and the highest frequency, in Hz."""
         return float(self.frequencies[0]), float(self.frequencies[-1])
 
     @property

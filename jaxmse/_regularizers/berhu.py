@@ -30,6 +30,7 @@ class Berhu:
         )
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Soft-threshold the small values of x by step * weight, and scale down the large ones."""
         size, threshold = jnp.abs(x), step * self.weight
         knee = threshold + self.transition
         return jnp.where(size > knee, self.transition / knee * x, shrink(x, size, threshold))

@@ -13,4 +13,5 @@ class BoundsOnly:
         return jnp.zeros(())
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Return x as it is."""
         return x

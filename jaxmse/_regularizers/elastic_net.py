@@ -20,4 +20,5 @@ class ElasticNet:
         return self.weight * jnp.sum(jnp.abs(x) + self.ridge * jnp.abs(x) ** 2 / 2)
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Soft-threshold x by step * weight, and scale down what is left."""
         return shrink(x, jnp.abs(x), step * self.weight) / (1 + step * self.weight * self.ridge)

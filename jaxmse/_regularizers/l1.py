@@ -23,4 +23,5 @@ class L1:
         return self.weight * jnp.sum(jnp.abs(x))
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Soft thresholding: lower each magnitude by step * weight, not past zero."""
         return shrink(x, jnp.abs(x), step * self.weight)

@@ -25,6 +25,7 @@ class MinimaxConcave:
         return self.weight * jnp.sum(size - size**2 / (2 * self.knee))
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Firm thresholding: small values vanish, and those beyond the knee stay as they are."""
         size, threshold = jnp.abs(x), step * self.weight
         firm = threshold < self.knee
         stretched = shrink(x, size, threshold) / jnp.where(firm, 1 - threshold / self.knee, 1)

@@ -30,6 +30,8 @@ class Smooth:
         return self.weight * self.function(x)
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Minimise step * R(y) + |y - x|^2 / 2 over y, numerically."""
+
         def gradient(y: Array) -> Array:
             return step * jnp.conj(jax.grad(self)(y))
 

@@ -17,10 +17,12 @@ class Tikhonov:
         require_weights(weight=self.weight)
 
     def transform(self, x: Array) -> Array:
+        """The gradient of a field by differences, with one more axis in front for the direction."""
         return differences(x)
 
     def __call__(self, x: Array) -> Array:
         return self.weight * jnp.sum(x**2) / 2
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Scale down a gradient x by 1 + step * weight."""
         return x / (1 + step * self.weight)

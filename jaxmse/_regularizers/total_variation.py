@@ -26,10 +26,12 @@ class TotalVariation:
         require_weights(weight=self.weight)
 
     def transform(self, x: Array) -> Array:
+        """The gradient of a field by differences, with one more axis in front for the direction."""
         return differences(x)
 
     def __call__(self, x: Array) -> Array:
         return self.weight * jnp.sum(norm(x, 0))
 
     def prox(self, x: Array, step: Array) -> Array:
+        """Shorten the gradient x at each node by step * weight, not past zero."""
         return shrink(x, norm(x, 0), step * self.weight)

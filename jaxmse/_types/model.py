@@ -117,10 +117,12 @@ class VelocityModel:
 
     @property
     def grid(self) -> Grid:
+        """The nodes' shape, spacing and origin."""
         return Grid(tuple(self.velocity.shape), self.spacing, self.origin)
 
     @property
     def ndim(self) -> int:
+        """The number of dimensions: 2 or 3."""
         return len(self.origin)
 
     @property

@@ -206,8 +206,9 @@ def read_recording(
     fibre: Any = None,
     gauge_length: float | None = None,
 ) -> Recording:
-    """Read files, folders, an SDS archive, an ObsPy `Stream` or an array. docs/files.md describes the
-    formats.
+    """Read files, folders, an SDS archive, an ObsPy `Stream` or an array as one recording.
+
+    docs/files.md describes the formats.
 
     stations: a table, StationXML, FDSN text or an ObsPy `Inventory`. It overrides positions in headers.
     component: "pressure", the default; "vertical" for geophones; or "all" for every component.

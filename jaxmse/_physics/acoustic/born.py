@@ -26,6 +26,7 @@ class BornSeries:
     loss: float = 0.5
 
     def factor(self, operator: Helmholtz) -> Any:
+        """Factor the operator's layered background, for `solve`."""
         stencil, ndim = operator.stencil, operator.mesh.ndim
         potential = operator.slope * operator.mesh.spacing**2 * operator.squared_slowness
         lateral = tuple(range(1, ndim))
@@ -62,6 +63,7 @@ class BornSeries:
         return operator, modes, inverses, sweep, potential - background
 
     def solve(self, factors: Any, sources: Array) -> Array:
+        """The wavefields of `sources`, which have the mesh's axes and then one for the right-hand sides."""
         operator, modes, inverses, (pivot, lower, upper), contrast = factors
 
         def background(field: Array) -> Array:

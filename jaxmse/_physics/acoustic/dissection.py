@@ -119,6 +119,7 @@ class NestedDissection:
     """The direct solver for large 2-D meshes. It takes seconds to compile, and then scales as N^1.5."""
 
     def factor(self, operator: Helmholtz) -> Any:
+        """Factor a 2-D operator, for `solve`."""
         if operator.mesh.ndim != 2:
             raise InputError("NestedDissection solves 2-D models; use BornSeries in 3-D.")
         factors = []
@@ -140,6 +141,7 @@ class NestedDissection:
         return operator, factors
 
     def solve(self, factors: Any, sources: Array) -> Array:
+        """The wavefields of `sources`, which have the mesh's axes and then one for the right-hand sides."""
         operator, blocks = factors
 
         # The second pass removes the error of the added loss, a few percent in single precision.

@@ -88,6 +88,7 @@ class AcousticMedium(Medium):
 
     @cached_property
     def central(self) -> np.ndarray:
+        """The response to a source in the middle of the region."""
         return self._tabulated(self.bounds.mean(axis=0)[None])[0]
 
     def _tabulated(self, positions: np.ndarray) -> np.ndarray:
@@ -116,6 +117,7 @@ class AcousticMedium(Medium):
         return columns - jax.lax.stop_gradient(columns)
 
     def arrivals(self, position: Array) -> np.ndarray:
+        """The traveltimes from a position, in s, as (phase, receiver)."""
         return trace_rays(self.model, position, self.receivers)[1].sum(axis=1)[None]
 
     @cached_property
@@ -141,6 +143,7 @@ class AcousticMedium(Medium):
         return times
 
     def linearise(self, position: np.ndarray, tensor: Array) -> Linear:
+        """The response at a position, and its derivatives by the position for one tensor."""
         steps = PROBE * self.wavelength * np.eye(len(position))
         nearby = self._tabulated(np.concatenate([[position], position + steps, position - steps]))
         waves = np.tensordot(tensor.astype(nearby.real.dtype), nearby, (0, 1))

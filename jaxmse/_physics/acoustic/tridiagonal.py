@@ -29,6 +29,7 @@ class BlockTridiagonal:
     """
 
     def factor(self, operator: Helmholtz) -> Any:
+        """Factor a 2-D operator, for `solve`."""
         if operator.mesh.ndim != 2:
             raise InputError("BlockTridiagonal solves 2-D models; use BornSeries in 3-D.")
         nz, nx = operator.mesh.shape
@@ -46,6 +47,7 @@ class BlockTridiagonal:
         return lower, inverses, upper
 
     def solve(self, factors: Any, sources: Array) -> Array:
+        """The wavefields of `sources`, which have the mesh's axes and then one for the right-hand sides."""
         lower, inverses, upper = factors
         swap = sources.shape[0] <= sources.shape[1]
         lines = sources.swapaxes(0, 1) if swap else sources

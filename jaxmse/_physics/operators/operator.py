@@ -68,6 +68,7 @@ class Operator:
 
     @property
     def points_per_wavelength(self) -> float:
+        """The nodes that its mesh needs to the shortest wavelength."""
         return ELEMENT_POINTS if self.elements else STENCIL_POINTS
 
     @property
@@ -120,6 +121,7 @@ class Operator:
         return values[0] if len(values) == 1 else (jnp if is_traced(values) else np).stack(values)
 
     def mesh_for(self, model: VelocityModel, spacing: float) -> Mesh:
+        """The mesh that this operator works on for a model, with nodes about `spacing` metres apart."""
         return design_elements(model, spacing) if self.elements else design_mesh(model, spacing)
 
     def equations(self, model: VelocityModel, mesh: Mesh, frequencies: np.ndarray) -> Equation:

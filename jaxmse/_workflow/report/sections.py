@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._types.findings import Findings
+from ..._types.pytree import Array
 from .traces import Traces
 
 # A section shows at most so many stations, with so many samples to the shortest period.
@@ -16,7 +17,7 @@ MOST_STATIONS, SAMPLES_PER_PERIOD = 30, 4
 ROOM, PULSES = 0.15, 12
 
 
-def _listed(values: np.ndarray) -> list[Any]:
+def _listed(values: Array) -> list[Any]:
     """An array as nested lists, with five digits, and None for NaN."""
     if values.ndim > 1:
         return [_listed(row) for row in values]

@@ -63,7 +63,7 @@ def _signal_to_noise(result: Findings, traces: Traces) -> np.ndarray:
 
 def _measured(result: Findings, traces: Traces | None) -> dict[str, np.ndarray]:
     """The columns that come from the picks and from the traces."""
-    events, columns = result.events, {}
+    events, columns = result.events, dict[str, np.ndarray]()
     if events.onset_residuals is not None:
         columns |= dict(zip(("p_picks", "s_picks"), np.isfinite(events.onset_residuals).sum(axis=0)))
     if traces is not None:
