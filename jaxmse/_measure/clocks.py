@@ -63,8 +63,10 @@ def _matches(onsets: np.ndarray, due: np.ndarray, tolerance: float) -> np.ndarra
 def _clock_error(
     onsets: np.ndarray, due: np.ndarray, delays: np.ndarray, tolerance: float, seconds: float
 ) -> tuple[float, float]:
-    """The shift of one station's `due` times (event, phase) onto its `onsets`, and the chance that strays
-    would match as well in so many `seconds`. The shift is zero if the station's `delays` do about as well.
+    """The shift, in s, that puts most of a station's `due` times (event, phase) on its `onsets`.
+
+    It is zero if the station's `delays` do about as well. Also returns the chance that stray onsets would
+    match as many at some shift, in a record of so many `seconds`.
     """
     shifts = (onsets[:, None] - due.ravel()).ravel()
     matches = _matches(onsets, due + shifts[:, None, None], tolerance)

@@ -31,9 +31,9 @@ def test_section_marks_the_true_arrivals(located, report, tmp_path):
     assert np.median(np.abs(picks - due[levels])) < 0.01
 
 
-@pytest.mark.parametrize("folder", ["result_v2", "result_v3"])
+@pytest.mark.parametrize("folder", ["files/result_v1", "release/result_v2", "release/result_v3"])
 def test_results_of_earlier_releases_open(folder, report, tmp_path):
-    result = jaxmse.load_result(Path(__file__).parents[1] / "release" / folder)
+    result = jaxmse.load_result(Path(__file__).parents[1] / folder)
     result.report(tmp_path / "report.html")
     assert len(report.open(tmp_path / "report.html").listed()) == len(result.events)
     assert "jaxmse report FOLDER RECORDING" in report.text("#left-out")

@@ -1,5 +1,6 @@
 """Faulty stations, from the traces to the notes and the report."""
 
+import browsing
 import gradient
 import numpy as np
 import pytest
@@ -42,6 +43,23 @@ def test_notes_tell_a_dead_station_from_a_dead_channel_and_time_a_late_clock(loc
     assert errors == pytest.approx(1.5 * (np.arange(12) == LATE), abs=0.15)
     result.save(tmp_path)
     assert jaxmse.load_result(tmp_path).station_health == result.station_health
+
+
+def test_station_that_recorded_briefly_is_sound_and_one_that_the_files_lack_is_not(swarm, report, tmp_path):
+    whole = browsing.recording(swarm)
+    whole.traces[3:6, :3000] = whole.traces[3:6, 4000:] = 0
+    recording = jaxmse.Recording(
+        whole.traces[:-3].reshape(browsing.STATIONS - 1, 3, -1),
+        whole.dt,
+        swarm.station_places[:-1],
+        component="all",
+        names=swarm.station_names[:-1],
+        start=swarm.start,
+    )
+    swarm.report(tmp_path / "report.html", recording=recording)
+    page = report.open(tmp_path / "report.html", "tab=stations").page
+    faulty = [line.split("\t")[:2] for line in page.locator("#station-table .fault").all_inner_texts()]
+    assert faulty == [["XX.S33", "no traces"]]
 
 
 def test_each_station_has_a_status_a_name_on_the_map_and_explained_columns(located, report, tmp_path):

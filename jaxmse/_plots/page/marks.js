@@ -8,6 +8,7 @@ import { firstInEachCell } from "report/thinning.js";
 
 // The 90% point of chi-squared with two degrees of freedom.
 const ELLIPSE_90 = 4.605;
+const FEW_STATIONS = 25;
 export const LEVEL_COLOURS = { ok: "#7a8494", warning: "#f0a020", fault: "#c92a2a" };
 
 const coordinates = (points) => ({ x: points.map(({ x }) => x), y: points.map(({ y }) => y) });
@@ -67,7 +68,9 @@ export function stationMarks(view, naming, marker = {}) {
   const faultyFirst = [...points].sort(
     (a, b) => (stations.level[a.row] === "ok") - (stations.level[b.row] === "ok"),
   );
-  const named = new Set({ all: points, none: [], some: firstInEachCell(faultyFirst, 6, 16) }[naming]);
+  // The names of a small network may touch, as long as they do not coincide, as a well's do.
+  const grid = points.length <= FEW_STATIONS ? [30, 60] : [6, 16];
+  const named = new Set({ all: points, none: [], some: firstInEachCell(faultyFirst, ...grid) }[naming]);
   return {
     ...coordinates(points),
     name: "station",

@@ -83,7 +83,7 @@ def content_of(
         "stations": {name: _plain(values) for name, values in stations.items()},
         "noise_unit": _noise_unit(recording),
         "components": traces.components if traces else (),
-        "recorded_stations": int((traces.rows >= 0).any(axis=0).sum()) if traces else 0,
+        "recorded_stations": int(traces.has_station.sum()) if traces else 0,
         "notes": result.notes,
         "settings": {name: json.dumps(value) for name, value in result.settings.items()},
     }

@@ -55,6 +55,16 @@ def _neighbours(result: Findings, row: int, stations: np.ndarray, times: np.ndar
     return found
 
 
+def _due(predicted: Array, straight: np.ndarray) -> np.ndarray:
+    """The traveltimes (phase, station) that a section must span. `straight` are rough ones for P.
+
+    A result of an earlier release predicts none, and a watch has none for a station that joined later.
+    """
+    if not len(predicted):
+        return np.outer([0.9, 2], straight)
+    return np.where(np.isfinite(predicted), predicted, straight)
+
+
 def _section(
     result: Findings, traces: Traces, places: np.ndarray, row: int, *, whole: bool
 ) -> dict[str, Any]:
@@ -62,22 +72,17 @@ def _section(
     event = result.events[row]
     distances = np.linalg.norm(places - event.positions, axis=1)
     stations = np.argsort(distances)
-    stations = stations[(traces.rows[:, stations] >= 0).any(axis=0)]
+    stations = stations[traces.has_station[stations]]
     stations = stations if whole else _some_stations(stations)
-    # A result of an earlier release has no traveltimes, and a watch has none for a station that joined later.
     predicted = np.zeros((0, len(stations))) if event.traveltimes is None else event.traveltimes[:, stations]
-    plausible = np.outer([0.9, 2], distances[stations]) / np.mean(result.model.velocity_range)
-    due = (
-        np.where(np.isfinite(predicted), predicted, plausible[: len(predicted)])
-        if len(predicted)
-        else plausible
-    )
+    due = _due(predicted, distances[stations] / np.mean(result.model.velocity_range))
     room = ROOM * np.ptp(due) + PULSES * traces.pulse_width
     times, values = traces.around(float(event.times), due.min() - room, due.max() + 2 * room, stations)
     step = max(int(1 / (SAMPLES_PER_PERIOD * traces.band[1] * result.dt)), 1)
     times, values = times[::step], values[..., ::step]
     # Each trace is scaled to this event's own waves, so that a strong neighbour does not hide them.
-    is_own = (times > due.min(axis=0)[:, None]) & (times < due.max(axis=0)[:, None] + room)
+    begins, ends = due.min(axis=0) - traces.pulse_width, due.max(axis=0) + room
+    is_own = (times > begins[:, None]) & (times < ends[:, None])
     peaks, own_peaks = np.abs(values).max(axis=-1), np.abs(values * is_own).max(axis=-1)
     scales = np.divide(peaks, own_peaks, out=np.ones_like(peaks), where=own_peaks > 0) * (peaks > 0)
     residuals = event.onset_residuals

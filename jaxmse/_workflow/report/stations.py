@@ -109,8 +109,7 @@ def station_columns(
 ) -> dict[str, Any]:
     """A row for each station. Its `level` is "ok", "warning" or "fault", and its `status` says why."""
     measured = _measured(result, traces)
-    # Where the recording has no traces for a station that has picks, they lie between the stretches.
-    has_traces = np.isfinite(measured.get("noise", np.zeros(len(names)))) | (measured.get("p_picks", 0) > 0)
+    has_traces = np.ones(len(names), bool) if traces is None else traces.has_station
     faults = [_faults(result, name, own) for name, own in zip(names, has_traces)]
     warnings = _warnings(result, names, measured)
     columns: dict[str, Any] = {

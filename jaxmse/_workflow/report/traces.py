@@ -65,6 +65,11 @@ class Traces:
         return cls(recording, (low, high), tuple(channels), np.array(list(channels.values())))
 
     @property
+    def has_station(self) -> np.ndarray:
+        """Whether the recording has any channel of each station."""
+        return (self.rows >= 0).any(axis=0)
+
+    @property
     def pulse_width(self) -> float:
         """One over the width of the band, in s."""
         return 1 / (self.band[1] - self.band[0])
