@@ -49,13 +49,14 @@ def test_map_table_and_traces_share_one_screen_and_all_mark_the_chosen_event(rep
 
 
 def test_click_on_a_mark_takes_the_table_to_its_event(report, written, swarm):
-    page = report.open(written).page
+    page = report.open(written).fill("stations", "0").page
     # Of the events beyond the first page, the largest has no other mark near it.
     row = 100 + int(swarm.events.magnitudes[100:].argmax())
     position = report.marks("timeline")["customdata"].index(row)
     box = page.locator("#timeline .trace").first.locator(".point").nth(position).bounding_box()
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, delay=100)
     assert report.drawn().chosen() == row + 1 and report.text("tr.chosen").split()[0] == str(row + 1)
+    assert report.press("ArrowDown").chosen() == row + 2
 
 
 def test_filter_keeps_the_ellipse_and_the_next_click(report, written, swarm):

@@ -113,6 +113,8 @@ export function setUpControls() {
   setUpFields();
   setUpButtons();
   document.onkeydown = onKey;
+  // Plotly keeps a click from moving the focus, so the next key would still go to a filter's field.
+  for (const plot of all(".plot")) plot.onpointerdown = () => document.activeElement.blur();
 }
 
 export function showControls() {

@@ -65,7 +65,9 @@ export function draw(id, subject, traces, layout, listeners = {}) {
   const style = {
     width: plot.clientWidth,
     height: plot.clientHeight,
-    margin: { l: 40, r: 6, t: 6, b: 28 },
+    // The toolbar stands in the right margin, where it hides no mark.
+    margin: { l: 40, r: 30, t: 6, b: 28 },
+    modebar: { orientation: "v" },
     font: { size: 10, family: "system-ui, sans-serif" },
     separators: ".",
     showlegend: false,
