@@ -68,7 +68,7 @@ def test_each_station_has_a_status_a_name_on_the_map_and_explained_columns(locat
     page = report.open(tmp_path / "report.html", "tab=stations").page
     lines = [line.split("\t") for line in page.locator("#station-table tbody tr").all_inner_texts()]
     statuses = {name: status for name, status, *_ in lines if status != "ok"}
-    assert statuses.pop("S6").startswith("clock 1.") and "shows no events" in statuses.pop("S9")
+    assert statuses.pop("S6").startswith("clock 1.") and "events barely show" in statuses.pop("S9")
     assert statuses == {"S3": "dead", "S1": "1 of 3 channels dead"}
     assert report.text("[data-tab=stations]") == "Stations (4 to check)"
     assert page.locator("#station-map .textpoint").all_text_contents() == list(result.station_names)

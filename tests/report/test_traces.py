@@ -50,7 +50,7 @@ def test_zoom_survives_another_component_and_gain_but_not_another_event(report, 
     whole = report.open(written).ranges("section")
     zoomed, vertical = report.drag("section", (0.2, 0.3), (0.6, 0.7)).ranges("section"), nearest_trace(report)
     assert np.ptp(zoomed[0]) < np.ptp(whole[0]) / 2 and np.ptp(zoomed[1]) < np.ptp(whole[1]) / 2
-    assert report.click("#components >> text=N or 2").ranges("section") == zoomed
+    assert report.click("#components >> text=N or 1").ranges("section") == zoomed
     assert (nearest_trace(report)[1] != vertical[1]).any()
     assert report.press("c", "+").ranges("section") == zoomed
     assert report.press("ArrowUp", "ArrowDown").press("ArrowUp").press("ArrowDown").ranges("section") == whole

@@ -43,7 +43,7 @@ export const STATION_COLUMNS = {
   s_picks: ["S picks", "The same for S."],
   signal_to_noise: [
     "signal / noise",
-    "The amplitude on the ten strongest events' arrivals over that just before, as a median.",
+    "The amplitude on an event's arrivals over that just before: the best of the ten strongest events.",
   ],
   noise: ["noise", `The median absolute amplitude in the run's band, in ${data.noise_unit}.`],
   p_delay_s: ["P delay s", "Added to the model's traveltime of P, in seconds. Positive is late."],

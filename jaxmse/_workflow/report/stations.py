@@ -14,7 +14,7 @@ from .traces import Traces
 STRETCHES, STRETCH = 7, 200
 # A station's signal is measured on so many of the strongest events, for so many pulse widths from each phase.
 STRONGEST, GATE = 10, 8
-# A station is deaf if those events raise its amplitude less than this, and the typical one's twice as much.
+# It is deaf if none raises its amplitude by this factor, while the typical station's rises twice that.
 DEAF = 1.7
 # It has few picks below this share of the typical count, once that count is large enough to tell.
 FEW, ENOUGH_PICKS = 0.25, 12
@@ -30,11 +30,6 @@ def stations_of(result: Findings, recording: Recording | None) -> tuple[tuple[st
     return tuple(places), np.array(list(places.values()))
 
 
-def _median_of_recorded(values: np.ndarray) -> np.ndarray:
-    """The median of each column's values above zero, or NaN if it has none."""
-    return np.ma.median(np.ma.masked_less_equal(values, 0), axis=0).filled(np.nan)
-
-
 def _noise(traces: Traces) -> np.ndarray:
     """Each station's median absolute amplitude in the band, over its working channels."""
     recording, length = traces.recording, STRETCH * traces.pulse_width
@@ -42,11 +37,12 @@ def _noise(traces: Traces) -> np.ndarray:
     stretches = [
         traces.around(begin, 0, length)[1] for begin in begins + skipped_before(recording.skips, begins)
     ]
-    return _median_of_recorded(np.concatenate([np.median(np.abs(values), axis=-1) for values in stretches]))
+    levels = np.concatenate([np.median(np.abs(values), axis=-1) for values in stretches])
+    return np.ma.median(np.ma.masked_equal(levels, 0), axis=0).filled(np.nan)
 
 
 def _signal_to_noise(result: Findings, traces: Traces) -> np.ndarray:
-    """For each station, the amplitude on the strongest events' arrivals over that just before them."""
+    """For each station, the amplitude on an event's arrivals over that just before them, at its best."""
     gate, ratios = GATE * traces.pulse_width, []
     for event in result.events[np.argsort(-result.events.snr)[:STRONGEST]]:
         due = event.traveltimes[..., None]
@@ -58,7 +54,9 @@ def _signal_to_noise(result: Findings, traces: Traces) -> np.ndarray:
             np.sum(power * own, axis=1) / np.maximum(own.sum(axis=1), 1) for own in (on_arrivals, before)
         )
         ratios.append(np.sqrt(np.divide(signal, noise, out=np.zeros_like(noise), where=noise > 0)))
-    return _median_of_recorded(np.array(ratios))
+    # A distant station may show only the very strongest, and be sound.
+    best = np.max(ratios, axis=0)
+    return np.where(best > 0, best, np.nan)
 
 
 def _measured(result: Findings, traces: Traces | None) -> dict[str, np.ndarray]:
@@ -91,7 +89,7 @@ def _warnings(result: Findings, names: tuple[str, ...], columns: dict[str, np.nd
         signs["few picks"] = (picks < FEW * np.median(picks)) & (np.median(picks) >= ENOUGH_PICKS)
     if "signal_to_noise" in columns:
         ratios = columns["signal_to_noise"]
-        signs["shows no events"] = (ratios < DEAF) & (np.median(np.nan_to_num(ratios)) > 2 * DEAF)
+        signs["events barely show"] = (ratios < DEAF) & (np.median(np.nan_to_num(ratios)) > 2 * DEAF)
     if result.station_terms is not None:
         signs["reversed"] = result.station_terms.flipped.any(axis=1)
     warnings = [[sign for sign, holds in signs.items() if holds[row]] for row in range(len(names))]

@@ -40,7 +40,7 @@ def _channels(recording: Recording, stations: tuple[str, ...]) -> dict[str, np.n
             table[0, station] = row
         else:
             table[1 if table[1, station] < 0 else 2, station] = row
-    names = ("Z", "E or 1", "N or 2") if has_three else (recording.component.replace("_", " "),)
+    names = ("Z", "E or 2", "N or 1") if has_three else (recording.component.replace("_", " "),)
     return {name: rows for name, rows in zip(names, table) if (rows >= 0).any()}
 
 
