@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import bdtrc
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.onsets import OnsetModel
-from .._likelihood.timing import Located
+from .._likelihood.timing import FREEDOM, PEAK, Located
 
 # A clock is off if a shift correlates the events with the record this well, and twice as well as none.
 CLEAR = 0.5
@@ -17,10 +16,10 @@ CLEAR = 0.5
 ON_TIME = 0.25
 # The onsets of so many of the strongest events test the clocks.
 WITNESSES = 10
-# A shift accounts for a phase if it puts an onset on this share of that phase's arrivals.
-MATCHED = 1 / 3
-# The chance that stray onsets alone pass that test at any station of a window.
-FALSE_ALARM = 0.01
+# The chance that such an event's arrival gives an onset, and the prior odds that a clock is off.
+HEARD, PRIOR = 0.7, 0.01
+# A shift of under so many of an arrival's standard deviations is a delay.
+LONGEST_DELAY = 5.0
 
 
 def clocks_by_loudness(catalogue: Catalogue) -> np.ndarray:
@@ -55,30 +54,40 @@ def clocks_by_loudness(catalogue: Catalogue) -> np.ndarray:
     return errors
 
 
-def _matches(onsets: np.ndarray, due: np.ndarray, tolerance: float) -> np.ndarray:
-    """How many of the `due` times (..., event, phase) have an onset, as (..., phase)."""
-    return np.sum(np.abs(due[..., None] - onsets).min(axis=-1) < tolerance, axis=-2)
+def _gains(lags: np.ndarray, variances: np.ndarray, odds: np.ndarray) -> np.ndarray:
+    """The log-likelihood ratio of a station's onsets as arrivals against strays, as O has it.
 
-
-def _clock_error(
-    onsets: np.ndarray, due: np.ndarray, delays: np.ndarray, tolerance: float, seconds: float
-) -> tuple[float, float]:
-    """The shift, in s, that puts most of a station's `due` times (event, phase) on its `onsets`.
-
-    It is zero if the station's `delays` do about as well. Also returns the chance that stray onsets would
-    match as many at some shift, in a record of so many `seconds`.
+    `lags` (..., event, phase, onset) are the onsets' times after the arrivals, in s.
     """
-    shifts = (onsets[:, None] - due.ravel()).ravel()
-    matches = _matches(onsets, due + shifts[:, None, None], tolerance)
-    best = matches.sum(axis=1).argmax()
-    matched, on_time = matches[best].sum(), _matches(onsets, due + delays, tolerance).sum()
-    # A late P can fall on the predicted S, so a wrong clock may still match half of the arrivals.
-    moves_both_phases = matches[best].min() >= MATCHED * len(due) and matched >= 1.5 * on_time
-    if not (moves_both_phases or matched >= 4 * on_time):
-        return 0.0, 1.0
-    trials = seconds / (2 * tolerance)
-    chance = trials * bdtrc(matched - 1, due.size, min(len(onsets) / trials, 1))
-    return float(np.median(shifts[np.abs(shifts - shifts[best]) < 2 * tolerance])), chance
+    densities = PEAK / np.sqrt(variances) * (1 + lags**2 / (FREEDOM * variances)) ** (-(FREEDOM + 1) / 2)
+    return np.log(1 - HEARD + HEARD * np.sum(odds * densities, axis=-1)).sum(axis=(-2, -1))
+
+
+def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np.ndarray) -> float:
+    """The shift, in s, that one station's onsets call for, or zero if they do not clearly call for any.
+
+    `due` (event, phase) are its arrivals without its delays, and `variances` are theirs.
+    """
+    onsets = model.onsets
+    loudest = np.argsort(-onsets.strength[station])[: 2 * due.size]
+    loudest = loudest[np.isfinite(onsets.times[0, station, loudest])]
+    if not len(loudest):
+        return 0.0
+    lags, odds = onsets.times[:, station, loudest] - due[..., None], model.odds[:, station, loudest]
+    sigma = np.sqrt(variances.mean())
+    variances = variances[..., None] + onsets.sigmas[:, station, loudest] ** 2
+    # Each shift that is tried puts one onset on one arrival.
+    shifts = np.append(0.0, lags)
+    gains = _gains(lags - shifts[:, None, None, None], variances, odds)
+    is_delay = np.abs(shifts) < LONGEST_DELAY * sigma
+    as_fitted = _gains(lags - model.calibration.delays[:, station, None], variances, odds)
+    on_time, best = max(gains[is_delay].max(), as_fitted), gains.argmax()
+    if is_delay[best]:
+        return 0.0
+    # The logarithm of an error's size is uniform, from sigma to the record's length, for either sign.
+    log_range = np.log(1 + model.seconds[station] / sigma)
+    prior = PRIOR * sigma / (2 * np.abs(shifts[best]) * log_range)
+    return float(shifts[best]) if gains[best] + np.log(prior) > on_time else 0.0
 
 
 def clocks_by_onsets(model: OnsetModel, strongest_first: Sequence[Located]) -> np.ndarray:
@@ -86,20 +95,11 @@ def clocks_by_onsets(model: OnsetModel, strongest_first: Sequence[Located]) -> n
 
     Unlike envelopes, onsets show a shift that is shorter than the events' codas.
     """
-    onsets, calibration, events = model.onsets, model.calibration, strongest_first[:WITNESSES]
-    errors = np.zeros(len(model.seconds))
+    events, stations = strongest_first[:WITNESSES], range(len(model.seconds))
     if not events:
-        return errors
+        return np.zeros(len(stations))
     traveltimes = np.array([event.traveltimes for event in events])
     # The delays are left out, since those of a station that is off were fitted to the wrong onsets.
     due = np.array([event.time for event in events])[:, None, None] + traveltimes
-    variances = model.variances(traveltimes)[0] + calibration.spreads[:-1, None] ** 2
-    for station, tolerance in enumerate(3 * np.sqrt(variances.mean(axis=(0, 1)))):
-        loudest = np.argsort(-onsets.strength[station])[: 4 * len(events)]
-        times = onsets.times[:, station, loudest].min(axis=0)
-        if not len(times := times[np.isfinite(times)]):
-            continue
-        delays, seconds = calibration.delays[:, station], model.seconds[station]
-        error, chance = _clock_error(times, due[..., station], delays, tolerance, seconds)
-        errors[station] = error if chance < FALSE_ALARM / len(errors) else 0
-    return errors
+    variances = model.variances(traveltimes)[0] + model.calibration.spreads[:-1, None] ** 2
+    return np.array([_clock_error(model, one, due[..., one], variances[..., one]) for one in stations])
