@@ -16,7 +16,7 @@ CLEAR = 0.5
 ON_TIME = 0.25
 # The onsets of so many of the strongest events test the clocks.
 WITNESSES = 10
-# The chance that such an event's arrival gives an onset, and the prior odds that a clock is off.
+# The chance that such an event's arrival gives an onset, and the prior odds of a faulty station.
 HEARD, PRIOR = 0.7, 0.01
 # A shift of under so many of an arrival's standard deviations is a delay.
 LONGEST_DELAY = 5.0
@@ -66,9 +66,13 @@ def _gains(lags: np.ndarray, variances: np.ndarray, odds: np.ndarray) -> np.ndar
 def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np.ndarray) -> float:
     """The shift, in s, that one station's onsets call for, or zero if they do not clearly call for any.
 
-    `due` (event, phase) are its arrivals without its delays, and `variances` are theirs.
+    `due` (event, phase) are its arrivals without its delays, strongest first, and `variances` are theirs.
     """
-    onsets = model.onsets
+    onsets, listening = model.onsets, model.onsets.listening[station]
+    # An event that the station did not record would be shifted onto one that it did.
+    steps = np.clip(due[:, 0] / onsets.step, 0, len(listening) - 1).astype(int)
+    witnesses = np.flatnonzero(listening[steps])[:WITNESSES]
+    due, variances = due[witnesses], variances[witnesses]
     loudest = np.argsort(-onsets.strength[station])[: 2 * due.size]
     loudest = loudest[np.isfinite(onsets.times[0, station, loudest])]
     if not len(loudest):
@@ -81,21 +85,21 @@ def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np
     gains = _gains(lags - shifts[:, None, None, None], variances, odds)
     is_delay = np.abs(shifts) < LONGEST_DELAY * sigma
     as_fitted = _gains(lags - model.calibration.delays[:, station, None], variances, odds)
-    on_time, best = max(gains[is_delay].max(), as_fitted), gains.argmax()
-    if is_delay[best]:
-        return 0.0
     # The logarithm of an error's size is uniform, from sigma to the record's length, for either sign.
     log_range = np.log(1 + model.seconds[station] / sigma)
-    prior = PRIOR * sigma / (2 * np.abs(shifts[best]) * log_range)
-    return float(shifts[best]) if gains[best] + np.log(prior) > on_time else 0.0
+    priors = PRIOR * sigma / (2 * np.maximum(np.abs(shifts), sigma) * log_range)
+    log_odds = np.where(is_delay, -np.inf, gains + np.log(priors))
+    # The station may instead be on time, or hear no event at all, so that every onset is a stray.
+    rivals = gains[is_delay].max(), as_fitted, np.log(PRIOR)
+    return float(shifts[log_odds.argmax()]) if log_odds.max() > max(rivals) else 0.0
 
 
-def clocks_by_onsets(model: OnsetModel, strongest_first: Sequence[Located]) -> np.ndarray:
+def clocks_by_onsets(model: OnsetModel, events: Sequence[Located]) -> np.ndarray:
     """How late each station's clock is, in s, from its strongest onsets, or zero if it is on time.
 
-    Unlike envelopes, onsets show a shift that is shorter than the events' codas.
+    The `events` come strongest first. Unlike envelopes, onsets show a shift that is shorter than a coda.
     """
-    events, stations = strongest_first[:WITNESSES], range(len(model.seconds))
+    stations = range(len(model.seconds))
     if not events:
         return np.zeros(len(stations))
     traveltimes = np.array([event.traveltimes for event in events])

@@ -67,7 +67,7 @@ class Traces:
     @property
     def has_station(self) -> np.ndarray:
         """Whether the recording has any channel of each station."""
-        return (self.rows >= 0).any(axis=0)
+        return self.rows.max(axis=0) >= 0
 
     @property
     def pulse_width(self) -> float:
