@@ -84,14 +84,12 @@ def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Sourc
 
 
 def _clock_errors(catalogue: Catalogue, sources: list[Source]) -> np.ndarray:
-    """How late each station's clock is, in s, or zero. Onsets time it better, so they have the first word."""
-    by_loudness = clocks_by_loudness(catalogue)
+    """How late each station's clock is, in s, or zero: by its onsets, or by its envelope if it has none."""
     if not sources or sources[0].model is None:
-        return by_loudness
+        return clocks_by_loudness(catalogue)
     strongest_first = sorted(sources, key=lambda source: -source.fit.snr)
     located = [source.onsets for source in strongest_first if source.onsets is not None]
-    by_onsets = clocks_by_onsets(sources[0].model, located)
-    return np.where(by_onsets != 0, by_onsets, by_loudness)
+    return clocks_by_onsets(sources[0].model, located)
 
 
 def outcome(problem: Problem, state: State) -> Outcome:
