@@ -139,8 +139,8 @@ def pick_events(problem: Problem, state: State) -> State:
     elif not targets and state.survey.tabulated:
         raise InputError("the state has no image to pick from; call image_source first.")
     fruitful, tried = _followed(problem, catalogue, targets, list(state.tried))
-    if fruitful:
-        complete(catalogue)
+    # Events that their onsets began need this too, even where no further one was found.
+    complete(catalogue)
     picked = holding_judged(problem, state, catalogue)
     shown = fruitful if len(picked.fits) > len(state.fits) else []
     record = Record(
