@@ -1,6 +1,4 @@
-"""Fitted positions and times as JAX functions of the traces and the velocity, by the implicit function
-theorem.
-"""
+"""Fitted positions and times as functions of the traces and the velocity, which JAX can differentiate."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -69,7 +67,7 @@ class DifferentiableFit:
             real_type(),
         )
         self._fitted = jit(self._fit)
-        # The errors' sizes, which are held, pull on the fit too. This stands for them.
+        # The errors' sizes are held here, so this constant gradient keeps the found fit a minimum.
         self._pull = -jit(jax.grad(self._cost))(self._start, self._recorded, self._waves)
 
     def _unknowns(self, free: Array) -> list[Array]:
@@ -141,9 +139,13 @@ class DifferentiableFit:
             rows = (slopes[0] * jnp.sqrt(weights)[..., None]).reshape(-1, free.size)
             pull = gradient(free).ravel()
             change = jnp.linalg.solve((rows.conj().T @ rows).real + slopes[1].T @ slopes[1], pull)
+            # A whole step can overshoot for ever where a weak source fits a strong one's errors. It is cut
+            # back to where the slope along it would vanish. Costs would round off near the minimum.
+            slope, slope_after = pull @ change, gradient(free - change.reshape(free.shape)).ravel() @ change
+            length = jnp.where(slope_after < 0, slope / (slope - slope_after), 1)
             return (
-                free - change.reshape(free.shape),
-                pull @ change * (jnp.abs(change).max() > tolerance / 100),
+                free - length * change.reshape(free.shape),
+                slope * (jnp.abs(change).max() > tolerance / 100),
                 count + 1,
             )
 

@@ -173,3 +173,31 @@ def test_gradient_is_nan_if_only_the_adjoint_solve_stalls():
     assert total(jnp.eye(30)[0], 2) == pytest.approx(1)
     assert np.isnan(jax.grad(total)(jnp.eye(30)[0], 2)).all()
     assert relative(jax.grad(total)(jnp.eye(30)[0], 100), 1 / scales) < 1e-3
+
+
+class FarField:
+    """A line source's far field in a uniform medium."""
+
+    receivers = np.stack([np.linspace(15, 1185, 40), np.full(40, 10)], axis=1)
+    frequencies, bounds = np.linspace(5, 35, 25), np.array([[300.0, 200], [900, 500]])
+    velocity, wavelength = 2000.0, 2000 / 35
+
+    def arrivals(self, position, velocity=velocity):
+        return jnp.linalg.norm(self.receivers - position, axis=1)[None] / velocity
+
+    def response(self, position, velocity=velocity):
+        phase = 2j * np.pi * self.frequencies * self.arrivals(position, velocity)[..., None]
+        return (jnp.exp(-phase) / jnp.sqrt(phase))[None]
+
+
+@pytest.mark.slow
+def test_fit_converges_though_a_weak_source_fits_the_errors_of_a_wrong_velocity(float64):
+    shot = jaxmse.Events([[560.0, 360.0]], [0.3])
+    earth = jaxmse.VelocityModel(np.full((51, 121), 2060.0), 10.0, free_surface=False)
+    fired = jaxmse.simulate(
+        earth, FarField.receivers, shot, dt=0.004, duration=1.4, peak_frequency=12, snr_db=20
+    )
+    problem = jaxmse.Problem(FarField(), fired)
+    fit = jaxmse.DifferentiableFit(problem, jaxmse.step(problem, jaxmse.init(problem)))
+    for velocity, within in (2060.0, 1), (2072.0, 6):
+        assert np.linalg.norm(fit(velocity=velocity).positions[0] - shot.positions[0]) < within
