@@ -84,12 +84,13 @@ def _sources(problem: Problem, state: State, catalogue: Catalogue) -> list[Sourc
 
 
 def _clock_errors(catalogue: Catalogue, sources: list[Source]) -> np.ndarray:
-    """How late each station's clock is, in s, or zero: by its onsets, or by its envelope if it has none."""
+    """How late each station's clock is, in s, or zero: by its onsets, or else by its envelope."""
     if not sources or sources[0].model is None:
         return clocks_by_loudness(catalogue)
     strongest_first = sorted(sources, key=lambda source: -source.fit.snr)
     located = [source.onsets for source in strongest_first if source.onsets is not None]
-    return clocks_by_onsets(sources[0].model, located)
+    by_onsets = clocks_by_onsets(sources[0].model, located)
+    return np.where(np.isnan(by_onsets), clocks_by_loudness(catalogue), by_onsets)
 
 
 def outcome(problem: Problem, state: State) -> Outcome:

@@ -64,7 +64,7 @@ def _gains(lags: np.ndarray, variances: np.ndarray, odds: np.ndarray) -> np.ndar
 
 
 def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np.ndarray) -> float:
-    """The shift, in s, that one station's onsets call for, or zero if they do not clearly call for any.
+    """The shift, in s, that one station's onsets call for: zero if it is on time, and NaN if in doubt.
 
     `due` (event, phase) are its arrivals without its delays, strongest first, and `variances` are theirs.
     """
@@ -76,7 +76,7 @@ def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np
     loudest = np.argsort(-onsets.strength[station])[: 2 * due.size]
     loudest = loudest[np.isfinite(onsets.times[0, station, loudest])]
     if not len(loudest):
-        return 0.0
+        return np.nan
     lags, odds = onsets.times[:, station, loudest] - due[..., None], model.odds[:, station, loudest]
     sigma = np.sqrt(variances.mean())
     variances = variances[..., None] + onsets.sigmas[:, station, loudest] ** 2
@@ -90,12 +90,14 @@ def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np
     priors = PRIOR * sigma / (2 * np.maximum(np.abs(shifts), sigma) * log_range)
     log_odds = np.where(is_delay, -np.inf, gains + np.log(priors))
     # The station may instead be on time, or hear no event at all, so that every onset is a stray.
-    rivals = gains[is_delay].max(), as_fitted, np.log(PRIOR)
-    return float(shifts[log_odds.argmax()]) if log_odds.max() > max(rivals) else 0.0
+    on_time = max(gains[is_delay].max(), as_fitted)
+    if log_odds.max() > max(on_time, np.log(PRIOR)):
+        return float(shifts[log_odds.argmax()])
+    return 0.0 if on_time > 0 else np.nan
 
 
 def clocks_by_onsets(model: OnsetModel, events: Sequence[Located]) -> np.ndarray:
-    """How late each station's clock is, in s, from its strongest onsets, or zero if it is on time.
+    """How late each station's clock is, in s, by its onsets: zero if it is on time, and NaN if in doubt.
 
     The `events` come strongest first. Unlike envelopes, onsets show a shift that is shorter than a coda.
     """

@@ -37,9 +37,9 @@ def test_shift_is_a_clock_error_once_it_passes_a_delay_even_if_p_falls_on_s(shif
     assert clock_error(ARRIVALS + shift) == pytest.approx(error)
 
 
-def test_stray_onsets_are_no_clock_error():
+def test_stray_onsets_leave_the_clock_in_doubt():
     for seed in range(20):
-        assert clock_error(np.sort(np.random.default_rng(seed).uniform(0, 450, 6))) == 0
+        assert np.isnan(clock_error(np.sort(np.random.default_rng(seed).uniform(0, 450, 6))))
 
 
 def test_station_that_missed_the_strongest_events_is_judged_by_those_that_it_recorded():
