@@ -111,7 +111,7 @@ def test_legend_explains_colour_and_size_and_times_are_in_utc(report, written, s
 def test_north_is_true_north_and_the_antimeridian_splits_nothing(report, swarm, tmp_path):
     # A transverse Mercator map, 3 degrees east of its central meridian at 60 degrees north.
     frame = Frame("+proj=tmerc +lon_0=177 +lat_0=60 +x_0=-167400 +y_0=-3800 +datum=WGS84", 0.0)
-    dataclasses.replace(swarm, frame=frame).report(tmp_path / "report.html")
+    dataclasses.replace(swarm, frame=frame, settings={}).report(tmp_path / "report.html")
     longitudes, _ = report.open(tmp_path / "report.html").trace("map", "station")
     assert np.ptp(longitudes) < 0.5 and np.abs(longitudes).min() < 180 < np.abs(longitudes).max()
     arrow = report.select("axes", "metres").page.evaluate(

@@ -19,8 +19,8 @@ export const componentNumber = () => Math.max(data.components.indexOf(state.comp
 export const gain = () => Math.min(Math.max(Number(state.gain) || 1, 1 / 8), 256);
 
 // Residuals are given to about a thirtieth of the shortest period.
-const DECIMALS = Math.max(Math.round(Math.log10(data.band[1] / 10)) - 1, 0);
-const milliseconds = (seconds) => `${seconds < 0 ? "−" : "+"}${Math.abs(1000 * seconds).toFixed(DECIMALS)}`;
+const decimals = () => Math.max(Math.round(Math.log10(data.band[1] / 10)) - 1, 0);
+const milliseconds = (seconds) => `${seconds < 0 ? "−" : "+"}${Math.abs(1000 * seconds).toFixed(decimals())}`;
 const distanceText = (metres) =>
   metres < 1000 ? `${Number(metres.toPrecision(3))} m` : `${(metres / 1000).toFixed(1)} km`;
 const nameAt = (section, level) => plain(stations.station[section.stations[level]]);

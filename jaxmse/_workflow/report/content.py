@@ -75,7 +75,7 @@ def content_of(
         "start": result.start and result.start.timestamp(),
         "seconds": result.elapsed,
         "axes": "xz" if result.model.ndim == 2 else "xyz",
-        "band": list(result.settings["band"]),
+        "band": traces.band if traces else None,
         "globe": globe_of(result.frame, places),
         "north_deg": north_of(result.frame, places),
         "datum": result.frame and result.frame.datum,
