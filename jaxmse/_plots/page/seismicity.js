@@ -33,13 +33,11 @@ function pointsIn(id, revision, pointOf, numberOf) {
   return points;
 }
 
-function listenersFor(redraw) {
-  return {
-    plotly_click: ({ points: [point] }) => point.customdata !== undefined && choose(point.customdata),
-    // A zoom makes room for more of the events.
-    plotly_relayout: () => listedRows().length > MOST_ELSEWHERE && setTimeout(redraw),
-  };
-}
+const LISTENERS = {
+  plotly_click: ({ points: [point] }) => point.customdata !== undefined && choose(point.customdata),
+  // A zoom makes room for more of the events.
+  plotly_relayout: () => listedRows().length > MOST_ELSEWHERE && setTimeout(drawSeismicity),
+};
 
 function drawView(id, view) {
   const [first, second] = view.names.map(column);
@@ -56,7 +54,7 @@ function drawView(id, view) {
     ...(isMain ? legendTraces() : []),
   ];
   const legend = { tracegroupgap: 0, itemclick: false, itemdoubleclick: false, x: 1, font: { size: 9 } };
-  draw(id, view.subject, traces, { ...layout, legend, showlegend: isMain }, listenersFor(drawSeismicity));
+  draw(id, view.subject, traces, { ...layout, legend, showlegend: isMain }, LISTENERS);
 }
 
 function drawTimeline() {
@@ -71,7 +69,7 @@ function drawTimeline() {
   const scale = magnitudeColumn ? {} : { type: "log", exponentformat: "power" };
   const layout = { xaxis, yaxis: axis(EVENT_COLUMNS[sizeColumn][0], scale) };
   const traces = [eventMarks(points.map(dated)), chosenMark((row) => dated(pointOf(row))), ends];
-  draw("timeline", "timeline", traces, layout, listenersFor(drawSeismicity));
+  draw("timeline", "timeline", traces, layout, LISTENERS);
 }
 
 export function drawSeismicity() {

@@ -22,7 +22,7 @@ export const sortColumn = () => (Object.hasOwn(EVENT_COLUMNS, state.sort) ? stat
 const sortKey = () => [sortColumn(), state.order, state.sort === "review" && reviewRevision()].join();
 
 // This changes whenever the set of listed events may have.
-export const filterKey = () =>
+const filterKey = () =>
   JSON.stringify([filterKeys.map((key) => state[key]), state.review && reviewRevision()]);
 
 // Every row, with empty cells last.
