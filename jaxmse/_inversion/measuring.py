@@ -89,8 +89,10 @@ def _clock_errors(catalogue: Catalogue, sources: list[Source]) -> np.ndarray:
         return clocks_by_loudness(catalogue)
     strongest_first = sorted(sources, key=lambda source: -source.fit.snr)
     located = [source.onsets for source in strongest_first if source.onsets is not None]
-    by_onsets = clocks_by_onsets(sources[0].model, located)
-    return np.where(np.isnan(by_onsets), clocks_by_loudness(catalogue), by_onsets)
+    errors = clocks_by_onsets(sources[0].model, located)
+    if (in_doubt := np.isnan(errors)).any():
+        errors[in_doubt] = clocks_by_loudness(catalogue)[in_doubt]
+    return errors
 
 
 def outcome(problem: Problem, state: State) -> Outcome:

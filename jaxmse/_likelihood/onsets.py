@@ -128,8 +128,7 @@ class OnsetModel:
 
     def _chances(self, traveltimes: np.ndarray, due: np.ndarray) -> np.ndarray:
         onsets = self.onsets
-        steps = np.clip(due / onsets.step, 0, onsets.listening.shape[1] - 1).astype(int)
-        listening = onsets.listening[np.arange(len(self.strays)), steps]
+        listening = onsets.is_listening(np.arange(len(self.strays)), due)
         first = traveltimes[:, :1] + onsets.step
         farther = np.log(first / np.median(first, axis=-1, keepdims=True))
         odds = -FADING * farther - UPRIGHT_S * np.outer([0, 1], onsets.upright_only)

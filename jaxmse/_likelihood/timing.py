@@ -66,21 +66,23 @@ class Located(NamedTuple):
         return self.gain + np.log(density) - np.linalg.slogdet(self.information(medium) / (2 * np.pi))[1] / 2
 
 
+def as_arrivals(odds: Array, residuals: Array, variances: Array, xp: Any = np) -> tuple[Array, Array]:
+    """Onsets' `odds` times Student's density of their residuals, and their precisions as arrivals."""
+    spread = 1 + residuals**2 / (FREEDOM * variances)
+    ratios = odds * PEAK / xp.sqrt(variances * spread) / spread ** (FREEDOM // 2)
+    return ratios, (1 + 1 / FREEDOM) / (variances * spread)
+
+
 def _odds(near: Candidates, residuals: Array, xp: Any) -> tuple[Array, Array, Array]:
     """The gain, each onset's share of its arrival, and its precision if it is that arrival."""
-    spread = 1 + residuals**2 / (FREEDOM * near.variances)
-    ratios = near.odds * PEAK / xp.sqrt(near.variances * spread) / spread ** (FREEDOM // 2)
+    ratios, precisions = as_arrivals(near.odds, residuals, near.variances, xp)
     heard = 1 - near.chances + near.chances * ratios.sum(axis=-1)[..., None, :, :]
     gains = xp.log(heard).sum(axis=(-2, -1))
     highest = gains.max(axis=-1, keepdims=True)
     likelihoods = xp.exp(gains - highest)
     by_loudness = (likelihoods / likelihoods.sum(axis=-1, keepdims=True))[..., None, None]
     shares = ratios * (by_loudness * near.chances / heard).sum(axis=-3)[..., None]
-    return (
-        highest[..., 0] + xp.log(likelihoods.mean(axis=-1)),
-        shares,
-        (1 + 1 / FREEDOM) / (near.variances * spread),
-    )
+    return highest[..., 0] + xp.log(likelihoods.mean(axis=-1)), shares, precisions
 
 
 def weighed(

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from .._likelihood.catalogue import Catalogue
 from .._likelihood.onsets import OnsetModel
-from .._likelihood.timing import FREEDOM, PEAK, Located
+from .._likelihood.timing import Located, as_arrivals
 
 # A clock is off if a shift correlates the events with the record this well, and twice as well as none.
 CLEAR = 0.5
@@ -59,8 +59,8 @@ def _gains(lags: np.ndarray, variances: np.ndarray, odds: np.ndarray) -> np.ndar
 
     `lags` (..., event, phase, onset) are the onsets' times after the arrivals, in s.
     """
-    densities = PEAK / np.sqrt(variances) * (1 + lags**2 / (FREEDOM * variances)) ** (-(FREEDOM + 1) / 2)
-    return np.log(1 - HEARD + HEARD * np.sum(odds * densities, axis=-1)).sum(axis=(-2, -1))
+    ratios, _ = as_arrivals(odds, lags, variances)
+    return np.log(1 - HEARD + HEARD * ratios.sum(axis=-1)).sum(axis=(-2, -1))
 
 
 def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np.ndarray) -> float:
@@ -68,10 +68,9 @@ def _clock_error(model: OnsetModel, station: int, due: np.ndarray, variances: np
 
     `due` (event, phase) are its arrivals without its delays, strongest first, and `variances` are theirs.
     """
-    onsets, listening = model.onsets, model.onsets.listening[station]
+    onsets = model.onsets
     # An event that the station did not record would be shifted onto one that it did.
-    steps = np.clip(due[:, 0] / onsets.step, 0, len(listening) - 1).astype(int)
-    witnesses = np.flatnonzero(listening[steps])[:WITNESSES]
+    witnesses = np.flatnonzero(onsets.is_listening(station, due[:, 0]))[:WITNESSES]
     due, variances = due[witnesses], variances[witnesses]
     loudest = np.argsort(-onsets.strength[station])[: 2 * due.size]
     loudest = loudest[np.isfinite(onsets.times[0, station, loudest])]

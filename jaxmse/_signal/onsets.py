@@ -53,6 +53,11 @@ class Onsets(NamedTuple):
     events: np.ndarray
     upright_only: np.ndarray
 
+    def is_listening(self, stations: np.ndarray | int, times: np.ndarray) -> np.ndarray:
+        """Whether onsets could have been found at these times, in s. Beyond the record, its ends answer."""
+        steps = np.clip(times / self.step, 0, self.listening.shape[1] - 1).astype(int)
+        return self.listening[stations, steps]
+
 
 def _rise(before: np.ndarray, after: np.ndarray, lengths: tuple[Array | float, Array | float]) -> np.ndarray:
     """The log-likelihood ratio of two powers against one, for so many independent samples of each."""

@@ -30,17 +30,15 @@ export function has(name) {
 
 // One cell, or null if it is empty or absent.
 export function cell(row, name) {
-  return names.includes(name) ? valueOf(name, cellAt(lines[row], names.indexOf(name))) : null;
+  const position = names.indexOf(name);
+  return position < 0 ? null : valueOf(name, cellAt(lines[row], position));
 }
 
 // A whole column. Each is parsed when it is first needed, so that a long catalogue opens quickly.
 export function column(name) {
   if (!parsed.has(name)) {
-    const position = names.indexOf(name);
-    parsed.set(
-      name,
-      lines.map((line) => (position < 0 ? null : valueOf(name, cellAt(line, position)))),
-    );
+    const values = lines.map((_, row) => cell(row, name));
+    parsed.set(name, values);
   }
   return parsed.get(name);
 }
