@@ -72,7 +72,8 @@ def test_second_format_of_result_opens_whole(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "options"), [(1, {}), (1, {"update_velocity": True, "max_iterations": 2}), (2, {}), (3, {})]
+    ("version", "options"),
+    [(1, {}), (1, {"update_velocity": True, "max_iterations": 2}), (2, {}), (3, {}), (4, {})],
 )
 def test_windows_of_an_unfinished_run_are_used(version, options, tmp_path):
     shutil.copytree(HERE / f"windows_v{version}", tmp_path / "windows")
@@ -91,17 +92,15 @@ def test_windows_of_an_unfinished_run_are_used(version, options, tmp_path):
     assert jaxmse.load_result(tmp_path / "out").table() == result.table()
 
 
-def test_third_format_of_result_opens_whole(tmp_path):
-    result = jaxmse.load_result(HERE / "result_v3")
-    result.save(tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_formats_of_result_open_whole(version, tmp_path):
+    stored = HERE / f"result_v{version}"
+    jaxmse.load_result(stored).save(tmp_path)
     for name in "events.csv", "arrivals.csv", "station_terms.csv":
-        old, new = (
-            np.genfromtxt(folder / name, delimiter=",", names=True)
-            for folder in (HERE / "result_v3", tmp_path)
-        )
+        old, new = (np.genfromtxt(folder / name, delimiter=",", names=True) for folder in (stored, tmp_path))
         for column in old.dtype.names:
             assert new[column] == pytest.approx(old[column], nan_ok=True)
-    model = jaxmse.read_model(HERE / "result_v3" / "velocity.npz")
+    model = jaxmse.read_model(stored / "velocity.npz")
     assert model.velocity[:, 0, 0] == pytest.approx([3500, 3700, 3900, 4100, 4300])
     assert model.velocity == pytest.approx(1.75 * model.vs) and model.origin == (-750, -750, 0)
 
