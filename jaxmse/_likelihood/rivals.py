@@ -23,6 +23,9 @@ CURVATURES = (0.0, 0.35, 0.7, 1.0)
 NEAREST = 1.5
 # The chance that an event has a further phase, such as a reflection, whose onsets line up.
 LATER_PHASE = 0.1
+# The strongest so many onsets are tried as a distant wave's other phase. Each trial weighs every station, so
+# trying them all would cost the square of a large array's size.
+MOST_TRIALS = 500
 
 
 class PlaneWave(NamedTuple):
@@ -151,7 +154,9 @@ def _with_other_phase(model: OnsetModel, found: Located, front: Rival, free: np.
     shape = (arrivals - arrivals.mean()) * at_edge[1 - phase] / at_edge[phase]
     times = (model.onsets.times[1 - phase] - shape[:, None])[free]
     lags = (times - arrivals.mean()) * (1 - 2 * phase)
-    times = times[(lags > np.ptp(at_edge)) & (lags < np.ptp(at_edge) + 2 * medium.traveltime)]
+    in_reach = (lags > np.ptp(at_edge)) & (lags < np.ptp(at_edge) + 2 * medium.traveltime)
+    strongest = np.argsort(-model.onsets.strength[free][in_reach])[:MOST_TRIALS]
+    times = times[in_reach][np.sort(strongest)]
     if not len(times):
         return front
     starts = _lone_phases(model, found, [1 - phase] * len(times), times[:, None] + shape, free)

@@ -12,6 +12,7 @@ import pytest
 
 import jaxmse
 from jaxmse._cli.main import main
+from jaxmse._likelihood import rivals
 from jaxmse._types.recording import Frame
 from jaxmse._workflow.notes import distant_notes
 from jaxmse._workflow.windows import Window
@@ -148,6 +149,22 @@ def test_each_event_is_placed_by_the_term_that_can_predict_it():
     found = jaxmse.locate(recording, EARTH.profile(0, 20e3), **OPTIONS).events
     assert found.by_onsets.tolist() == [0, 0, 1]
     assert (np.linalg.norm(found.positions - events.positions, axis=1) < [150, 150, 1000]).all()
+
+
+def test_distant_earthquake_finds_its_s_wave_from_the_strongest_onsets_alone(monkeypatch):
+    monkeypatch.setattr(rivals, "MOST_TRIALS", 2)
+    traces = simulated(events=TRUTH[2:])[0]
+    times, random = DT * np.arange(traces.shape[-1]), np.random.default_rng(2)
+    for component, begin, speed in (2, 42.0, 7e3), (0, 49.0, 4e3):
+        burst = 3e-6 * random.normal(size=len(times)) * (times > begin) * np.exp((begin - times) / 2)
+        delays = PLACES[:, :2] @ [0.6, 0.8] / speed
+        traces[:, component] += [np.interp(times - delay, times, burst) for delay in delays]
+    # Weak knocks give onsets that belong to neither phase.
+    traces[range(12), 1, random.integers(45 / DT, 55 / DT, 12)] += 3e-6
+    recording, states = jaxmse.Recording(traces, DT, PLACES, component="all"), []
+    result = jaxmse.locate(recording, EARTH.profile(0, 20e3), callback=states.append, **OPTIONS)
+    assert result.events.times == pytest.approx(TRUTH.times[2:], abs=0.2)
+    assert [len(rival.phases) for rival in states[-1].foreign] == [2]
 
 
 def test_plane_wave_among_an_events_own_arrivals_is_not_called_distant():
