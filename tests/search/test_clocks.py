@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxmse._measure.clocks import clocks_by_onsets
+from jaxmse._signal.onsets import Onsets
 
 ORIGINS, TRAVELTIMES = 10.0 + 30 * np.arange(14), np.array([[2.0], [3.5]])
 ARRIVALS = (ORIGINS[:, None] + TRAVELTIMES.T).ravel()
@@ -14,12 +15,13 @@ ARRIVALS = (ORIGINS[:, None] + TRAVELTIMES.T).ravel()
 def clock_error(times, listening_from=0):
     """Of one station with those onsets, when the earliest events are the strongest."""
     count = len(times)
-    onsets = SimpleNamespace(
+    onsets = Onsets(
         times=np.tile(times, (2, 1, 1)),
         sigmas=np.full((2, 1, count), 0.02),
         strength=np.ones((1, count)),
         listening=np.arange(450)[None] >= listening_from,
         step=1.0,
+        **dict.fromkeys(["tilt", "first_motion", "phases", "events", "upright_only"]),
     )
     model = SimpleNamespace(
         onsets=onsets,
